@@ -1,0 +1,3 @@
+//! The admvdisk and vdmstat commands.
+
+#![forbid(unsafe_code)]

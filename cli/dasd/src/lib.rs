@@ -1,0 +1,3 @@
+//! The vdmdasd command.
+
+#![forbid(unsafe_code)]

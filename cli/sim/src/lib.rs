@@ -1,0 +1,3 @@
+//! The vdmsim command.
+
+#![forbid(unsafe_code)]

@@ -1,0 +1,5 @@
+//! The cache engine.
+
+#![forbid(unsafe_code)]
+
+pub mod bitset;

@@ -1,0 +1,3 @@
+//! Hercules disk images as devices.
+
+#![forbid(unsafe_code)]

@@ -1,0 +1,16 @@
+//! Everything that touches the kernel: the reactor, buffers and devices.
+//!
+//! The layers above see only [`Device`] and [`Runtime`], so they run unchanged on io_uring, on
+//! threads and in the simulation. All `unsafe` code of the project is in this crate.
+
+mod buf;
+mod device;
+mod runtime;
+pub mod sync;
+
+pub use buf::{BUFFER_ALIGN_BYTES, IoBuf, SharedBuf};
+pub use device::{
+    ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoFuture,
+    SECTOR_BYTES, ZeroMode, write_zeroes,
+};
+pub use runtime::{Moment, Runtime};

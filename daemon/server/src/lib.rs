@@ -1,0 +1,3 @@
+//! The vdmcached daemon.
+
+#![forbid(unsafe_code)]

@@ -1,0 +1,7 @@
+//! Wire formats and client libraries.
+
+#![forbid(unsafe_code)]
+
+pub mod attributes;
+pub mod name;
+pub mod policy;

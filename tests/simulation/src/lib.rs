@@ -1,0 +1,3 @@
+//! The engine under simulated faults and power cuts.
+
+#![forbid(unsafe_code)]
