@@ -6,6 +6,7 @@
 mod buf;
 mod device;
 mod runtime;
+pub mod sim;
 pub mod sync;
 
 pub use buf::{BUFFER_ALIGN_BYTES, IoBuf, SharedBuf};

@@ -1,0 +1,9 @@
+//! A machine that exists only in a seed: an executor with a virtual clock, and disks that lose
+//! what real ones may lose.
+
+mod disk;
+mod executor;
+mod medium;
+
+pub use disk::{DiskModel, Faults, SimDisk, Traffic};
+pub use executor::{Sim, Stopped};
