@@ -4,4 +4,5 @@
 
 pub mod attributes;
 pub mod name;
+pub mod nbd;
 pub mod policy;
