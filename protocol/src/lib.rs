@@ -6,3 +6,4 @@ pub mod attributes;
 pub mod name;
 pub mod nbd;
 pub mod policy;
+pub mod trace;

@@ -1,0 +1,287 @@
+//! Which buffer of a FED to reuse next. No I/O happens here, so `vdmsim` runs this very code.
+//!
+//! A buffer passes through three queues: *young*, where hits do not count because they belong to
+//! the burst that brought it in; *probation*, which it leaves for good unless it is hit; and *main*,
+//! which turns like a clock and lowers retention counts.
+//!
+//! Invariants:
+//! - A buffer in use is in exactly one of the three queues, `held` or `spared`.
+//! - A would-be victim that is dirty waits in `held`, and one that is not allowed in `spared`, so
+//!   that no search passes it again and again.
+//! - The queues are linked one way only. A removed buffer stays in its queue, marked as gone, until
+//!   it reaches the front; if it is reused before then, the new block inherits its place.
+
+mod ghosts;
+mod queue;
+mod search;
+#[cfg(test)]
+mod tests;
+
+use ghosts::Ghosts;
+pub use ghosts::scatter;
+use queue::Queue;
+use vdm_protocol::policy::{Policy, Replacement};
+
+use crate::bitset::BitSet;
+
+/// The settings of the volume on whose behalf a call is made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rules {
+    pub replacement: Replacement,
+    pub read_retention: u32,
+    pub write_retention: u32,
+    pub search_percentage: u32,
+}
+
+impl From<&Policy> for Rules {
+    fn from(policy: &Policy) -> Self {
+        Self {
+            replacement: policy.replacement,
+            read_retention: policy.read_retention,
+            write_retention: policy.write_retention,
+            search_percentage: policy.search_percentage,
+        }
+    }
+}
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self::from(&Policy::default())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Victim {
+    /// Already removed.
+    Clean(u32),
+    /// A flush stall: write this one back, mark it clean and ask again.
+    Dirty(u32),
+    /// No allowed buffer was found. When that keeps happening the search is cut short, and goes on
+    /// from there at the next call.
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Pool {
+    Young = 1,
+    Probation = 2,
+    Main = 3,
+}
+
+/// A buffer's pool (0 if it has none), flags and retention count.
+type State = u16;
+const COUNT: State = 0x0fff;
+const DIRTY: State = 0x1000;
+const GONE: State = 0x2000;
+const POOL_SHIFT: u32 = 14;
+
+/// A ghost of probation that is younger than this was among the last tenth of a cache evicted.
+const RECENT_EPOCHS: u16 = 2;
+/// The probation target is kept in quarters of a buffer.
+const QUARTERS: u64 = 4;
+
+pub struct Replacer {
+    states: Vec<State>,
+    links: Vec<u32>,
+    queues: [Queue; 3],
+    /// The buffers in each queue that are not gone.
+    queued: [u32; 3],
+    held: BitSet,
+    held_hand: u32,
+    spared: BitSet,
+    /// One hand that waits at a buffer until some caller may take it, and one that never waits.
+    spared_hands: [u32; 2],
+    /// How many spared buffers searches may still examine.
+    spared_credit: u64,
+    probation_ghosts: Ghosts,
+    main_ghosts: Ghosts,
+    target_quarters: u64,
+    has_evicted: bool,
+    classic_inserts_in_a_row: u32,
+    dirty_skips: u64,
+}
+
+impl Replacer {
+    /// For buffers numbered `0..capacity`, all free.
+    pub fn new(capacity: u32) -> Self {
+        Self {
+            states: vec![0; capacity as usize],
+            links: vec![0; capacity as usize],
+            queues: Default::default(),
+            queued: [0; 3],
+            held: BitSet::new(capacity),
+            held_hand: 0,
+            spared: BitSet::new(capacity),
+            spared_hands: [0; 2],
+            spared_credit: u64::MAX,
+            probation_ghosts: Ghosts::new(capacity - capacity / 10),
+            main_ghosts: Ghosts::new(capacity / 10),
+            target_quarters: u64::from(capacity) * QUARTERS / 10,
+            has_evicted: false,
+            classic_inserts_in_a_row: 0,
+            dirty_skips: 0,
+        }
+    }
+
+    /// A miss on `key` took this free buffer. It starts clean.
+    pub fn insert(&mut self, buffer: u32, key: u64, rules: Rules) {
+        if rules.replacement == Replacement::Classic {
+            self.admit(buffer, Pool::Main);
+            // With no adaptive volume left to push it along, probation would never empty.
+            self.classic_inserts_in_a_row = self.classic_inserts_in_a_row.saturating_add(1);
+            if self.classic_inserts_in_a_row > self.on_probation()
+                && let Some(left) = self.pop(Pool::Probation).or_else(|| self.pop(Pool::Young))
+            {
+                self.push_back(left, Pool::Main);
+            }
+            return;
+        }
+        self.classic_inserts_in_a_row = 0;
+        let proven = !self.has_evicted || self.learn_from_miss(key);
+        self.admit(buffer, if proven { Pool::Main } else { Pool::Young });
+        let young_max = (self.capacity() / 20).min(self.target() / 2);
+        while self.queued(Pool::Young) > young_max {
+            let grown = self.pop(Pool::Young).expect("the queue is not empty");
+            self.push_back(grown, Pool::Probation);
+        }
+    }
+
+    /// Recovery found this buffer in use. It starts clean, in the main pool.
+    pub fn restore(&mut self, buffer: u32) {
+        self.admit(buffer, Pool::Main);
+    }
+
+    #[inline]
+    pub fn hit(&mut self, buffer: u32, write: bool, rules: Rules) {
+        let state = &mut self.states[buffer as usize];
+        let count_max = match rules.replacement {
+            Replacement::Adaptive if *state >> POOL_SHIFT == Pool::Young as State => return,
+            Replacement::Adaptive => {
+                rules.read_retention.max(rules.write_retention).saturating_mul(3)
+            }
+            Replacement::Classic => u32::MAX,
+        };
+        let gain = if write { rules.write_retention } else { rules.read_retention };
+        let count = u32::from(*state & COUNT).saturating_add(gain).min(count_max).min(COUNT.into());
+        *state = *state & !COUNT | count as State;
+    }
+
+    #[inline]
+    pub fn set_dirty(&mut self, buffer: u32, dirty: bool) {
+        let state = &mut self.states[buffer as usize];
+        *state = if dirty { *state | DIRTY } else { *state & !DIRTY };
+        if !dirty && self.held.remove(buffer) {
+            // It takes up its turn again, so that having been dirty changes as little as possible.
+            let pool = if self.pool(buffer) == Pool::Main { Pool::Main } else { Pool::Probation };
+            self.push_front(buffer, pool);
+        }
+    }
+
+    /// The buffer was purged, not evicted, and is free.
+    pub fn remove(&mut self, buffer: u32) {
+        let state = self.states[buffer as usize];
+        if self.held.remove(buffer) || self.spared.remove(buffer) {
+            self.states[buffer as usize] = 0;
+        } else if state >> POOL_SHIFT != 0 && state & GONE == 0 {
+            self.queued[self.pool(buffer) as usize - 1] -= 1;
+            self.states[buffer as usize] = state | GONE;
+        }
+    }
+
+    /// How often, since the last call, a would-be victim was passed over for being dirty.
+    pub fn take_dirty_skips(&mut self) -> u64 {
+        std::mem::take(&mut self.dirty_skips)
+    }
+
+    /// The dirty buffers that would have been evicted by now: the best ones to write back first.
+    pub fn overdue(&self) -> &BitSet {
+        &self.held
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        let bit_sets = 2 * (self.states.len() / 8 + self.states.len() / 512);
+        size_of_val(&self.states[..])
+            + size_of_val(&self.links[..])
+            + bit_sets
+            + self.probation_ghosts.memory_bytes()
+            + self.main_ghosts.memory_bytes()
+    }
+
+    /// Grows whichever pool would have saved this miss by being a little larger. Returns whether
+    /// the key has come back after failing probation.
+    fn learn_from_miss(&mut self, key: u64) -> bool {
+        let quarters = u64::from(self.capacity()) * QUARTERS;
+        let age = self.probation_ghosts.take(key);
+        if age.is_some_and(|age| age < RECENT_EPOCHS) {
+            self.target_quarters = (self.target_quarters + 1).min(quarters * 9 / 10);
+        } else if age.is_none() && self.main_ghosts.take(key).is_some() {
+            self.target_quarters = self.target_quarters.saturating_sub(1).max(quarters / 100);
+        }
+        age.is_some()
+    }
+
+    fn admit(&mut self, buffer: u32, pool: Pool) {
+        let state = self.states[buffer as usize];
+        if state & GONE != 0 {
+            self.states[buffer as usize] = state & !(GONE | DIRTY | COUNT);
+            self.queued[self.pool(buffer) as usize - 1] += 1;
+        } else {
+            assert_eq!(state >> POOL_SHIFT, 0, "buffer {buffer} is in use");
+            self.states[buffer as usize] = 0;
+            self.push_back(buffer, pool);
+        }
+    }
+
+    fn capacity(&self) -> u32 {
+        self.states.len() as u32
+    }
+
+    fn target(&self) -> u32 {
+        (self.target_quarters / QUARTERS) as u32
+    }
+
+    fn queued(&self, pool: Pool) -> u32 {
+        self.queued[pool as usize - 1]
+    }
+
+    fn on_probation(&self) -> u32 {
+        self.queued(Pool::Young) + self.queued(Pool::Probation)
+    }
+
+    fn pool(&self, buffer: u32) -> Pool {
+        match self.states[buffer as usize] >> POOL_SHIFT {
+            1 => Pool::Young,
+            2 => Pool::Probation,
+            _ => Pool::Main,
+        }
+    }
+
+    fn enter(&mut self, buffer: u32, pool: Pool) {
+        let state = &mut self.states[buffer as usize];
+        *state = *state & (DIRTY | COUNT) | (pool as State) << POOL_SHIFT;
+        self.queued[pool as usize - 1] += 1;
+    }
+
+    fn push_back(&mut self, buffer: u32, pool: Pool) {
+        self.enter(buffer, pool);
+        self.queues[pool as usize - 1].push_back(&mut self.links, buffer);
+    }
+
+    fn push_front(&mut self, buffer: u32, pool: Pool) {
+        self.enter(buffer, pool);
+        self.queues[pool as usize - 1].push_front(&mut self.links, buffer);
+    }
+
+    fn pop(&mut self, pool: Pool) -> Option<u32> {
+        let index = pool as usize - 1;
+        debug_assert!(self.queued[index] <= self.queues[index].len());
+        self.queued[index] = self.queued[index].checked_sub(1)?;
+        loop {
+            let buffer = self.queues[index].pop_front(&self.links).expect("one is not gone");
+            if self.states[buffer as usize] & GONE == 0 {
+                return Some(buffer);
+            }
+            self.states[buffer as usize] = 0;
+        }
+    }
+}
