@@ -3,7 +3,11 @@
 #![forbid(unsafe_code)]
 
 pub mod attributes;
+pub mod client;
+pub mod control;
 pub mod name;
 pub mod nbd;
 pub mod policy;
+pub mod size;
+pub mod text;
 pub mod trace;
