@@ -5,6 +5,9 @@
 
 mod buf;
 mod device;
+mod net;
+mod process;
+mod reactor;
 mod runtime;
 pub mod sim;
 pub mod sync;
@@ -14,4 +17,10 @@ pub use device::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoFuture,
     SECTOR_BYTES, ZeroMode, write_zeroes,
 };
+pub use net::{
+    DetachedStream, Listener, Peer, PeerCertificate, PeerCredentials, Piece, Stream, TlsClient,
+    TlsError, TlsServer,
+};
+pub use process::{InheritedFd, set_io_flusher, take_inherited_fds};
+pub use reactor::{EngineKind, Reactor, ReactorError, ReactorOptions, unblock};
 pub use runtime::{Moment, Runtime};

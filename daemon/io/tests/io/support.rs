@@ -1,0 +1,47 @@
+use std::path::Path;
+use std::process::Command;
+use std::rc::Rc;
+
+use vdm_io::{EngineKind, Reactor, ReactorError, ReactorOptions};
+
+pub fn on_both_engines(test: impl AsyncFn(Rc<Reactor>)) {
+    for kind in [EngineKind::Uring, EngineKind::Threads] {
+        match Reactor::new(kind, ReactorOptions::default()) {
+            Err(error @ ReactorError::UringRefused(_)) => eprintln!("skipped: {error}"),
+            reactor => {
+                let reactor = reactor.unwrap();
+                assert_eq!(reactor.engine_kind(), kind);
+                eprintln!("on the {kind} engine");
+                reactor.block_on(test(reactor.clone()));
+                reactor.cancel_tasks();
+            }
+        }
+    }
+}
+
+pub fn noise(seed: u64, bytes: usize) -> Vec<u8> {
+    let mut data = vec![0; bytes];
+    fastrand::Rng::with_seed(seed).fill(&mut data);
+    data
+}
+
+/// Runs a program that must succeed, and returns what it printed.
+pub fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap().trim().to_owned()
+}
+
+/// Makes an authority, a server certificate for localhost, and a client one for alice.
+pub fn make_certificates(directory: &Path) {
+    let make = |name: &str, subject: &str, more: &str| {
+        let common = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
+        let line = format!("{common} -keyout {name}-key.pem -out {name}-cert.pem {more}");
+        let words = line.split_whitespace();
+        run(Command::new("openssl").current_dir(directory).args(words).args(["-subj", subject]));
+    };
+    let leaf = "-CA ca-cert.pem -CAkey ca-key.pem -addext basicConstraints=CA:FALSE";
+    make("ca", "/CN=authority", "");
+    make("server", "/CN=localhost", &format!("{leaf} -addext subjectAltName=DNS:localhost"));
+    make("client", "/O=Tests, CN=root/CN=alice", leaf);
+}
