@@ -1,0 +1,173 @@
+//! A live miss-ratio curve from miniature caches.
+//!
+//! A cache with one `n`th of the buffers, shown one `n`th of the blocks, misses about as often as
+//! the full one (Waldspurger and others, "Cache Modeling and Optimization using Miniature
+//! Simulations", 2017). There is one miniature for each size on the curve.
+
+use vdm_protocol::trace::{Advice, AdvicePoint};
+
+use super::Model;
+use crate::replace::Rules;
+
+const CACHE_BUFFERS_MIN: u64 = 64;
+const CACHE_BUFFERS_MAX: u64 = 1 << 34;
+const MINIATURE_BUFFERS_MIN: u64 = 64;
+const MINIATURE_BUFFERS_MAX: u64 = 2048;
+/// Between those two limits, a miniature sees one block in this many.
+const SCALE: u64 = 64;
+/// Small caches see most blocks, and so cost most. One is dropped from the curve when the volume has
+/// used this many times its size, or when it has had this many accesses for each of its buffers
+/// while seeing more blocks than `SCALE` gives.
+const OUTGROWN_FACTOR: u64 = 512;
+const COSTLY_ACCESSES_PER_BUFFER: u64 = 4096;
+const REVIEW_ACCESSES: u64 = 1 << 14;
+
+struct Miniature {
+    cache_buffers: u64,
+    buffers: u32,
+    /// It sees the blocks whose rank is at most this.
+    rank_max: u64,
+    model: Option<Box<Model>>,
+    misses: u64,
+}
+
+impl Miniature {
+    fn new(cache_buffers: u64) -> Self {
+        let buffers = (cache_buffers / SCALE).clamp(MINIATURE_BUFFERS_MIN, MINIATURE_BUFFERS_MAX);
+        let rank_max = (u128::from(u64::MAX) * u128::from(buffers)) / u128::from(cache_buffers);
+        let (buffers, rank_max) = (buffers as u32, rank_max as u64);
+        Self { cache_buffers, buffers, rank_max, model: None, misses: 0 }
+    }
+
+    fn is_full(&self) -> bool {
+        self.model.as_ref().is_some_and(|model| model.len() == self.buffers)
+    }
+
+    fn scale(&self) -> f64 {
+        self.cache_buffers as f64 / f64::from(self.buffers)
+    }
+}
+
+pub struct Advisor {
+    block_bytes: u32,
+    accesses: u64,
+    /// The accesses before the last `reset`.
+    uncounted: u64,
+    /// The first miniature's, kept here so that an access that none sees reads nothing else.
+    rank_max: u64,
+    /// In rising order of size, so each sees some of the blocks that the one before it sees.
+    miniatures: Vec<Miniature>,
+}
+
+impl Advisor {
+    pub fn new(block_bytes: u32) -> Self {
+        let powers = CACHE_BUFFERS_MIN.ilog2()..CACHE_BUFFERS_MAX.ilog2();
+        let sizes = powers.flat_map(|power| [2 << power >> 1, 3 << power >> 1]);
+        let miniatures = sizes.map(Miniature::new).collect();
+        Self { block_bytes, accesses: 0, uncounted: 0, rank_max: u64::MAX, miniatures }
+    }
+
+    /// Notes a read or write of one block.
+    #[inline]
+    pub fn access(&mut self, block: u64) {
+        // Multiples of the golden ratio take a nearly exact share of any run of blocks, where a
+        // hash that looked random would add its own noise to every miniature.
+        let rank = block.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        if rank <= self.rank_max {
+            self.sample(block, rank);
+        }
+        self.accesses += 1;
+        if self.accesses.is_multiple_of(REVIEW_ACCESSES) {
+            self.drop_small_miniatures();
+        }
+    }
+
+    /// Starts the counts again. The miniatures stay warm, as a real cache does.
+    pub fn reset(&mut self) {
+        self.uncounted = self.accesses;
+        self.miniatures.iter_mut().for_each(|miniature| miniature.misses = 0);
+    }
+
+    /// The curve ends at the first size that holds all that the volume has used.
+    pub fn curve(&self) -> Advice {
+        let accesses = self.accesses - self.uncounted;
+        let point = |miniature: &Miniature| AdvicePoint {
+            cache_bytes: miniature.cache_buffers * u64::from(self.block_bytes),
+            // Dividing by the accesses that it saw would let one hot block, in or out of the
+            // sample, swing the result. Such a block adds next to nothing to the misses.
+            miss_ratio: (miniature.misses as f64 * miniature.scale() / accesses as f64).min(1.0),
+        };
+        let sizes = if accesses == 0 { 0 } else { self.full_miniatures() + 1 };
+        let points = self.miniatures.iter().take(sizes).map(point).collect();
+        Advice { block_bytes: self.block_bytes, accesses, points }
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        let models = self.miniatures.iter().filter_map(|miniature| miniature.model.as_deref());
+        size_of_val(&self.miniatures[..]) + models.map(Model::memory_bytes).sum::<usize>()
+    }
+
+    fn sample(&mut self, block: u64, rank: u64) {
+        let rules = Rules::default();
+        for miniature in self.miniatures.iter_mut().take_while(|each| rank <= each.rank_max) {
+            let model =
+                miniature.model.get_or_insert_with(|| Box::new(Model::new(miniature.buffers)));
+            miniature.misses += u64::from(!model.access(block, false, rules).hit);
+        }
+    }
+
+    fn full_miniatures(&self) -> usize {
+        self.miniatures.iter().take_while(|miniature| miniature.is_full()).count()
+    }
+
+    #[cold]
+    fn drop_small_miniatures(&mut self) {
+        let largest_full = self.miniatures[..self.full_miniatures()].last();
+        let used_buffers = largest_full.map_or(0, |miniature| miniature.cache_buffers);
+        let accesses = self.accesses;
+        self.miniatures.retain(|miniature| {
+            let costly = miniature.scale() < SCALE as f64 / 4.0
+                && accesses > miniature.cache_buffers * COSTLY_ACCESSES_PER_BUFFER;
+            !costly && miniature.cache_buffers * OUTGROWN_FACTOR > used_buffers
+        });
+        self.rank_max = self.miniatures[0].rank_max;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_curve_is_within_three_points_of_full_sized_caches() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut advisor = Advisor::new(4096);
+        assert_eq!(advisor.curve().points, []);
+        let mut caches = [300, 1000, 5000, 14_000].map(|buffers| (Model::new(buffers), 0));
+        for _ in 0..40_000 {
+            let first = (rng.f64().powi(3) * 20_000.0) as u64;
+            for block in first..first + rng.u64(1..6) {
+                advisor.access(block);
+                for (model, misses) in &mut caches {
+                    *misses += u64::from(!model.access(block, false, Rules::default()).hit);
+                }
+            }
+        }
+        let advice = advisor.curve();
+        for (model, misses) in caches {
+            let advised = advice.miss_ratio_at(u64::from(model.capacity()) * 4096).unwrap();
+            let measured = misses as f64 / advice.accesses as f64;
+            assert!((advised - measured).abs() < 0.03, "{advised} against {measured}");
+        }
+    }
+
+    #[test]
+    fn a_huge_volume_takes_little_memory_and_few_accesses_are_sampled() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        let mut advisor = Advisor::new(4096);
+        (0..2_200_000).for_each(|_| advisor.access(rng.u64(..1 << 36)));
+        let work_per_access: f64 = advisor.miniatures.iter().map(|each| 1.0 / each.scale()).sum();
+        assert!(work_per_access < 0.25, "{work_per_access}");
+        assert!(advisor.memory_bytes() < 3 << 20);
+    }
+}

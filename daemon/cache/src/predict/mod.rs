@@ -1,0 +1,7 @@
+//! Caches that hold no data, and tell what a real one would do.
+
+mod advisor;
+mod model;
+
+pub use advisor::Advisor;
+pub use model::{Access, Model};
