@@ -5,6 +5,8 @@
 
 mod buf;
 mod device;
+mod devices;
+mod medium;
 mod net;
 mod process;
 mod reactor;
@@ -16,6 +18,9 @@ pub use buf::{BUFFER_ALIGN_BYTES, IoBuf, SharedBuf};
 pub use device::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoFuture,
     SECTOR_BYTES, ZeroMode, write_zeroes,
+};
+pub use devices::{
+    Aligned, DeviceSpec, Memory, NbdAddress, NbdUri, OpenOptions, RbdImage, SpecError, open,
 };
 pub use net::{
     DetachedStream, Listener, Peer, PeerCertificate, PeerCredentials, Piece, Stream, TlsClient,

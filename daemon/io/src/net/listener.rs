@@ -8,6 +8,7 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{
     self as sys, Backlog, SockFlag, SockType, SockaddrStorage, UnixAddr, getsockopt, setsockopt,
     sockopt,
@@ -20,6 +21,9 @@ use crate::reactor::{Interest, Source};
 
 /// Dropping it leaves a Unix socket's file in place.
 pub struct Listener {
+    socket: OwnedFd,
+    /// An epoll descriptor that holds only `socket`. A ring outlives a killed process by a moment,
+    /// and were it waiting on the socket itself, a quick restart would find the address in use.
     source: Source,
 }
 
@@ -30,6 +34,12 @@ fn is_stale(path: &Path, address: &UnixAddr) -> io::Result<bool> {
 }
 
 impl Listener {
+    fn watching(reactor: &Reactor, socket: OwnedFd) -> io::Result<Self> {
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
+        Ok(Self { socket, source: reactor.source(epoll.0) })
+    }
+
     /// Replaces a stale socket. A live one, or any other file, gives `AddrInUse`.
     pub fn bind_unix(reactor: &Reactor, path: &Path, mode: u32) -> io::Result<Self> {
         let address = UnixAddr::new(path)?;
@@ -44,7 +54,7 @@ impl Listener {
         // Nobody can connect before `listen`, so the umask's mode never lets anyone in.
         fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
         sys::listen(&fd, Backlog::MAXCONN)?;
-        Ok(Self { source: reactor.source(fd) })
+        Self::watching(reactor, fd)
     }
 
     pub fn bind_tcp(reactor: &Reactor, address: SocketAddr) -> io::Result<Self> {
@@ -53,7 +63,7 @@ impl Listener {
         setsockopt(&fd, sockopt::ReuseAddr, &true)?;
         sys::bind(fd.as_raw_fd(), &address)?;
         sys::listen(&fd, Backlog::MAXCONN)?;
-        Ok(Self { source: reactor.source(fd) })
+        Self::watching(reactor, fd)
     }
 
     /// Takes over a socket that is listening already, such as one from systemd.
@@ -64,7 +74,7 @@ impl Listener {
             return Err(io::Error::other("it is not a listening stream socket"));
         }
         set_nonblocking(&fd)?;
-        Ok(Self { source: reactor.source(fd) })
+        Self::watching(reactor, fd)
     }
 
     /// `None` for a Unix socket.
@@ -99,6 +109,6 @@ impl Listener {
 
 impl AsFd for Listener {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.source.fd().as_fd()
+        self.socket.as_fd()
     }
 }

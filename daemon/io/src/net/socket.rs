@@ -10,7 +10,7 @@ use io_uring::{opcode, types::Fd};
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, send};
 
-use crate::reactor::{Interest, OnDrop, Source};
+use crate::reactor::{Interest, OnDrop, Source, kernel_length};
 use crate::{IoBuf, SharedBuf};
 
 /// The kernel's limit on the pieces of one send.
@@ -82,10 +82,6 @@ pub struct Socket {
 pub fn must_wait<T>(result: &io::Result<T>) -> bool {
     use io::ErrorKind::{Interrupted, WouldBlock};
     result.as_ref().is_err_and(|error| matches!(error.kind(), WouldBlock | Interrupted))
-}
-
-fn kernel_length(bytes: usize) -> u32 {
-    bytes.min(i32::MAX as usize) as u32
 }
 
 impl Socket {

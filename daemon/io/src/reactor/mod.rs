@@ -3,6 +3,7 @@
 mod busy_poll;
 mod engine;
 mod epoll;
+mod files;
 mod pool;
 mod ring;
 mod tasks;
@@ -23,8 +24,9 @@ use crate::{Moment, Runtime};
 use busy_poll::BusyPoll;
 pub use engine::EngineKind;
 pub(crate) use engine::{Engine, Interest, Source};
+pub(crate) use files::SyncScope;
 pub use pool::unblock;
-pub(crate) use ring::OnDrop;
+pub(crate) use ring::{OnDrop, kernel_length};
 use tasks::Tasks;
 use timers::Timers;
 

@@ -45,7 +45,6 @@ enum State {
 pub enum OnDrop {
     /// For waits on a peer, which might never end.
     Cancel,
-    #[expect(dead_code)]
     Finish,
 }
 
@@ -163,6 +162,11 @@ impl Ring {
             }
         }
     }
+}
+
+/// As much of `bytes` as one operation can move, in whole pages if that is not all.
+pub fn kernel_length(bytes: usize) -> u32 {
+    bytes.min(1 << 30) as u32
 }
 
 /// Entries that the kernel did not take stay queued for the next turn.

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::Sim;
-use super::medium::Medium;
+use crate::medium::Medium;
 use crate::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoBuf, IoFuture,
     SharedBuf, ZeroMode,

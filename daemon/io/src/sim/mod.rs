@@ -3,7 +3,6 @@
 
 mod disk;
 mod executor;
-mod medium;
 
 pub use disk::{DiskModel, Faults, SimDisk, Traffic};
 pub use executor::{Sim, Stopped};

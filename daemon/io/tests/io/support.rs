@@ -2,7 +2,7 @@ use std::path::Path;
 use std::process::Command;
 use std::rc::Rc;
 
-use vdm_io::{EngineKind, Reactor, ReactorError, ReactorOptions};
+use vdm_io::{Device, DeviceError, EngineKind, OpenOptions, Reactor, ReactorError, ReactorOptions};
 
 pub fn on_both_engines(test: impl AsyncFn(Rc<Reactor>)) {
     for kind in [EngineKind::Uring, EngineKind::Threads] {
@@ -44,4 +44,37 @@ pub fn make_certificates(directory: &Path) {
     make("ca", "/CN=authority", "");
     make("server", "/CN=localhost", &format!("{leaf} -addext subjectAltName=DNS:localhost"));
     make("client", "/O=Tests, CN=root/CN=alice", leaf);
+}
+
+pub async fn open(reactor: &Rc<Reactor>, text: &str) -> Result<Rc<dyn Device>, DeviceError> {
+    open_with(reactor, text, OpenOptions::default()).await
+}
+
+pub async fn open_with(
+    reactor: &Rc<Reactor>,
+    text: &str,
+    options: OpenOptions,
+) -> Result<Rc<dyn Device>, DeviceError> {
+    vdm_io::open(reactor, &text.parse()?, options).await
+}
+
+pub const READ_ONLY: OpenOptions = OpenOptions { read_only: true, create_bytes: None };
+
+/// A directory that is removed when dropped.
+pub struct Scratch(pub tempfile::TempDir);
+
+impl Scratch {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        self.0.path().join(name).display().to_string()
+    }
+
+    /// Makes a sparse file, and returns its path.
+    pub fn file(&self, name: &str, bytes: u64) -> String {
+        std::fs::File::create(self.path(name)).unwrap().set_len(bytes).unwrap();
+        self.path(name)
+    }
 }

@@ -1,0 +1,204 @@
+//! Opening, locking, creating and measuring a file or device. These calls block.
+
+use std::fs::{self, File, Metadata, TryLockError};
+use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+
+use super::identity::Sysfs;
+use super::{describe, space};
+use crate::{DeviceError, OpenOptions, SECTOR_BYTES, unblock};
+
+/// A killed process keeps its locks until its last write has ended, and udev takes one briefly.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_RETRY_PAUSE: Duration = Duration::from_millis(10);
+
+const OWNER_ONLY: u32 = 0o600;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Regular,
+    Block,
+    /// A character device that can only be mapped.
+    DeviceDax,
+}
+
+impl Kind {
+    fn of(metadata: &Metadata) -> Option<Self> {
+        match metadata.file_type() {
+            kind if kind.is_file() => Some(Self::Regular),
+            kind if kind.is_block_device() => Some(Self::Block),
+            kind if kind.is_char_device() && Sysfs::char(metadata.rdev()).is_dax() => {
+                Some(Self::DeviceDax)
+            }
+            _ => None,
+        }
+    }
+}
+
+/// A locked file.
+pub struct Opened {
+    pub file: File,
+    pub name: String,
+    pub kind: Kind,
+    pub size_bytes: u64,
+    /// The unit of O_DIRECT transfers, if they are possible.
+    pub direct_sector_bytes: Option<u32>,
+    pub read_only: bool,
+}
+
+impl Opened {
+    pub async fn at(path: &Path, options: OpenOptions) -> Result<Self, DeviceError> {
+        let path = path.to_owned();
+        unblock(move || Self::open(&path, options)).await
+    }
+
+    fn open(path: &Path, options: OpenOptions) -> Result<Self, DeviceError> {
+        let name = path.display().to_string();
+        let failed = |action| {
+            let name = &name;
+            move |error| describe(action, name, &error)
+        };
+        let create_bytes = options.create_bytes.filter(|_| !options.read_only);
+        let create_bytes = create_bytes.map(|bytes| bytes - bytes % SECTOR_BYTES);
+        let created = create_bytes.is_some() && create(path).map_err(failed("create"))?;
+        // Checked before opening, which on a FIFO would hang and on a tape would rewind it.
+        let kind = Kind::of(&fs::metadata(path).map_err(failed("open"))?).ok_or_else(|| {
+            DeviceError::Invalid(format!("{name} is neither a file nor a block device"))
+        })?;
+        let file = open_locked(path, kind, options.read_only).map_err(failed("open"))?;
+        let file = file.ok_or_else(|| {
+            DeviceError::Busy(format!(
+                "{name} is in use: it is mounted, or another volume or program has locked it"
+            ))
+        })?;
+        if let (Some(bytes), Kind::Regular) = (create_bytes, kind) {
+            reserve(&file, path, bytes, created).map_err(failed("allocate space for"))?;
+        }
+        let size_bytes = size_now(&file, kind).map_err(failed("measure"))?;
+        if size_bytes < SECTOR_BYTES {
+            return Err(DeviceError::Invalid(format!(
+                "{name} has {size_bytes} bytes, which is less than one sector; give it a size"
+            )));
+        }
+        let metadata = file.metadata().map_err(failed("examine"))?;
+        // Such a device can be opened for writing, and then fails every write.
+        let write_protected = kind == Kind::Block && Sysfs::block(metadata.rdev()).is_read_only();
+        if write_protected && !options.read_only {
+            return Err(DeviceError::Invalid(format!(
+                "{name} is write-protected; it can only be used read-only"
+            )));
+        }
+        let direct_sector_bytes = direct_sector_bytes(&file, kind, &metadata);
+        Ok(Self { file, name, kind, size_bytes, direct_sector_bytes, read_only: options.read_only })
+    }
+}
+
+fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
+}
+
+/// Makes an empty file if there is none, and says whether it did.
+fn create(path: &Path) -> io::Result<bool> {
+    // A mistyped device name must not become a file in /dev, which is in RAM.
+    let file_system = |path: &Path| fs::metadata(path).map(|metadata| metadata.dev()).ok();
+    if path.starts_with("/dev") && file_system(directory_of(path)) == file_system("/dev".as_ref()) {
+        return Ok(false);
+    }
+    match File::options().write(true).create_new(true).mode(OWNER_ONLY).open(path) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(false),
+        created => created.map(|_| true),
+    }
+}
+
+/// `None` if someone else has it. The lock belongs to the very descriptor that does the I/O, so
+/// that no write of a dying process can land after its successor has the lock.
+fn open_locked(path: &Path, kind: Kind, read_only: bool) -> io::Result<Option<File>> {
+    let exclusive = if kind == Kind::Block && !read_only { libc::O_EXCL } else { 0 };
+    let give_up = Instant::now() + LOCK_PATIENCE;
+    while Instant::now() < give_up {
+        match File::options().read(true).write(!read_only).custom_flags(exclusive).open(path) {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {}
+            Err(error) => return Err(error),
+            Ok(file) => match if read_only { file.try_lock_shared() } else { file.try_lock() } {
+                Ok(()) => return Ok(Some(file)),
+                Err(TryLockError::WouldBlock) => {}
+                Err(TryLockError::Error(error)) => return Err(error),
+            },
+        }
+        std::thread::sleep(LOCK_RETRY_PAUSE);
+    }
+    Ok(None)
+}
+
+/// Gives an empty file its size, or fills the holes of one that has a size already.
+fn reserve(file: &File, path: &Path, bytes: u64, created: bool) -> io::Result<()> {
+    let metadata = file.metadata()?;
+    if metadata.len() > 0 {
+        let is_sparse = metadata.blocks() * 512 < metadata.len();
+        return if is_sparse { space::fill_holes(file, bytes.min(metadata.len())) } else { Ok(()) };
+    }
+    let reserved = file
+        .set_permissions(fs::Permissions::from_mode(OWNER_ONLY))
+        .and_then(|()| space::allocate(file, bytes))
+        .and_then(|()| file.sync_all())
+        .and_then(|()| File::open(directory_of(path))?.sync_all());
+    if reserved.is_err() {
+        // The first error is the one to report.
+        let _ = file.set_len(0);
+        if created {
+            let _ = fs::remove_file(path);
+        }
+    }
+    reserved
+}
+
+fn statx(file: &File, mask: u32) -> io::Result<libc::statx> {
+    // SAFETY: a `statx` is all integers, for which zero is a valid value.
+    let mut facts: libc::statx = unsafe { std::mem::zeroed() };
+    let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
+    // SAFETY: the path is a C string, and `facts` is the structure that the call fills.
+    Errno::result(unsafe { libc::statx(file.as_raw_fd(), c"".as_ptr(), flags, mask, &mut facts) })?;
+    Ok(facts)
+}
+
+pub fn size_now(mut file: &File, kind: Kind) -> io::Result<u64> {
+    match kind {
+        // Asking for the times as well would make the next write update the inode.
+        Kind::Regular => Ok(statx(file, libc::STATX_SIZE)?.stx_size),
+        Kind::Block => file.seek(SeekFrom::End(0)),
+        Kind::DeviceDax => {
+            Sysfs::char(file.metadata()?.rdev()).number("size").ok_or(ErrorKind::NotFound.into())
+        }
+    }
+}
+
+pub fn set_direct(file: &File, direct: bool) -> io::Result<()> {
+    let mut flags = OFlag::from_bits_retain(fcntl(file, FcntlArg::F_GETFL)?);
+    flags.set(OFlag::O_DIRECT, direct);
+    fcntl(file, FcntlArg::F_SETFL(flags))?;
+    Ok(())
+}
+
+nix::ioctl_read_bad!(logical_sector_bytes, libc::BLKSSZGET, libc::c_int);
+
+fn direct_sector_bytes(file: &File, kind: Kind, metadata: &Metadata) -> Option<u32> {
+    set_direct(file, true).and_then(|()| set_direct(file, false)).ok()?;
+    if kind == Kind::Block {
+        let mut bytes = 0;
+        // SAFETY: this request stores one `int`.
+        unsafe { logical_sector_bytes(file.as_raw_fd(), &mut bytes) }.ok()?;
+        return bytes.try_into().ok();
+    }
+    let bytes = match statx(file, libc::STATX_DIOALIGN) {
+        Ok(facts) if facts.stx_mask & libc::STATX_DIOALIGN != 0 => facts.stx_dio_offset_align,
+        // Before Linux 6.1, and on file systems that do not say, it is the disk's own sector.
+        _ => Sysfs::block(metadata.dev()).sector_bytes().unwrap_or(512),
+    };
+    (1..=4096).contains(&bytes).then_some(bytes.max(512))
+}

@@ -1,0 +1,87 @@
+//! The real devices, and opening one by its description.
+
+mod aligned;
+mod file;
+mod memory;
+mod nbd;
+mod pmem;
+mod spec;
+
+use std::rc::Rc;
+
+pub use aligned::Aligned;
+pub use memory::Memory;
+pub use nbd::{NbdAddress, NbdUri};
+pub use spec::{DeviceSpec, RbdImage, SpecError};
+
+use crate::{ByteRange, Device, DeviceError, DeviceInfo, Reactor, SECTOR_BYTES};
+use file::FileDevice;
+use pmem::PmemDevice;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct OpenOptions {
+    pub read_only: bool,
+    /// Create the file, with this much space allocated, if it is missing or empty.
+    pub create_bytes: Option<u64>,
+}
+
+/// Opens and locks a device. Whatever its own sector size, it then takes any 512-byte I/O.
+pub async fn open(
+    reactor: &Rc<Reactor>,
+    spec: &DeviceSpec,
+    options: OpenOptions,
+) -> Result<Rc<dyn Device>, DeviceError> {
+    let device: Rc<dyn Device> = match spec {
+        DeviceSpec::File(path) => Rc::new(FileDevice::open(reactor, path, options).await?),
+        DeviceSpec::Pmem(path) => Rc::new(PmemDevice::open(reactor, path, options).await?),
+        DeviceSpec::Memory { size_bytes } => Memory::new(*size_bytes).open(options.read_only),
+        DeviceSpec::Nbd(_) | DeviceSpec::Rbd(_) => return Err(DeviceError::Unsupported),
+        DeviceSpec::Dasd(_) => {
+            return Err(DeviceError::Invalid(format!("a DASD image cannot be used here: {spec}")));
+        }
+    };
+    Ok(Aligned::wrap(device))
+}
+
+fn check_range(info: DeviceInfo, range: ByteRange) -> Result<(), DeviceError> {
+    if range.start <= range.end
+        && range.end <= info.size_bytes
+        && (range.start | range.end).is_multiple_of(SECTOR_BYTES)
+    {
+        return Ok(());
+    }
+    let size_bytes = info.size_bytes;
+    Err(DeviceError::Invalid(format!(
+        "{range} are not whole sectors within the device's {size_bytes} bytes"
+    )))
+}
+
+fn check_writable(info: DeviceInfo, range: ByteRange) -> Result<(), DeviceError> {
+    if info.read_only { Err(DeviceError::ReadOnly) } else { check_range(info, range) }
+}
+
+/// The size in whole sectors, with a warning if that leaves bytes out.
+fn whole_sectors(name: &str, size_bytes: u64, sector_bytes: u32) -> u64 {
+    let excess_bytes = size_bytes % u64::from(sector_bytes);
+    if excess_bytes > 0 {
+        tracing::warn!(
+            "the last {excess_bytes} bytes of {name} are not a whole {sector_bytes}-byte sector, \
+             and are left out"
+        );
+    }
+    size_bytes - excess_bytes
+}
+
+/// Fingerprints are stored on FEDs, so this must give the same number in every release.
+fn digest(facts: &str) -> u64 {
+    let digest = ring::digest::digest(&ring::digest::SHA256, facts.as_bytes());
+    u64::from_le_bytes(*digest.as_ref().first_chunk().expect("SHA-256 has 32 bytes"))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_digest_is_the_start_of_sha_256() {
+        assert_eq!(super::digest("abc").to_le_bytes(), 0xba78_16bf_8f01_cfea_u64.to_be_bytes());
+    }
+}

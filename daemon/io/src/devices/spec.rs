@@ -1,0 +1,230 @@
+//! The text that names a device.
+
+use std::fmt;
+use std::path::{Component, Path, PathBuf};
+use std::str::FromStr;
+
+use vdm_protocol::size::{self, BadSize};
+
+use super::NbdUri;
+use crate::{DeviceError, SECTOR_BYTES};
+
+/// Parsing makes paths absolute, so a description keeps its meaning in another process.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum DeviceSpec {
+    File(PathBuf),
+    Pmem(PathBuf),
+    Memory {
+        size_bytes: u64,
+    },
+    Nbd(NbdUri),
+    Rbd(RbdImage),
+    /// What follows `dasd:`. The `vdm-dasd` crate opens it.
+    Dasd(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RbdImage {
+    pub pool: String,
+    pub image: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SpecError {
+    #[error("a device needs a path, and this one is empty")]
+    EmptyPath,
+    #[error("{0:?} cannot name a device: it has a control character, or is not UTF-8")]
+    NotText(String),
+    #[error("cannot make {path:?} absolute: {reason}")]
+    Unresolved { path: PathBuf, reason: String },
+    #[error(
+        "{0:?} is not a known kind of device: give PATH, pmem:PATH, mem:SIZE, an nbd://, nbds:// \
+         or nbd+unix:// URI, rbd:POOL/IMAGE or dasd:PATH"
+    )]
+    UnknownKind(String),
+    #[error(transparent)]
+    Size(#[from] BadSize),
+    #[error("mem: needs a size that is a multiple of 512, from 512 bytes to under 8 EiB, not {0}")]
+    MemorySize(u64),
+    #[error("{uri:?} is not a usable NBD URI: {reason}")]
+    Uri { uri: String, reason: String },
+    #[error("{0:?} does not name a Ceph image: give rbd:POOL/IMAGE")]
+    Rbd(String),
+}
+
+impl From<SpecError> for DeviceError {
+    fn from(error: SpecError) -> Self {
+        Self::Invalid(error.to_string())
+    }
+}
+
+pub(super) fn check_text(text: &str) -> Result<(), SpecError> {
+    if text.contains(char::is_control) { Err(SpecError::NotText(text.into())) } else { Ok(()) }
+}
+
+/// Symbolic links stay as typed: those in /dev/disk outlast the names that they point to.
+pub(super) fn absolute(path: &str) -> Result<PathBuf, SpecError> {
+    if path.is_empty() {
+        return Err(SpecError::EmptyPath);
+    }
+    let unresolved = |error: std::io::Error| SpecError::Unresolved {
+        path: path.into(),
+        reason: error.to_string(),
+    };
+    let mut resolved = PathBuf::new();
+    for component in std::path::absolute(Path::new(path)).map_err(unresolved)?.components() {
+        if component != Component::ParentDir {
+            resolved.push(component);
+            continue;
+        }
+        // The parent of a link is that of its target.
+        if resolved.is_symlink() {
+            resolved = resolved.canonicalize().map_err(unresolved)?;
+        }
+        resolved.pop();
+    }
+    check_text(
+        resolved.to_str().ok_or_else(|| SpecError::NotText(resolved.display().to_string()))?,
+    )?;
+    Ok(resolved)
+}
+
+/// Makes absolute the image's path, and that of its shadow files.
+fn absolute_dasd(text: &str) -> Result<String, SpecError> {
+    let (path, query) = text.split_once('?').unwrap_or((text, ""));
+    let mut resolved = absolute(path)?.display().to_string();
+    for (index, option) in query.split('&').filter(|option| !option.is_empty()).enumerate() {
+        resolved.push(if index == 0 { '?' } else { '&' });
+        match option.strip_prefix("sf=") {
+            Some(template) => resolved += &format!("sf={}", absolute(template)?.display()),
+            None => resolved += option,
+        }
+    }
+    Ok(resolved)
+}
+
+impl FromStr for DeviceSpec {
+    type Err = SpecError;
+
+    fn from_str(text: &str) -> Result<Self, SpecError> {
+        check_text(text)?;
+        match text.split_once(':') {
+            Some(("pmem", path)) => Ok(Self::Pmem(absolute(path)?)),
+            Some(("dasd", rest)) => Ok(Self::Dasd(absolute_dasd(rest)?)),
+            Some(("nbd" | "nbds" | "nbd+unix" | "nbds+unix", _)) => Ok(Self::Nbd(text.parse()?)),
+            Some(("mem", size)) => match size::parse(size)? {
+                size_bytes @ 1..0x8000_0000_0000_0000 if size_bytes % SECTOR_BYTES == 0 => {
+                    Ok(Self::Memory { size_bytes })
+                }
+                size_bytes => Err(SpecError::MemorySize(size_bytes)),
+            },
+            Some(("rbd", name)) => match name.split_once('/') {
+                Some((pool, image))
+                    if !pool.is_empty() && !image.is_empty() && !image.contains(['/', '@']) =>
+                {
+                    Ok(Self::Rbd(RbdImage { pool: pool.into(), image: image.into() }))
+                }
+                _ => Err(SpecError::Rbd(text.into())),
+            },
+            Some((scheme, rest)) if rest.starts_with("//") && !scheme.contains('/') => {
+                Err(SpecError::UnknownKind(text.into()))
+            }
+            _ => Ok(Self::File(absolute(text)?)),
+        }
+    }
+}
+
+impl DeviceSpec {
+    /// The one spelling of this device. It parses to the same device from any directory.
+    pub fn canonical(&self) -> String {
+        self.to_string()
+    }
+}
+
+impl fmt::Display for DeviceSpec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) => path.display().fmt(f),
+            Self::Pmem(path) => write!(f, "pmem:{}", path.display()),
+            Self::Memory { size_bytes } => {
+                let power = (size_bytes.trailing_zeros() as usize / 10).min(4);
+                write!(f, "mem:{}{}", size_bytes >> (10 * power), ["", "K", "M", "G", "T"][power])
+            }
+            Self::Nbd(uri) => uri.fmt(f),
+            Self::Rbd(image) => image.fmt(f),
+            Self::Dasd(rest) => write!(f, "dasd:{rest}"),
+        }
+    }
+}
+
+impl fmt::Display for RbdImage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "rbd:{}/{}", self.pool, self.image)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_form_has_one_spelling_that_parses_back() {
+        let here = std::env::current_dir().unwrap().display().to_string();
+        for (typed, canonical) in [
+            ("a/.././b//c", "HERE/b/c"),
+            (
+                "/dev/disk/by-path/pci-0000:00:1f.2-ata-1",
+                "/dev/disk/by-path/pci-0000:00:1f.2-ata-1",
+            ),
+            ("./mem:1G", "HERE/mem:1G"),
+            ("pmem:fed", "pmem:HERE/fed"),
+            ("mem:1024 MiB", "mem:1G"),
+            ("mem:512", "mem:512"),
+            ("mem:1P", "mem:1024T"),
+            ("rbd:pool/image", "rbd:pool/image"),
+            ("dasd:v.cckd?ro&sf=s_*.cckd", "dasd:HERE/v.cckd?ro&sf=HERE/s_*.cckd"),
+            ("nbd://Host", "nbd://host:10809/"),
+            ("nbd://[::1]:99/a%20b", "nbd://[::1]:99/a%20b"),
+            ("nbd://h//x", "nbd://h:10809//x"),
+            ("nbd+unix://?socket=/s", "nbd+unix:///?socket=/s"),
+            ("nbd+unix:///e?socket=/a%26b", "nbd+unix:///e?socket=/a%26b"),
+            (
+                "nbds://h/?tls-hostname=n&tls-certificates=/c",
+                "nbds://h:10809/?tls-certificates=/c&tls-hostname=n",
+            ),
+        ] {
+            let spec: DeviceSpec = typed.parse().unwrap();
+            assert_eq!(spec.canonical(), canonical.replace("HERE", &here));
+            assert_eq!(spec.canonical().parse(), Ok(spec));
+        }
+    }
+
+    #[test]
+    fn nonsense_is_refused() {
+        for text in [
+            "",
+            "a\nb",
+            "pmem:",
+            "mem:0",
+            "mem:100",
+            "mem:lots",
+            "mem:15E",
+            "rbd:image",
+            "rbd:pool/image@snapshot",
+            "http://host/disk",
+            "nbd:host:10809",
+            "nbd://host:0",
+            "nbd://host:99999",
+            "nbd://user@host",
+            "nbd://host/%0a",
+            "nbd://host/%zz",
+            "nbd://host?socket=/s",
+            "nbd://host?tls-certificates=/c",
+            "nbds://host?tls-verify-peer=false",
+            "nbd+unix:///export",
+            "nbd+unix://host/?socket=/s",
+        ] {
+            assert!(text.parse::<DeviceSpec>().is_err(), "{text:?}");
+        }
+    }
+}

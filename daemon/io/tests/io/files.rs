@@ -1,0 +1,271 @@
+//! Files, block devices and mapped files.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::process::Command;
+
+use futures_util::future::{join, join_all};
+use vdm_io::{ByteOffset, ByteRange, DeviceError, OpenOptions, ZeroMode};
+
+use crate::contract::{exercise, hole_bytes, read, write};
+use crate::support::{READ_ONLY, Scratch, on_both_engines, open, open_with, run};
+
+const SIZE: u64 = 2 << 20;
+
+fn create(bytes: u64) -> OpenOptions {
+    OpenOptions { read_only: false, create_bytes: Some(bytes) }
+}
+
+fn tmpfs() -> Scratch {
+    Scratch(tempfile::tempdir_in("/dev/shm").unwrap())
+}
+
+struct Loop(String);
+
+impl Loop {
+    fn over(file: &str, sector_bytes: u32) -> Option<Self> {
+        let mut losetup = Command::new("losetup");
+        losetup.args(["--find", "--show", "--sector-size", &sector_bytes.to_string(), file]);
+        let output = losetup.output().ok().filter(|output| output.status.success());
+        if output.is_none() {
+            eprintln!("skipped: this user cannot set up loop devices here");
+        }
+        Some(Self(String::from_utf8(output?.stdout).unwrap().trim().to_owned()))
+    }
+}
+
+impl Drop for Loop {
+    fn drop(&mut self) {
+        let _ = Command::new("losetup").args(["--detach", &self.0]).status();
+    }
+}
+
+struct Mount(String);
+
+impl Mount {
+    fn new(arguments: &[&str], directory: String) -> Option<Self> {
+        fs::create_dir(&directory).unwrap();
+        let mounted = Command::new("mount").args(arguments).arg(&directory).output();
+        if !mounted.is_ok_and(|output| output.status.success()) {
+            eprintln!("skipped: this user cannot mount file systems here");
+            return None;
+        }
+        Some(Self(directory))
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").args(["--lazy", &self.0]).status();
+    }
+}
+
+#[test]
+fn files_and_mapped_files_keep_the_contract() {
+    on_both_engines(async |reactor| {
+        for (scratch, prefix) in
+            [(Scratch::new(), ""), (tmpfs(), ""), (Scratch::new(), "pmem:"), (tmpfs(), "pmem:")]
+        {
+            let path = scratch.file("disk", SIZE + 512);
+            let device = open(&reactor, &format!("{prefix}{path}")).await.unwrap();
+            assert_eq!(device.read_now(ByteOffset(0), &mut [0; 512]), prefix == "pmem:");
+            let model = exercise(&*device).await;
+            device.close().await.unwrap();
+            assert!(fs::read(&path).unwrap() == model);
+            assert_eq!(read(&*device, 0, 512).await, Err(DeviceError::ShuttingDown));
+        }
+    });
+}
+
+#[test]
+fn loop_devices_keep_the_contract_with_either_sector_size() {
+    on_both_engines(async |reactor| {
+        for sector_bytes in [512, 4096] {
+            let scratch = Scratch::new();
+            let backing = scratch.file("disk", SIZE);
+            let Some(disk) = Loop::over(&backing, sector_bytes) else { return };
+            let device = open(&reactor, &disk.0).await.unwrap();
+            assert_eq!(device.info().sector_bytes, sector_bytes);
+            let before = device.fingerprint().await.unwrap();
+            let model = exercise(&*device).await;
+            assert!(fs::read(&backing).unwrap() == model);
+            let after = device.fingerprint().await.unwrap();
+            assert_ne!(before.change_stamp, after.change_stamp);
+            device.close().await.unwrap();
+
+            // Under another name, as after a reboot.
+            let renamed = Loop::over(&backing, sector_bytes).unwrap();
+            let device = open(&reactor, &renamed.0).await.unwrap();
+            assert_eq!(device.fingerprint().await.unwrap(), after);
+            assert_eq!(before.identity, after.identity);
+        }
+    });
+}
+
+#[test]
+fn a_file_system_on_large_sectors_is_locked_and_its_files_take_small_io() {
+    let scratch = Scratch::new();
+    let Some(disk) = Loop::over(&scratch.file("disk", 32 << 20), 4096) else { return };
+    run(Command::new("mke2fs").args(["-q", "-t", "ext4", "-b", "4096", &disk.0]));
+    let Some(mount) = Mount::new(&[&disk.0], scratch.path("mount")) else { return };
+    on_both_engines(async |reactor| {
+        for (size, sector_bytes) in [(SIZE, 4096), (SIZE + 512, 512)] {
+            let path = format!("{}/{size}", mount.0);
+            let device = open_with(&reactor, &path, create(size)).await.unwrap();
+            assert_eq!(device.info().sector_bytes, sector_bytes);
+            assert!(exercise(&*device).await == fs::read(&path).unwrap());
+        }
+        assert!(matches!(open(&reactor, &disk.0).await, Err(DeviceError::Busy(_))));
+    });
+}
+
+#[test]
+fn a_failed_sync_keeps_failing_after_the_cause_has_gone() {
+    on_both_engines(async |reactor| {
+        let scratch = Scratch::new();
+        let small = ["-t", "tmpfs", "-o", "size=1m", "tmpfs"];
+        let Some(mount) = Mount::new(&small, scratch.path("small")) else { return };
+        let Some(disk) = Loop::over(&scratch.file("small/disk", SIZE), 512) else { return };
+        let device = open(&reactor, &disk.0).await.unwrap();
+        device.set_direct(false).await.unwrap();
+        write(&*device, 0, &[1; SIZE as usize]).await.unwrap();
+        assert!(join_all([device.sync(), device.sync()]).await.iter().all(Result::is_err));
+        run(Command::new("mount").args(["-o", "remount,size=8m", &mount.0]));
+        assert!(device.sync().await.is_err());
+        device.close().await.unwrap();
+        open(&reactor, &disk.0).await.unwrap().sync().await.unwrap();
+    });
+}
+
+#[test]
+fn a_full_file_system_is_an_error_and_leaves_no_new_file() {
+    on_both_engines(async |reactor| {
+        let scratch = Scratch::new();
+        let small = ["-t", "tmpfs", "-o", "size=1m", "tmpfs"];
+        let Some(_mount) = Mount::new(&small, scratch.path("small")) else { return };
+        let refused = open_with(&reactor, &scratch.path("small/new"), create(SIZE)).await;
+        assert!(matches!(refused, Err(DeviceError::NoSpace(_))));
+        assert!(!fs::exists(scratch.path("small/new")).unwrap());
+
+        let sparse = scratch.file("small/sparse", SIZE);
+        let device = open(&reactor, &sparse).await.unwrap();
+        let overfull = write(&*device, 0, &[1; SIZE as usize]).await;
+        assert!(matches!(overfull, Err(DeviceError::NoSpace(_))), "{overfull:?}");
+        device.close().await.unwrap();
+        let mapped = open(&reactor, &format!("pmem:{sparse}")).await.unwrap();
+        assert!(write(&*mapped, 0, &[2; SIZE as usize]).await.is_err());
+    });
+}
+
+#[test]
+fn a_new_file_is_private_and_allocated_and_an_old_one_is_kept() {
+    on_both_engines(async |reactor| {
+        let scratch = Scratch::new();
+        for path in [scratch.path("missing"), scratch.file("empty", 0)] {
+            let device = open_with(&reactor, &path, create(SIZE)).await.unwrap();
+            let metadata = fs::metadata(&path).unwrap();
+            assert_eq!((metadata.mode() & 0o777, metadata.len()), (0o600, SIZE));
+            assert!(metadata.blocks() * 512 >= SIZE);
+            write(&*device, 0, &[5; 512]).await.unwrap();
+            device.close().await.unwrap();
+            let device = open_with(&reactor, &path, create(2 * SIZE)).await.unwrap();
+            assert_eq!(device.info().size_bytes, SIZE);
+            assert_eq!(read(&*device, 0, 512).await.unwrap(), [5; 512]);
+        }
+        assert!(matches!(open(&reactor, &scratch.path("no")).await, Err(DeviceError::Missing(_))));
+        assert!(matches!(open(&reactor, &scratch.path("")).await, Err(DeviceError::Invalid(_))));
+        let ragged = open(&reactor, &scratch.file("ragged", 1300)).await.unwrap();
+        assert_eq!(ragged.info().size_bytes, 1024);
+    });
+}
+
+#[test]
+fn only_readers_share_a_file() {
+    on_both_engines(async |reactor| {
+        let scratch = Scratch::new();
+        let (written, shared) = (scratch.file("written", SIZE), scratch.file("shared", SIZE));
+        let writer = open(&reactor, &written).await.unwrap();
+        let reader = || open_with(&reactor, &shared, READ_ONLY);
+        let readers = join(reader(), reader()).await;
+        let readers = [readers.0.unwrap(), readers.1.unwrap()];
+        assert_eq!(write(&*readers[1], 0, &[0; 512]).await, Err(DeviceError::ReadOnly));
+        let (mapped, plain) = (format!("pmem:{written}"), OpenOptions::default());
+        let rivals = [(&written, plain), (&written, READ_ONLY), (&mapped, plain), (&shared, plain)];
+        for rival in join_all(rivals.map(|(text, how)| open_with(&reactor, text, how))).await {
+            assert!(matches!(rival, Err(DeviceError::Busy(_))));
+        }
+        writer.close().await.unwrap();
+        let writer = open(&reactor, &mapped).await.unwrap();
+        writer.close().await.unwrap();
+        open(&reactor, &written).await.unwrap();
+    });
+}
+
+#[test]
+fn a_shrunken_file_gives_errors_and_does_not_grow_again() {
+    on_both_engines(async |reactor| {
+        for prefix in ["", "pmem:"] {
+            let scratch = Scratch::new();
+            let path = scratch.file("disk", SIZE);
+            let device = open(&reactor, &format!("{prefix}{path}")).await.unwrap();
+            write(&*device, 0, &[3; 4096]).await.unwrap();
+            File::options().write(true).open(&path).unwrap().set_len(8192).unwrap();
+            assert!(matches!(read(&*device, 4096, 8192).await, Err(DeviceError::Io(_))));
+            assert!(matches!(write(&*device, 16384, &[1; 512]).await, Err(DeviceError::Io(_))));
+            let tail = ByteRange { start: 8192, end: SIZE };
+            assert!(device.zero(tail, ZeroMode::default()).await.is_err());
+            assert!(device.extents(tail).await.is_err());
+            assert!(device.sync().await.is_err());
+            assert_eq!(fs::metadata(&path).unwrap().len(), 8192);
+            assert_eq!(read(&*device, 0, 4096).await.unwrap(), [3; 4096]);
+        }
+    });
+}
+
+#[test]
+fn zeroing_frees_space_unless_told_to_keep_it() {
+    on_both_engines(async |reactor| {
+        let scratch = Scratch::new();
+        let path = scratch.file("disk", SIZE);
+        let device = open(&reactor, &path).await.unwrap();
+        let all = ByteRange { start: 0, end: SIZE };
+        write(&*device, 0, &[1; SIZE as usize]).await.unwrap();
+        assert_eq!(hole_bytes(&*device).await, 0);
+        device.zero(all, ZeroMode { no_hole: true, fast_only: false }).await.unwrap();
+        assert!(fs::metadata(&path).unwrap().blocks() * 512 >= SIZE);
+        device.zero(all, ZeroMode::default()).await.unwrap();
+        assert!(fs::metadata(&path).unwrap().blocks() * 512 < SIZE / 8);
+        assert_eq!(hole_bytes(&*device).await, SIZE);
+    });
+}
+
+#[test]
+fn the_fingerprint_notices_writes_and_swaps_but_not_use() {
+    on_both_engines(async |reactor| {
+        for (scratch, prefix) in
+            [(Scratch::new(), ""), (Scratch::new(), "pmem:"), (tmpfs(), "pmem:")]
+        {
+            let path = scratch.path("disk");
+            let text = format!("{prefix}{path}");
+            let device = open_with(&reactor, &text, create(SIZE)).await.unwrap();
+            let first = device.fingerprint().await.unwrap();
+            write(&*device, 0, &[1; 512]).await.unwrap();
+            let second = device.fingerprint().await.unwrap();
+            assert_eq!(first.identity, second.identity);
+            assert_ne!(first.change_stamp, second.change_stamp);
+            device.close().await.unwrap();
+
+            let reopened = async || {
+                let device = open(&reactor, &text).await.unwrap();
+                read(&*device, 0, 4096).await.unwrap();
+                device.fingerprint().await.unwrap()
+            };
+            assert_eq!(reopened().await, second);
+            File::options().write(true).open(&path).unwrap().write_all_at(&[2], 0).unwrap();
+            assert_ne!(reopened().await.change_stamp, second.change_stamp);
+            fs::rename(scratch.file("other", SIZE), &path).unwrap();
+            let has_birth_time = fs::metadata(&path).unwrap().created().is_ok();
+            assert_eq!(reopened().await.identity != second.identity, has_birth_time);
+        }
+    });
+}
