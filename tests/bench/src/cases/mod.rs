@@ -1,0 +1,48 @@
+//! What is measured. A file holds a family of cases; a new case needs only a line in [`CASES`].
+
+mod clients;
+mod drain;
+mod hits;
+mod overhead;
+mod replay;
+mod scale;
+mod slow_bed;
+
+use crate::Result;
+use crate::bench::Bench;
+use crate::report::Row;
+
+pub struct Case {
+    pub name: &'static str,
+    pub about: &'static str,
+    pub run: fn(&Bench) -> Result<Vec<Row>>,
+}
+
+const fn case(
+    name: &'static str,
+    about: &'static str,
+    run: fn(&Bench) -> Result<Vec<Row>>,
+) -> Case {
+    Case { name, about, run }
+}
+
+pub const CASES: &[Case] = &[
+    case("read", "4 KiB read hits at depth 32 from a pmem FED", hits::read),
+    case("read-single", "the same at depth 1", hits::read_single),
+    case("read-large", "1 MiB read hits at depth 4", hits::read_large),
+    case("write", "4 KiB writes at depth 32", hits::write),
+    case("file-fed", "4 KiB read hits from a file FED", hits::file_fed),
+    case("flush", "write + flush over a slow BED", slow_bed::flush),
+    case("miss", "misses and pass-through over a slow BED", slow_bed::miss),
+    case("drain", "the speed of draining", drain::speed),
+    case("drain-latency", "read hits during a drain", drain::latency),
+    case("scale", "RAM, recovery and cost a request on two sizes of FED", scale::sizes),
+    case("dirty", "evictions from a mostly dirty cache", scale::mostly_dirty),
+    case("fio", "read hits through fio's nbd engine", clients::fio),
+    case("tcp", "read hits over TCP", clients::tcp),
+    case("tls", "read hits over TLS", clients::tls),
+    case("connections", "read hits on four connections", clients::four_connections),
+    case("replay", "a trace over a slow BED", replay::replay),
+    case("tracing", "the cost of `admvdisk trace`", overhead::tracing),
+    case("idle", "the processor time of an idle daemon", overhead::idle),
+];
