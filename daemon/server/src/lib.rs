@@ -1,3 +1,5 @@
 //! The vdmcached daemon.
 
 #![forbid(unsafe_code)]
+
+pub mod nbd;
