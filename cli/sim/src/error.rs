@@ -1,0 +1,55 @@
+//! Everything that stops vdmsim.
+
+use std::io;
+use std::path::PathBuf;
+
+use vdm_protocol::trace::TraceError;
+
+use crate::input::BadRow;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SimError {
+    #[error("{path}: {problem}")]
+    Input { path: PathBuf, problem: InputError },
+    #[error("cannot write {path}: {source}")]
+    Write { path: PathBuf, source: io::Error },
+    #[error("cannot write the results: {0}")]
+    Output(io::Error),
+    #[error("{0} is one of the traces; name another file for the output")]
+    WouldOverwrite(PathBuf),
+    #[error("no volume matches {pattern:?}; the volumes are {}", volumes.join(", "))]
+    NoSuchVolume { pattern: String, volumes: Vec<String> },
+    #[error("volume {0} is in more than one --pool; name it in just one")]
+    InTwoPools(String),
+    #[error("there are no reads or writes to simulate; check the trace, --exclude and --warm-up")]
+    NothingToSimulate,
+    #[error("{0} is too much to simulate; give a larger --block-size or a shorter trace")]
+    TooLarge(&'static str),
+}
+
+impl SimError {
+    pub fn is_usage(&self) -> bool {
+        matches!(self, Self::WouldOverwrite(_) | Self::InTwoPools(_))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum InputError {
+    #[error("cannot read it: {0}")]
+    Read(#[from] io::Error),
+    #[error(transparent)]
+    Trace(#[from] TraceError),
+    #[error("line {line}: {problem}")]
+    Line { line: u64, problem: BadRow },
+    #[error("record {record}: {problem}")]
+    Record { record: u64, problem: BadRow },
+    #[error(
+        "this is no known kind of trace; name one with --format, or save it as CSV under a row \
+         that reads offset,length,op"
+    )]
+    UnknownFormat,
+    #[error("no line near the top reads {0}; add one, or give another --format")]
+    NoHeader(&'static str),
+    #[error("it is empty")]
+    Empty,
+}

@@ -1,0 +1,193 @@
+//! A line's fields, and the numbers in them as programs and spreadsheets write them.
+
+use std::ops::Range;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadRow {
+    #[error("the {0} is missing")]
+    Missing(&'static str),
+    #[error("the {field} is {value:?}; give {expected}")]
+    Value { field: &'static str, value: String, expected: &'static str },
+    #[error("it has {found} fields under a header of {expected}; write numbers without separators")]
+    TooManyFields { found: usize, expected: usize },
+    #[error("a quotation mark is never closed")]
+    OpenQuote,
+    #[error("it is longer than 1 MiB, so this is not a text trace")]
+    LongLine,
+    #[error("the request ends beyond 128 PiB; check the --format")]
+    TooFar,
+    #[error("a read or write of {0} bytes is over the limit of 4 GiB; check the --format")]
+    TooLong(u64),
+    #[error("there are more than 65535 volumes; check the --format")]
+    TooManyVolumes,
+}
+
+/// The delimiter that stands for any run of white space.
+pub const SPACES: u8 = b' ';
+
+/// Fills `spans` with the places of the fields. Returns false if the line ends inside quotes.
+pub fn split(line: &[u8], delimiter: u8, spans: &mut Vec<Range<usize>>) -> bool {
+    spans.clear();
+    let (mut start, mut quoted, mut opened_with_quote) = (0, false, false);
+    for (index, &byte) in line.iter().enumerate() {
+        if delimiter == SPACES {
+            if byte.is_ascii_whitespace() {
+                spans.extend((start < index).then_some(start..index));
+                start = index + 1;
+            }
+        } else if byte == delimiter && !quoted {
+            spans.push(start..index);
+            (start, opened_with_quote) = (index + 1, false);
+        } else if byte == b'"' {
+            // As in spreadsheets, a mark in the middle of a field (5.25") is only a character.
+            opened_with_quote = opened_with_quote || line[start..index].trim_ascii().is_empty();
+            quoted ^= opened_with_quote;
+        }
+    }
+    if delimiter != SPACES || start < line.len() {
+        spans.push(start..line.len());
+    }
+    !quoted
+}
+
+#[derive(Clone, Copy)]
+pub struct Fields<'a> {
+    pub line: &'a [u8],
+    pub spans: &'a [Range<usize>],
+    pub delimiter: u8,
+}
+
+impl<'a> Fields<'a> {
+    pub fn len(&self) -> usize {
+        self.spans.len()
+    }
+
+    /// Without quotes or surrounding space; empty if the line has no such field.
+    #[inline]
+    pub fn get(&self, index: usize) -> &'a [u8] {
+        let field = self.spans.get(index).map_or(&[][..], |span| &self.line[span.clone()]);
+        match field {
+            [b'0'..=b'z', .., b'0'..=b'z'] | [b'0'..=b'z'] => field,
+            _ => trim(field),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &'a [u8]> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    pub fn bad(&self, index: usize, field: &'static str, expected: &'static str) -> BadRow {
+        match self.get(index) {
+            [] => BadRow::Missing(field),
+            value => {
+                let value = String::from_utf8_lossy(value).chars().take(40).collect();
+                BadRow::Value { field, value, expected }
+            }
+        }
+    }
+
+    #[inline]
+    pub fn number(&self, index: usize, field: &'static str) -> Result<u64, BadRow> {
+        digits(self.get(index)).map_or_else(|| self.formatted_number(index, field), Ok)
+    }
+
+    /// A number of seconds, with a fraction or without, as nanoseconds.
+    pub fn seconds(&self, index: usize) -> Result<u64, BadRow> {
+        let mut parts = self.get(index).splitn(2, |&byte| byte == b'.' || byte == b',');
+        let (whole, fraction) = (parts.next().unwrap_or_default(), parts.next().unwrap_or(b"0"));
+        let fraction = &fraction[..fraction.len().min(9)];
+        let exact = digits(whole).zip(digits(fraction)).map(|(whole, part)| {
+            let part = part * 10u64.pow(9 - fraction.len() as u32);
+            whole.saturating_mul(1_000_000_000).saturating_add(part)
+        });
+        let scientific = || {
+            let seconds: f64 = str::from_utf8(self.get(index)).ok()?.parse().ok()?;
+            (seconds >= 0.0).then_some((seconds * 1e9) as u64)
+        };
+        exact.or_else(scientific).ok_or_else(|| self.bad(index, "time", "a number of seconds"))
+    }
+
+    #[cold]
+    fn formatted_number(&self, index: usize, field: &'static str) -> Result<u64, BadRow> {
+        let text = String::from_utf8_lossy(self.get(index));
+        let text = text.strip_prefix(['+', '\'']).unwrap_or(&text);
+        let bad = |expected| self.bad(index, field, expected);
+        let plain = || bad("a whole number, 0 or more");
+        if let Some(hex) = text.strip_prefix("0x").or(text.strip_prefix("0X")) {
+            return u64::from_str_radix(hex, 16).map_err(|_| plain());
+        }
+        if text.contains(['e', 'E']) && text.replace(',', ".").parse::<f64>().is_ok() {
+            return Err(bad("all its digits: a spreadsheet rounds numbers that it shows this way"));
+        }
+        let mut whole = text;
+        if let Some((before, zeroes)) = text.rsplit_once(['.', ','])
+            && zeroes.bytes().all(|byte| byte == b'0')
+        {
+            let mark = char::from(text.as_bytes()[before.len()]);
+            let groups = before.contains(mark) || (mark == ',' && self.delimiter == b',');
+            if zeroes.len() != 3 || (before.len() > 3 && !groups) {
+                whole = before;
+            } else if !groups && before != "0" {
+                return Err(bad("it without a separator, which here could be a decimal mark"));
+            }
+        }
+        let mut groups = whole.split([',', '.', ' ', '_', '\'', '’', '\u{a0}', '\u{202f}']);
+        let first = groups.next().unwrap_or_default();
+        let rest: Vec<_> = groups.collect();
+        let joined = [first, &rest.concat()].concat();
+        let is_grouped = (1..=3).contains(&first.len())
+            && (!first.starts_with('0') || joined.bytes().all(|byte| byte == b'0'))
+            && rest.iter().all(|group| group.len() == 3);
+        digits(joined.as_bytes()).filter(|_| rest.is_empty() || is_grouped).ok_or_else(plain)
+    }
+}
+
+fn trim(field: &[u8]) -> &[u8] {
+    let is_padding =
+        |c: char| c.is_whitespace() || matches!(c, '"' | '\u{feff}' | '\u{200b}' | '\x1a');
+    str::from_utf8(field)
+        .map_or(field.trim_ascii(), |text| text.trim_matches(is_padding).as_bytes())
+}
+
+#[inline]
+pub fn digits(text: &[u8]) -> Option<u64> {
+    if text.is_empty() {
+        return None;
+    }
+    text.iter().try_fold(0u64, |number, byte| {
+        let digit = byte.wrapping_sub(b'0');
+        if digit > 9 { None } else { number.checked_mul(10)?.checked_add(digit.into()) }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn number(line: &str, delimiter: u8) -> Option<u64> {
+        let mut spans = Vec::new();
+        assert!(split(line.as_bytes(), delimiter, &mut spans));
+        Fields { line: line.as_bytes(), spans: &spans, delimiter }.number(0, "offset").ok()
+    }
+
+    #[test]
+    fn numbers_are_read_as_spreadsheets_write_them() {
+        let spellings =
+            ["4096", " 4096\u{a0}", "\"4096\"", "4096.0", "4096,00", "4096.000", "4.096", "4,096"];
+        for text in spellings.into_iter().chain(["4 096", "4’096", "4.096,00", "0x1000", "+4096"])
+        {
+            assert_eq!(number(text, b';'), Some(4096), "{text}");
+        }
+        assert_eq!(number("\"512,000\"", b','), Some(512_000));
+        assert_eq!(number("1.024.000", b';'), Some(1_024_000));
+    }
+
+    #[test]
+    fn rounded_ambiguous_and_broken_numbers_are_refused() {
+        let too_large = "18446744073709551616";
+        for text in ["", "-1", "1.5", "0.512", "512.000", "1.2E+11", "40,96", "4k", ".", too_large]
+        {
+            assert_eq!(number(text, b';'), None, "{text}");
+        }
+    }
+}

@@ -1,0 +1,330 @@
+//! What a line means in each text format.
+
+use clap::ValueEnum;
+use vdm_protocol::trace::{Op, Record};
+
+use super::fields::{BadRow, Fields, SPACES, digits};
+
+const SECTOR_BYTES: u64 = 512;
+const PAGE_BYTES: u64 = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    /// Made by `admvdisk trace`
+    Vdm,
+    /// offset,length,op in bytes under a header row, and perhaps volume and time in seconds
+    Csv,
+    /// version,time,op,size,lbn
+    Cloudphysics,
+    /// An iolog of version 2 or 3
+    Fio,
+    /// The default output of blkparse
+    Blkparse,
+    /// MSR Cambridge
+    Msr,
+    /// Storage Performance Council
+    Spc,
+    /// Smartphone I/O traces
+    Nexus5,
+    /// The ARC paper's .lis files: pages if the first requests are all of one unit, else sectors
+    #[value(alias = "lis")]
+    Arc,
+    /// The same, in 4 KiB pages
+    #[value(alias = "oltp")]
+    ArcPages,
+    /// The same, in 512-byte sectors
+    ArcSectors,
+}
+
+impl Format {
+    pub fn name(self) -> String {
+        self.to_possible_value().expect("no format is hidden").get_name().to_owned()
+    }
+
+    /// The line that a file of this format must have near its top.
+    pub fn header(self) -> Option<&'static str> {
+        match self {
+            Self::Csv => Some("offset,length,op"),
+            Self::Cloudphysics => Some("version,time,op,size,lbn"),
+            Self::Fio => Some("\"fio version 2 iolog\" or \"fio version 3 iolog\""),
+            _ => None,
+        }
+    }
+
+    pub fn delimiters(self) -> &'static [u8] {
+        match self {
+            Self::Csv => b",;\t| ",
+            Self::Cloudphysics | Self::Msr | Self::Spc => b",;\t|",
+            _ => &[SPACES],
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Columns {
+    offset: usize,
+    length: usize,
+    op: usize,
+    volume: Option<usize>,
+    time: Option<usize>,
+    count: usize,
+}
+
+/// A format, with what the top of the file has told about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    Csv(Columns),
+    Cloudphysics(Columns),
+    Fio {
+        timed: bool,
+    },
+    /// blkparse shows a request at each of its stages; only the stage `action` counts.
+    Blkparse {
+        action: u8,
+    },
+    Msr,
+    Spc,
+    Nexus5,
+    Arc {
+        unit_bytes: u64,
+    },
+}
+
+impl Layout {
+    /// The layout of a format that has no header.
+    pub fn plain(format: Format) -> Option<Self> {
+        match format {
+            Format::Blkparse => Some(Self::Blkparse { action: b'Q' }),
+            Format::Msr => Some(Self::Msr),
+            Format::Spc => Some(Self::Spc),
+            Format::Nexus5 => Some(Self::Nexus5),
+            Format::Arc | Format::ArcSectors => Some(Self::Arc { unit_bytes: SECTOR_BYTES }),
+            Format::ArcPages => Some(Self::Arc { unit_bytes: PAGE_BYTES }),
+            Format::Vdm | Format::Csv | Format::Cloudphysics | Format::Fio => None,
+        }
+    }
+
+    /// The layout, if this line is the format's header or, where it has none, one of its rows.
+    pub fn recognise(format: Format, fields: Fields) -> Option<Self> {
+        let numbers = |count| fields.iter().take(count).all(|field| digits(field).is_some());
+        let fits = match format {
+            Format::Csv => {
+                return Columns::find(fields, &["offset", "offsetbytes", "byteoffset"])
+                    .map(Self::Csv);
+            }
+            Format::Cloudphysics => return Columns::find(fields, &["lbn"]).map(Self::Cloudphysics),
+            Format::Fio => {
+                return match fields.iter().collect::<Vec<_>>()[..] {
+                    [b"fio", b"version", b"2", b"iolog"] => Some(Self::Fio { timed: false }),
+                    [b"fio", b"version", b"3", b"iolog"] => Some(Self::Fio { timed: true }),
+                    _ => None,
+                };
+            }
+            Format::Vdm => false,
+            Format::Blkparse => is_blkparse_event(fields),
+            Format::Msr => fields.len() >= 7,
+            Format::Spc => fields.len() >= 5 && numbers(3),
+            Format::Nexus5 => fields.len() == 8 && numbers(4),
+            Format::Arc | Format::ArcPages | Format::ArcSectors => fields.len() == 4 && numbers(4),
+        };
+        Self::plain(format).filter(|layout| fits && layout.parse(fields, &mut Vec::new()).is_ok())
+    }
+
+    /// Settles, from the first rows, what no single row tells.
+    pub fn refine(self, format: Format, rows: &[Fields]) -> Self {
+        match format {
+            Format::Arc
+                if rows
+                    .iter()
+                    .filter(|row| digits(row.get(0)).is_some())
+                    .all(|row| row.get(1) == b"1") =>
+            {
+                Self::Arc { unit_bytes: PAGE_BYTES }
+            }
+            Format::Blkparse => {
+                let is_shown = |action: &u8| {
+                    rows.iter().any(|row| is_blkparse_event(*row) && row.get(5) == [*action])
+                };
+                b"QDCI"
+                    .iter()
+                    .copied()
+                    .find(is_shown)
+                    .map_or(self, |action| Self::Blkparse { action })
+            }
+            _ => self,
+        }
+    }
+
+    pub fn format(self) -> Format {
+        match self {
+            Self::Csv(_) => Format::Csv,
+            Self::Cloudphysics(_) => Format::Cloudphysics,
+            Self::Fio { .. } => Format::Fio,
+            Self::Blkparse { .. } => Format::Blkparse,
+            Self::Msr => Format::Msr,
+            Self::Spc => Format::Spc,
+            Self::Nexus5 => Format::Nexus5,
+            Self::Arc { unit_bytes: PAGE_BYTES } => Format::ArcPages,
+            Self::Arc { .. } => Format::ArcSectors,
+        }
+    }
+
+    pub fn is_timed(self) -> bool {
+        match self {
+            Self::Csv(columns) | Self::Cloudphysics(columns) => columns.time.is_some(),
+            Self::Fio { timed } => timed,
+            Self::Blkparse { .. } | Self::Msr | Self::Spc | Self::Nexus5 => true,
+            Self::Arc { .. } => false,
+        }
+    }
+
+    /// The line's request, if it is one. Appends to `volume` whatever name the line gives.
+    #[inline]
+    pub fn parse(self, row: Fields, volume: &mut Vec<u8>) -> Result<Option<Record>, BadRow> {
+        let scaled = |index, field, unit| row.number(index, field).map(|n| n.saturating_mul(unit));
+        let (op, offset_bytes, length_bytes, time_nanoseconds) = match self {
+            Self::Csv(columns) => {
+                columns.check_width(row)?;
+                volume.extend(columns.volume.map_or(&[][..], |index| row.get(index)));
+                let op = named_op(row, columns.op)?;
+                let number = |index, field| match row.get(index) {
+                    [] if op == Op::Flush => Ok(0),
+                    _ => row.number(index, field),
+                };
+                let (offset, length) = (columns.offset, columns.length);
+                (op, number(offset, "offset")?, number(length, "length")?, columns.time(row)?)
+            }
+            Self::Cloudphysics(columns) => {
+                columns.check_width(row)?;
+                let Some(op) = scsi_op(row, columns.op)? else { return Ok(None) };
+                let offset = scaled(columns.offset, "lbn", SECTOR_BYTES)?;
+                (op, offset, row.number(columns.length, "size")?, columns.time(row)?)
+            }
+            Self::Fio { timed } => {
+                let name = usize::from(timed);
+                if matches!(row.get(name + 1), b"add" | b"open" | b"close" | b"wait") {
+                    return Ok(None);
+                }
+                volume.extend(row.get(name));
+                let time = if timed { scaled(0, "time", 1000)? } else { 0 };
+                match named_op(row, name + 1)? {
+                    Op::Flush => (Op::Flush, 0, 0, time),
+                    op => {
+                        (op, row.number(name + 2, "offset")?, row.number(name + 3, "length")?, time)
+                    }
+                }
+            }
+            Self::Blkparse { action } => {
+                if !is_blkparse_event(row) || row.get(5) != [action] {
+                    return Ok(None);
+                }
+                volume.extend(row.get(0));
+                let has = |letter| row.get(6).contains(&letter);
+                let ops = [(b'D', Op::Trim), (b'W', Op::Write), (b'R', Op::Read)];
+                match ops.into_iter().find(|(letter, _)| has(*letter)) {
+                    Some((_, op)) if row.get(8) == b"+" && row.get(9) != b"0" => {
+                        let offset = scaled(7, "sector", SECTOR_BYTES)?;
+                        (op, offset, scaled(9, "sector count", SECTOR_BYTES)?, row.seconds(3)?)
+                    }
+                    _ if has(b'F') => (Op::Flush, 0, 0, row.seconds(3)?),
+                    _ => return Ok(None),
+                }
+            }
+            Self::Msr => {
+                [row.get(1), b"_", row.get(2)].into_iter().for_each(|part| volume.extend(part));
+                let (offset, length) = (row.number(4, "offset")?, row.number(5, "size")?);
+                (named_op(row, 3)?, offset, length, scaled(0, "time", 100)?)
+            }
+            Self::Spc => {
+                row.number(0, "ASU")?;
+                volume.extend(b"asu".iter().chain(row.get(0)));
+                let (offset, length) = (scaled(1, "LBA", SECTOR_BYTES)?, row.number(2, "size")?);
+                (named_op(row, 3)?, offset, length, row.seconds(4)?)
+            }
+            Self::Nexus5 => {
+                let (offset, length) = (scaled(0, "sector", SECTOR_BYTES)?, row.number(2, "size")?);
+                let op = if row.number(3, "flags")? & 1 == 1 { Op::Write } else { Op::Read };
+                (op, offset, length, row.seconds(4)?)
+            }
+            Self::Arc { unit_bytes } => {
+                (Op::Read, scaled(0, "start", unit_bytes)?, scaled(1, "count", unit_bytes)?, 0)
+            }
+        };
+        Ok(Some(Record { op, offset_bytes, length_bytes, time_nanoseconds, ..Record::default() }))
+    }
+}
+
+impl Columns {
+    fn find(header: Fields, offset_names: &[&str]) -> Option<Self> {
+        let letters = |field: &[u8]| -> String {
+            let letters = field.iter().filter(|byte| byte.is_ascii_alphanumeric());
+            letters.map(|byte| char::from(byte.to_ascii_lowercase())).collect()
+        };
+        let names: Vec<_> = header.iter().map(letters).collect();
+        let find = |wanted: &[&str]| wanted.iter().find_map(|w| names.iter().position(|n| n == w));
+        Some(Self {
+            offset: find(offset_names)?,
+            length: find(&["length", "lengthbytes", "len", "size", "sizebytes", "bytes"])?,
+            op: find(&["op", "operation", "type", "rw"])?,
+            volume: find(&["volume"]),
+            time: find(&["time", "timeseconds", "seconds"]),
+            count: names.len(),
+        })
+    }
+
+    /// An unquoted `4,096` would otherwise move every later field along by one.
+    fn check_width(&self, row: Fields) -> Result<(), BadRow> {
+        if (self.count..row.len()).all(|index| row.get(index).is_empty()) {
+            Ok(())
+        } else {
+            Err(BadRow::TooManyFields { found: row.len(), expected: self.count })
+        }
+    }
+
+    fn time(&self, row: Fields) -> Result<u64, BadRow> {
+        self.time.map_or(Ok(0), |index| row.seconds(index))
+    }
+}
+
+/// Its lines start with a device, such as `8,0`, a CPU and a sequence number.
+fn is_blkparse_event(row: Fields) -> bool {
+    let mut device = row.get(0).split(|&byte| byte == b',').map(digits);
+    matches!([device.next(), device.next(), device.next()], [Some(Some(_)), Some(Some(_)), None])
+        && digits(row.get(1)).and(digits(row.get(2))).is_some()
+        && row.len() >= 7
+}
+
+fn named_op(row: Fields, index: usize) -> Result<Op, BadRow> {
+    const NAMES: [(&str, Op); 14] = [
+        ("r", Op::Read),
+        ("read", Op::Read),
+        ("w", Op::Write),
+        ("write", Op::Write),
+        ("t", Op::Trim),
+        ("trim", Op::Trim),
+        ("discard", Op::Trim),
+        ("z", Op::Zero),
+        ("zero", Op::Zero),
+        ("f", Op::Flush),
+        ("flush", Op::Flush),
+        ("sync", Op::Flush),
+        ("datasync", Op::Flush),
+        ("sync_file_range", Op::Flush),
+    ];
+    let word = row.get(index);
+    let found = NAMES.iter().find(|(name, _)| word.eq_ignore_ascii_case(name.as_bytes()));
+    found
+        .map(|entry| entry.1)
+        .ok_or_else(|| row.bad(index, "op", "read, write, trim, zero or flush"))
+}
+
+/// Commands that move no blocks give none.
+fn scsi_op(row: Fields, index: usize) -> Result<Option<Op>, BadRow> {
+    let code = str::from_utf8(row.get(index)).ok().and_then(|hex| u8::from_str_radix(hex, 16).ok());
+    Ok(match code.ok_or_else(|| row.bad(index, "op", "a SCSI opcode in hex, such as 28"))? {
+        0x08 | 0x28 | 0x88 | 0xa8 => Some(Op::Read),
+        0x0a | 0x2a | 0x8a | 0xaa => Some(Op::Write),
+        0x35 | 0x91 => Some(Op::Flush),
+        _ => None,
+    })
+}
