@@ -1,3 +1,15 @@
 //! The admvdisk and vdmstat commands.
 
 #![forbid(unsafe_code)]
+
+pub mod admvdisk;
+mod error;
+mod interrupt;
+#[cfg(test)]
+mod mock;
+mod output;
+mod report;
+mod show;
+mod snapshot;
+mod table;
+pub mod vdmstat;

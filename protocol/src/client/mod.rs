@@ -61,7 +61,9 @@ pub struct Client {
 
 /// Declares a method for a request: its arguments are the request's fields.
 macro_rules! methods {
-    ($($method:ident($($field:ident: $type:ty),*) = $command:ident $(-> $kind:ident($body:ty))?;)*) => {
+    ($(
+        $method:ident($($field:ident: $type:ty),*) = $command:ident $(-> $kind:ident($body:ty))?;
+    )*) => {
         $(methods!(@one $method($($field: $type),*) = $command $(-> $kind($body))?);)*
     };
     (@one $method:ident($($field:ident: $type:ty),*) = $command:ident) => {

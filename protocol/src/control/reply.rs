@@ -27,7 +27,10 @@ macro_rules! replies {
             }
 
             /// The outer error is about the packet, the inner one about the request.
-            pub fn decode(header: &Header, body: &[u8]) -> Result<Result<Self, Failure>, PacketError> {
+            pub fn decode(
+                header: &Header,
+                body: &[u8],
+            ) -> Result<Result<Self, Failure>, PacketError> {
                 if header.errno != 0 {
                     return Failure::decode(header, body).map(Err);
                 }

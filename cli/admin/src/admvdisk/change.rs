@@ -1,0 +1,226 @@
+//! The operations that change a volume. Each says what it did, and what it destroyed.
+
+use serde::Serialize;
+use vdm_protocol::client::Client;
+use vdm_protocol::control::{ByteRange, Loss, PolicyUpdate, StatsFlags};
+use vdm_protocol::name::VolumeName;
+use vdm_protocol::policy::RunType;
+use vdm_protocol::text::escape;
+
+use super::args::{Create, Dual, FedChoice, Link};
+use super::policy::settings;
+use super::progress::watch;
+use crate::error::Error;
+use crate::output::Output;
+use crate::show::{size, word};
+
+#[derive(Serialize)]
+pub struct Outcome {
+    message: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    loss: Option<Loss>,
+}
+
+impl Outcome {
+    fn new(message: String) -> Self {
+        Self { message, loss: None }
+    }
+
+    fn noting(self, condition: bool, note: &str) -> Self {
+        if condition { Self { message: format!("{} {note}", self.message), ..self } } else { self }
+    }
+
+    fn losing(self, loss: Loss, was_allowed: bool) -> Self {
+        let places: Vec<_> = (loss.ranges.iter())
+            .map(|ByteRange { offset_bytes, length_bytes }| {
+                format!("{offset_bytes}+{length_bytes}")
+            })
+            .collect();
+        let note = match loss.dirty_bytes {
+            Some(0) => "No data was lost.".to_owned(),
+            Some(bytes) => format!("LOST: {} of writes that had not reached the BED.", size(bytes)),
+            None => {
+                "LOST: any writes that had not reached the BED; how many is unknown.".to_owned()
+            }
+        };
+        let lost = loss.dirty_bytes != Some(0);
+        Self { loss: Some(loss), ..self }
+            .noting(lost || was_allowed, &note)
+            .noting(!places.is_empty(), &format!("The first lost bytes are {}.", places.join(", ")))
+            .noting(lost, "Check the file system before you use it.")
+    }
+
+    pub fn print(self, output: &mut Output) -> Result<(), Error> {
+        output.report(&self, escape(&self.message))
+    }
+}
+
+pub fn create(client: &mut Client, args: Create) -> Result<Outcome, Error> {
+    let (name, bed) = (args.name, args.bed);
+    client.create(&name, &bed, !args.no_cache, args.read_only)?;
+    let mut outcome = Outcome::new(format!("Created {name} on {bed}."))
+        .noting(args.fed.is_empty() && !args.no_cache, "Nothing is cached until you link a FED.");
+    for fed in args.fed {
+        let size = args.fed_size.filter(|_| fed != FedChoice::LeastBusy);
+        match link(
+            client,
+            Link { name: name.clone(), fed, size, block_size: None, mirror: None, force: false },
+        ) {
+            Ok(linked) => outcome = outcome.noting(true, &linked.message),
+            Err(error) => {
+                // Were the volume left behind, the corrected command would fail as well.
+                return Err(match client.delete(&name, false) {
+                    Ok(_) => error,
+                    Err(_) => Error::CreatedButNotLinked { name, cause: Box::new(error) },
+                });
+            }
+        }
+    }
+    Ok(outcome)
+}
+
+pub fn remove(
+    client: &mut Client,
+    name: &VolumeName,
+    discard_dirty: bool,
+) -> Result<Outcome, Error> {
+    let loss = watch(client, name, |client| client.delete(name, discard_dirty))?;
+    Ok(Outcome::new(format!("Removed {name}.")).losing(loss, discard_dirty))
+}
+
+pub fn rename(client: &mut Client, name: &VolumeName, new: &VolumeName) -> Result<Outcome, Error> {
+    client.rename(name, new)?;
+    Ok(Outcome::new(format!("Renamed {name} to {new}.")))
+}
+
+pub fn insert(client: &mut Client, name: &VolumeName) -> Result<Outcome, Error> {
+    client.insert(name)?;
+    Ok(Outcome::new(format!(
+        "Inserted a cache into {name}. Nothing is cached until you link a FED."
+    )))
+}
+
+pub fn extract(client: &mut Client, name: &VolumeName) -> Result<Outcome, Error> {
+    watch(client, name, |client| client.extract(name))?;
+    Ok(Outcome::new(format!("Extracted the cache from {name}. Its BED holds all its data.")))
+}
+
+pub fn link(client: &mut Client, args: Link) -> Result<Outcome, Error> {
+    let Link { name, fed, size, block_size, mirror, force } = args;
+    let fed = if let FedChoice::Device(fed) = fed {
+        fed
+    } else if size.is_some() || block_size.is_some() || mirror.is_some() || force {
+        return Err(Error::Usage(
+            "--fed auto joins a FED as it is, so it takes no other option".to_owned(),
+        ));
+    } else {
+        least_busy_fed(client, &name)?
+    };
+    watch(client, &name, |client| {
+        client.link(&name, &fed, size, block_size, mirror.clone(), force)
+    })?;
+    let mirrored = mirror.map(|mirror| format!(", mirrored on {mirror},")).unwrap_or_default();
+    Ok(Outcome::new(format!("Linked {fed}{mirrored} to {name}."))
+        .noting(force, "Whatever a device held before it was formatted is lost."))
+}
+
+fn least_busy_fed(client: &mut Client, name: &VolumeName) -> Result<String, Error> {
+    let children = client.children(name)?;
+    let mut feds = client.list_feds()?;
+    feds.retain(|fed| children.iter().all(|child| child.device != fed.fed));
+    let least_busy = feds.into_iter().min_by_key(|fed| fed.load);
+    least_busy.map(|fed| fed.fed).ok_or_else(|| Error::NoFedToJoin(name.clone()))
+}
+
+pub fn unlink(
+    client: &mut Client,
+    name: &VolumeName,
+    fed: &str,
+    discard_dirty: bool,
+) -> Result<Outcome, Error> {
+    let loss = watch(client, name, |client| client.unlink(name, fed, discard_dirty))?;
+    Ok(Outcome::new(format!("Unlinked {fed} from {name}.")).losing(loss, discard_dirty))
+}
+
+pub fn flush(client: &mut Client, name: &VolumeName) -> Result<Outcome, Error> {
+    watch(client, name, |client| client.flush(name))?;
+    Ok(Outcome::new(format!(
+        "Flushed {name}. Its BED holds all that was written before this command."
+    )))
+}
+
+pub fn recover(client: &mut Client, name: &VolumeName, force: bool) -> Result<Outcome, Error> {
+    watch(client, name, |client| client.recover(name, force))?;
+    let attributes = client.attributes(name, StatsFlags::Return)?;
+    Ok(Outcome::new(format!(
+        "Recovered {name}. It is {}, with {}.",
+        word(attributes.state),
+        size(attributes.size_bytes)
+    ))
+    .noting(
+        force,
+        "If its BED had changed, the changes are lost wherever the cache held dirty data. \
+            Check the file system before you use it.",
+    ))
+}
+
+pub fn modify(
+    client: &mut Client,
+    name: &VolumeName,
+    update: PolicyUpdate,
+) -> Result<Outcome, Error> {
+    let before = client.attributes(name, StatsFlags::Return)?.policy;
+    watch(client, name, |client| client.update_attributes(name, &update))?;
+    let changes: Vec<_> =
+        (settings(&before).into_iter().zip(settings(&update.apply(before.clone()))))
+            .filter(|(old, new)| old != new)
+            .map(|((option, old), (_, new))| format!("{option} {new} (was {old})"))
+            .collect();
+    Ok(Outcome::new(if changes.is_empty() {
+        format!("{name} had that policy already.")
+    } else {
+        format!("Modified {name}: {}.", changes.join(", "))
+    }))
+}
+
+pub fn dual(
+    client: &mut Client,
+    Dual { name, to, force, keep, .. }: Dual,
+) -> Result<Outcome, Error> {
+    let Some(to) = to else {
+        watch(client, &name, |client| client.dual_stop(&name, keep))?;
+        return Ok(Outcome::new(format!("{name} goes on with one copy.")));
+    };
+    watch(client, &name, |client| client.dual_start(&name, &to, force))?;
+    Ok(Outcome::new(format!("Copied {name} to {to}, and keeping the two identical."))
+        .noting(force, "Whatever that device held before is lost."))
+}
+
+pub fn shadow_add(client: &mut Client, name: &VolumeName) -> Result<Outcome, Error> {
+    watch(client, name, |client| client.shadow_add(name))?;
+    Ok(Outcome::new(format!("Added a shadow to {name}. The files below it no longer change.")))
+}
+
+pub fn shadow_merge(client: &mut Client, name: &VolumeName) -> Result<Outcome, Error> {
+    watch(client, name, |client| client.shadow_merge(name))?;
+    Ok(Outcome::new(format!("Merged the newest shadow of {name} into the file below it.")))
+}
+
+pub fn shadow_discard(
+    client: &mut Client,
+    name: &VolumeName,
+    force: bool,
+) -> Result<Outcome, Error> {
+    if !force {
+        return Err(Error::DiscardNeedsForce(name.clone()));
+    }
+    watch(client, name, |client| client.shadow_discard(name))?;
+    Ok(Outcome::new(format!(
+        "Discarded the newest shadow of {name}. All that was written since it was added is lost."
+    )))
+}
+
+pub fn fed_runtype(client: &mut Client, fed: &str, runtype: RunType) -> Result<Outcome, Error> {
+    client.set_fed_runtype(fed, runtype)?;
+    Ok(Outcome::new(format!("The run type of {fed} is {}.", word(runtype))))
+}

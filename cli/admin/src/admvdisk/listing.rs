@@ -1,0 +1,170 @@
+//! The operations that only show things.
+
+use serde::Serialize;
+use vdm_protocol::attributes::{Child, ChildStatus, ChildType, Progress};
+use vdm_protocol::client::{Client, ClientError};
+use vdm_protocol::control::{Statistic, StatsFlags};
+use vdm_protocol::name::VolumeName;
+use vdm_protocol::text::escape;
+
+use super::policy;
+use crate::error::Error;
+use crate::output::Output;
+use crate::report;
+use crate::show::{count, percent, share, size, word};
+use crate::snapshot::{Snapshot, hit_percentage, unless_gone};
+use crate::table::{Table, row};
+
+#[derive(Serialize)]
+struct Listing {
+    #[serde(flatten)]
+    snapshot: Snapshot,
+    children: Vec<Child>,
+    progress: Option<Progress>,
+}
+
+impl Listing {
+    fn take(client: &mut Client, name: &VolumeName) -> Result<Self, ClientError> {
+        Ok(Self {
+            snapshot: Snapshot::take(client, name, StatsFlags::Return)?,
+            children: client.children(name)?,
+            progress: client.progress(name)?,
+        })
+    }
+
+    fn activity(&self) -> Option<String> {
+        self.progress.as_ref().map(|Progress { activity, done_bytes, total_bytes }| {
+            format!(
+                "{}, {} of {} done",
+                escape(activity),
+                share(*done_bytes, *total_bytes),
+                size(*total_bytes)
+            )
+        })
+    }
+
+    /// What an administrator should know that the overview's columns do not show.
+    fn notes(&self) -> impl Iterator<Item = String> {
+        let reason = &self.snapshot.attributes.state_reason;
+        let absent = self.children.iter().filter(|child| child.status != ChildStatus::Present);
+        (!reason.is_empty())
+            .then(|| escape(reason).into_owned())
+            .into_iter()
+            .chain(absent.map(|child| {
+                format!("{} {}: {}", role(child), word(child.status), escape(&child.device))
+            }))
+            .chain(self.activity())
+    }
+}
+
+fn role(child: &Child) -> &'static str {
+    match (child.child_type, &child.copy_of) {
+        (ChildType::Bed, None) => "BED",
+        (ChildType::Bed, Some(_)) => "BED copy",
+        (ChildType::Fed, None) => "FED",
+        (ChildType::Fed, Some(_)) => "FED mirror",
+    }
+}
+
+pub fn all_volumes(client: &mut Client, output: &mut Output) -> Result<(), Error> {
+    let mut listings = Vec::new();
+    for name in client.list()? {
+        let taken = Listing::take(client, &name);
+        listings.extend(unless_gone(client, &name, taken)?);
+    }
+    if listings.is_empty() {
+        return output.report(
+            &listings,
+            "There are no volumes. Make one with `admvdisk create NAME --bed DEV`.",
+        );
+    }
+    let mut table =
+        Table::new(["NAME", "STATE", ">SIZE", "MODE", ">CACHE", ">DIRTY", ">READ HITS", "BED"]);
+    let mut notes = String::new();
+    for listing @ Listing { snapshot, children, .. } in &listings {
+        let (attributes, counters) = (&snapshot.attributes, &snapshot.attributes.counters);
+        let bed = children.iter().find(|child| child.child_type == ChildType::Bed);
+        row!(
+            table,
+            attributes.name,
+            word(attributes.state),
+            size(attributes.size_bytes),
+            snapshot.mode(),
+            size(snapshot.fed_bytes()),
+            size(attributes.occupancy.dirty_bytes),
+            percent(hit_percentage(counters.read_hit_count, counters.read_miss_count)),
+            bed.map_or("-", |bed| &bed.device),
+        );
+        notes.extend(listing.notes().map(|note| format!("\n{}: {note}", attributes.name)));
+    }
+    output.report(&listings, format!("{table}{notes}"))
+}
+
+pub fn one_volume(
+    client: &mut Client,
+    output: &mut Output,
+    name: &VolumeName,
+) -> Result<(), Error> {
+    let listing = Listing::take(client, name)?;
+    let mut devices = Table::new(["ROLE", "STATUS", ">SIZE", "DEVICE"]);
+    for child in &listing.children {
+        let copy_of = child.copy_of.as_ref().map(|original| format!(" (of {original})"));
+        let device = child.device.clone() + &copy_of.unwrap_or_default();
+        row!(devices, role(child), word(child.status), size(child.size_bytes), device);
+    }
+    let attributes = &listing.snapshot.attributes;
+    let mut sections = vec![listing.activity().unwrap_or_default(), devices.to_string()];
+    sections.extend(attributes.cached.then(|| policy::listing(&attributes.policy)));
+    sections.extend(report::statistics(&listing.snapshot));
+    output.report(&listing, report::compose(&listing.snapshot, sections))
+}
+
+pub fn info(client: &mut Client, output: &mut Output) -> Result<(), Error> {
+    let info = client.info()?;
+    let mut table = Table::new(["", ""]);
+    row!(table, "version", info.version);
+    row!(table, "process", info.pid);
+    row!(table, "I/O engine", info.io_engine);
+    row!(table, "control", client.path().display());
+    for listener in &info.listeners {
+        row!(table, "NBD", listener);
+    }
+    output.report(&info, table)
+}
+
+pub fn shadows(client: &mut Client, output: &mut Output, name: &VolumeName) -> Result<(), Error> {
+    let shadows = client.shadow_list(name)?;
+    let mut labels = Vec::new();
+    for statistic in shadows.files.iter().flat_map(|file| &file.statistics) {
+        if !labels.contains(&label(statistic)) {
+            labels.push(label(statistic));
+        }
+    }
+    let headings: Vec<_> =
+        labels.iter().map(|label| format!(">{}", label.to_uppercase())).collect();
+    let mut files =
+        Table::new(["FILE"].into_iter().chain(headings.iter().map(String::as_str)).chain(["PATH"]));
+    for (index, file) in shadows.files.iter().enumerate() {
+        let kind = if index == 0 { "base".to_owned() } else { format!("shadow {index}") };
+        let values = labels.iter().map(|wanted| {
+            file.statistics
+                .iter()
+                .find(|found| label(found) == *wanted)
+                .map_or("-".to_owned(), value)
+        });
+        files.push([kind].into_iter().chain(values).chain([file.path.clone()]));
+    }
+    let mut counters = Table::new(["", ">"]);
+    for counter in &shadows.counters {
+        row!(counters, label(counter), value(counter));
+    }
+    output.report(&shadows, format!("{files}\n{counters}").trim_end())
+}
+
+fn label(statistic: &Statistic) -> String {
+    escape(statistic.name.trim_end_matches("_bytes")).replace('_', " ")
+}
+
+fn value(statistic: &Statistic) -> String {
+    if statistic.name.ends_with("_bytes") { size(statistic.value) } else { count(statistic.value) }
+}

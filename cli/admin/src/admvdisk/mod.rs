@@ -1,0 +1,81 @@
+//! admvdisk: manages volumes and their caches.
+
+mod args;
+mod change;
+mod listing;
+mod policy;
+mod progress;
+#[cfg(test)]
+mod tests;
+mod trace;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use vdm_protocol::client::{Client, find_control_path};
+
+use self::args::{Cli, Fed, Operation, Shadow};
+use crate::error::Error;
+use crate::output::Output;
+
+pub fn command() -> clap::Command {
+    Cli::command()
+}
+
+pub fn main() -> ExitCode {
+    run(Cli::parse(), &mut io::stdout()).into()
+}
+
+fn run(cli: Cli, stdout: &mut dyn Write) -> u8 {
+    let mut output = Output::new(stdout, cli.json);
+    let result = perform(cli, &mut output);
+    output.finish("admvdisk", result)
+}
+
+fn perform(cli: Cli, output: &mut Output) -> Result<(), Error> {
+    // Not at once: the offline operations must work with no daemon.
+    let connect = || Client::connect(find_control_path(cli.control.as_deref()));
+    let outcome = match cli.operation {
+        Operation::Info => return listing::info(&mut connect()?, output),
+        Operation::List { name: None } => return listing::all_volumes(&mut connect()?, output),
+        Operation::List { name: Some(name) } => {
+            return listing::one_volume(&mut connect()?, output, &name);
+        }
+        Operation::Shadow(Shadow::List(volume)) => {
+            return listing::shadows(&mut connect()?, output, &volume.name);
+        }
+        Operation::Trace(args) => return trace::run(&mut connect()?, output, args),
+
+        Operation::Create(args) => change::create(&mut connect()?, args),
+        Operation::Remove { volume, discard_dirty } => {
+            change::remove(&mut connect()?, &volume.name, discard_dirty)
+        }
+        Operation::Rename { volume, new } => change::rename(&mut connect()?, &volume.name, &new),
+        Operation::Insert(volume) => change::insert(&mut connect()?, &volume.name),
+        Operation::Extract(volume) => change::extract(&mut connect()?, &volume.name),
+        Operation::Link(args) => change::link(&mut connect()?, args),
+        Operation::Unlink { volume, fed, discard_dirty } => {
+            change::unlink(&mut connect()?, &volume.name, &fed, discard_dirty)
+        }
+        Operation::Flush(volume) => change::flush(&mut connect()?, &volume.name),
+        Operation::Recover { volume, force } => {
+            change::recover(&mut connect()?, &volume.name, force)
+        }
+        Operation::Modify { volume, policy } => {
+            change::modify(&mut connect()?, &volume.name, (*policy).into())
+        }
+        Operation::Dual(args) => change::dual(&mut connect()?, args),
+        Operation::Shadow(Shadow::Add(volume)) => change::shadow_add(&mut connect()?, &volume.name),
+        Operation::Shadow(Shadow::Merge(volume)) => {
+            change::shadow_merge(&mut connect()?, &volume.name)
+        }
+        Operation::Shadow(Shadow::Discard { volume, force }) => {
+            change::shadow_discard(&mut connect()?, &volume.name, force)
+        }
+        Operation::Fed(Fed::Runtype { fed, runtype }) => {
+            change::fed_runtype(&mut connect()?, &fed.device, runtype)
+        }
+    };
+    outcome?.print(output)
+}

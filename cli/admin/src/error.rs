@@ -1,0 +1,56 @@
+//! Why a command failed.
+
+use std::io;
+use std::path::PathBuf;
+
+use vdm_io::DeviceError;
+use vdm_protocol::client::ClientError;
+use vdm_protocol::name::VolumeName;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Usage(String),
+    #[error(transparent)]
+    Client(#[from] ClientError),
+    #[error(transparent)]
+    Device(#[from] DeviceError),
+    #[error("cannot write the output: {0}")]
+    Output(io::Error),
+    #[error("cannot use the terminal: {0}")]
+    Terminal(io::Error),
+    #[error("cannot catch signals: {0}")]
+    Signals(io::Error),
+    #[error("nothing is named {0:?}; `admvdisk list` shows the volumes")]
+    NoMatch(String),
+    #[error("{name} was created, but a FED was not linked: {cause}")]
+    CreatedButNotLinked { name: VolumeName, cause: Box<Error> },
+    #[error("no other volume has a FED that {0} could join; name a device with --fed")]
+    NoFedToJoin(VolumeName),
+    #[error(
+        "discarding the newest shadow of {0} loses everything written since it was added; \
+         give --force to do so, or keep the writes with `admvdisk shadow merge {0}`"
+    )]
+    DiscardNeedsForce(VolumeName),
+    #[error("{0:?} exists; choose another name, or give --force to replace it")]
+    TraceFileExists(PathBuf),
+    #[error("{0:?} is not a plain file; choose another name")]
+    TraceFileSpecial(PathBuf),
+    #[error("cannot create {path:?}: {cause}")]
+    TraceFile { path: PathBuf, cause: io::Error },
+    #[error("the trace ended early: {0}")]
+    TraceCutShort(String),
+}
+
+impl Error {
+    pub fn exit_status(&self) -> u8 {
+        if matches!(self, Self::Usage(_)) { 2 } else { 1 }
+    }
+
+    pub fn errno(&self) -> Option<i32> {
+        match self {
+            Self::Client(error) => error.errno(),
+            _ => None,
+        }
+    }
+}

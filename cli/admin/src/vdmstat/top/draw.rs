@@ -1,0 +1,195 @@
+//! The live view's layout: all volumes, then the selected one's history, then the FEDs.
+
+use ratatui::Frame;
+use ratatui::layout::Constraint::{Fill, Length};
+use ratatui::layout::{Layout, Rect};
+use ratatui::style::{Color, Style, Stylize};
+use ratatui::text::{Line, Span};
+use ratatui::widgets::{
+    Block, Borders, Paragraph, RenderDirection, Row, Sparkline, Table, TableState, Wrap,
+};
+use vdm_protocol::attributes::{CacheState, FedStats};
+use vdm_protocol::text::escape;
+
+use super::View;
+use crate::show::{duration, percent, rate, share, size, word};
+use crate::snapshot::{Snapshot, data_block_bytes, feds_of};
+use crate::vdmstat::lines::{COLUMNS, cells};
+use crate::vdmstat::rates::{Rates, RequestRates};
+
+const FED_BAR_WIDTH: u16 = 20;
+
+pub fn screen(frame: &mut Frame, view: &View) {
+    let feds = feds_of(&view.sample.volumes);
+    let with_heading = |rows: usize, limit: u16| Length(rows.min(limit.into()) as u16 + 1);
+    let height = frame.area().height;
+    let [title_area, volumes_area, detail_area, feds_area] = Layout::vertical([
+        Length(1),
+        with_heading(view.sample.volumes.len(), height / 3),
+        Fill(1),
+        with_heading(feds.len(), height / 5),
+    ])
+    .spacing(1)
+    .areas(frame.area());
+
+    frame.render_widget(title(view), title_area);
+    volumes(frame, volumes_area, view);
+    match (&view.trouble, view.sample.volumes.get(view.selected)) {
+        (Some(trouble), _) => frame.render_widget(warning(trouble), detail_area),
+        (None, Some(volume)) => detail(frame, detail_area, view, volume),
+        (None, None) => frame.render_widget(Line::from("There are no volumes."), detail_area),
+    }
+    frame.render_widget(fed_table(&feds, feds_area.width), feds_area);
+}
+
+fn title(view: &View) -> Line<'static> {
+    let every = format!("  every {} s", view.interval.as_secs_f64());
+    Line::from(vec!["vdmstat".bold(), every.into(), "    up/down: select   q: quit".dim()])
+}
+
+fn warning(text: &str) -> Paragraph<'_> {
+    Paragraph::new(escape(text)).red().wrap(Wrap { trim: true })
+}
+
+fn state_style(state: CacheState) -> Style {
+    match state {
+        CacheState::Up => Style::new(),
+        CacheState::ChangingPolicy | CacheState::Recovering => Style::new().yellow(),
+        _ => Style::new().red(),
+    }
+}
+
+fn right(text: impl Into<String>) -> Line<'static> {
+    Line::from(text.into()).right_aligned()
+}
+
+fn volumes(frame: &mut Frame, area: Rect, view: &View) {
+    let rows = view.sample.volumes.iter().map(|volume| {
+        let figures = cells(volume, &view.latest_rates(volume.name())).map(right);
+        Row::new([Line::from(volume.name().as_str())].into_iter().chain(figures))
+            .style(state_style(volume.attributes.state))
+    });
+    let headings =
+        [Line::from("volume")].into_iter().chain(COLUMNS.map(|(heading, _)| right(heading)));
+    let widths = [Fill(1)]
+        .into_iter()
+        .chain(COLUMNS.map(|(_, width)| Length(width as u16 + area.width / 100)));
+    let table = Table::new(rows, widths)
+        .header(Row::new(headings).bold())
+        .row_highlight_style(Style::new().reversed());
+    frame.render_stateful_widget(table, area, &mut TableState::new().with_selected(view.selected));
+}
+
+fn detail(frame: &mut Frame, area: Rect, view: &View, volume: &Snapshot) {
+    let attributes = &volume.attributes;
+    let heading = format!(
+        "{}: {}, {}, {} ",
+        attributes.name,
+        word(attributes.state),
+        size(attributes.size_bytes),
+        volume.mode()
+    );
+    let block = Block::new()
+        .borders(Borders::TOP)
+        .title(heading.bold())
+        .title_style(state_style(attributes.state));
+    let inside = block.inner(area);
+    frame.render_widget(block, area);
+    if !attributes.state_reason.is_empty() {
+        return frame.render_widget(warning(&attributes.state_reason), inside);
+    }
+
+    let latest = view.latest_rates(volume.name());
+    let [latency_area, upper, lower] =
+        Layout::vertical([Length(1), Fill(1), Fill(1)]).areas(inside);
+    let halves = Layout::horizontal([Fill(1); 2]).spacing(1);
+    let ([requests_area, hits_area], [data_area, bed_area]) =
+        (halves.areas(upper), halves.areas(lower));
+    let latency = |kind, rates: RequestRates| {
+        format!("{kind} {}/{}", duration(rates.p50_nanoseconds), duration(rates.p99_nanoseconds))
+    };
+    let latencies = [
+        latency("read", latest.reads),
+        latency("write", latest.writes),
+        latency("flush", latest.flushes),
+    ];
+    frame.render_widget(
+        Line::from(format!("latency p50/p99:  {}", latencies.join("   "))),
+        latency_area,
+    );
+
+    let series = |value: fn(&Rates) -> f64| -> Vec<f64> {
+        let history = view.history.get(volume.name()).into_iter().flatten();
+        history.take(requests_area.width.saturating_sub(2).into()).map(value).collect()
+    };
+    let requests =
+        series(|rates| rates.reads.requests_per_second + rates.writes.requests_per_second);
+    let bed_buffers = series(|rates| rates.bed_reads_per_second + rates.bed_writes_per_second);
+    frame.render_widget(rate_chart("requests/s", &requests, Color::Cyan), requests_area);
+    frame.render_widget(
+        rate_chart("MiB/s", &series(Rates::mebibytes_per_second), Color::Cyan),
+        data_area,
+    );
+    frame.render_widget(rate_chart("BED buffers/s", &bed_buffers, Color::Yellow), bed_area);
+    let hits = series(|rates| rates.read_hit_percentage.unwrap_or(0.0));
+    let hits_title = format!(" read hits {} ", percent(latest.read_hit_percentage));
+    frame.render_widget(chart(hits_title, &hits, 100.0, Color::Green), hits_area);
+}
+
+fn rate_chart(unit: &str, newest_first: &[f64], colour: Color) -> Sparkline<'static> {
+    let peak = newest_first.iter().copied().fold(0.0, f64::max);
+    let now = newest_first.first().copied().unwrap_or(0.0);
+    chart(format!(" {} {unit}, peak {} ", rate(now), rate(peak)), newest_first, peak, colour)
+}
+
+fn chart(title: String, newest_first: &[f64], top: f64, colour: Color) -> Sparkline<'static> {
+    const STEPS: u64 = 1000;
+    Sparkline::default()
+        .block(Block::bordered().border_style(Style::new().dim()).title(title.not_dim()))
+        .direction(RenderDirection::RightToLeft)
+        .data(newest_first.iter().map(|value| (value / top * STEPS as f64) as u64))
+        .max(STEPS)
+        .fg(colour)
+}
+
+fn fed_table(feds: &[&FedStats], width: u16) -> Table<'static> {
+    let figures = [Length(10), Length(6), Length(6), Length(FED_BAR_WIDTH)];
+    let name_width = width.saturating_sub(26 + FED_BAR_WIDTH);
+    let rows = feds.iter().map(|fed| {
+        Row::new([
+            Line::from(keep_end(&escape(&fed.fed), name_width.into())),
+            right(size(data_block_bytes(fed.total_data_blocks_count))),
+            right(share(fed.allocated_buffer_nodes_count, fed.total_buffers_count)),
+            right(share(fed.dirty_buffers_count, fed.total_buffers_count)),
+            fed_bar(fed),
+        ])
+    });
+    let legend = Line::from(vec!["█".yellow(), " dirty ".into(), "▒".green(), " clean".into()]);
+    let headings = [Line::from("FED"), right("size"), right("used"), right("dirty"), legend];
+    Table::new(rows, [Length(name_width)].into_iter().chain(figures))
+        .header(Row::new(headings).bold())
+}
+
+fn fed_bar(fed: &FedStats) -> Line<'static> {
+    let width = usize::from(FED_BAR_WIDTH);
+    let cells = |buffers: u64| {
+        ((buffers as f64 / fed.total_buffers_count as f64 * width as f64).ceil() as usize)
+            .min(width)
+    };
+    let dirty = cells(fed.dirty_buffers_count);
+    let used = cells(fed.allocated_buffer_nodes_count).max(dirty);
+    let parts: [Span; 3] = [
+        "█".repeat(dirty).yellow(),
+        "▒".repeat(used - dirty).green(),
+        "·".repeat(width - used).dim(),
+    ];
+    Line::from_iter(parts)
+}
+
+/// The end of a path is what tells it from its neighbours.
+fn keep_end(text: &str, width: usize) -> String {
+    match text.chars().count().saturating_sub(width) {
+        0 => text.to_owned(),
+        excess => "…".chars().chain(text.chars().skip(excess + 1)).collect(),
+    }
+}
