@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
 use rustix::io::retry_on_intr;
@@ -48,7 +48,6 @@ pub fn send(
     Ok(())
 }
 
-/// Descriptors after the first are closed.
 pub fn receive(stream: &UnixStream, body_bytes_max: usize) -> Result<Packet, ReceiveError> {
     let mut descriptor = None;
     let mut header = [0; HEADER_BYTES];
@@ -65,20 +64,30 @@ fn fill(
     descriptor: &mut Option<OwnedFd>,
 ) -> io::Result<()> {
     while !out.is_empty() {
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-        let mut ancillary = RecvAncillaryBuffer::new(&mut space);
-        let received = retry_on_intr(|| {
-            recvmsg(stream, &mut [IoSliceMut::new(out)], &mut ancillary, RecvFlags::CMSG_CLOEXEC)
-        })?;
-        for message in ancillary.drain() {
-            if let RecvAncillaryMessage::ScmRights(mut rights) = message {
-                *descriptor = descriptor.take().or(rights.next());
-            }
+        match receive_some(stream.as_fd(), out, descriptor)? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            received_bytes => out = &mut out[received_bytes..],
         }
-        if received.bytes == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        out = &mut out[received.bytes..];
     }
     Ok(())
+}
+
+/// One `recvmsg`, which also suits a non-blocking socket. Gives 0 at the end of the stream.
+/// Descriptors after the first are closed.
+pub fn receive_some(
+    socket: BorrowedFd,
+    out: &mut [u8],
+    descriptor: &mut Option<OwnedFd>,
+) -> io::Result<usize> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut ancillary = RecvAncillaryBuffer::new(&mut space);
+    let received = retry_on_intr(|| {
+        recvmsg(socket, &mut [IoSliceMut::new(out)], &mut ancillary, RecvFlags::CMSG_CLOEXEC)
+    })?;
+    for message in ancillary.drain() {
+        if let RecvAncillaryMessage::ScmRights(mut rights) = message {
+            *descriptor = descriptor.take().or(rights.next());
+        }
+    }
+    Ok(received.bytes)
 }
