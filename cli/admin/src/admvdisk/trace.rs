@@ -51,9 +51,7 @@ fn start(client: &mut Client, args: &Trace, path: &Path) -> Result<(), Error> {
     }
     let cannot_create = |cause| Error::TraceFile { path: path.into(), cause };
     let directory = path.parent().unwrap_or(Path::new("."));
-    let file = tempfile::Builder::new()
-        .make_in(directory, |temporary| fs::File::create_new(temporary))
-        .map_err(cannot_create)?;
+    let file = tempfile::NamedTempFile::new_in(directory).map_err(cannot_create)?;
     client.trace_start(&args.name, file.as_file(), Some(args.max_size), args.seconds)?;
     if let Err(refusal) = if args.force { file.persist(path) } else { file.persist_noclobber(path) }
     {
