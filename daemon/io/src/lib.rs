@@ -20,7 +20,8 @@ pub use device::{
     SECTOR_BYTES, ZeroMode, write_zeroes,
 };
 pub use devices::{
-    Aligned, DeviceSpec, Memory, NbdAddress, NbdUri, OpenOptions, RbdImage, SpecError, open,
+    Aligned, DeviceSpec, Memory, NbdAddress, NbdUri, OpenOptions, RbdImage, SpecError, nbd_replies,
+    open,
 };
 pub use net::{
     DetachedStream, Listener, Peer, PeerCertificate, PeerCredentials, Piece, Stream, TlsClient,

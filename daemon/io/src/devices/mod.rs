@@ -5,6 +5,7 @@ mod file;
 mod memory;
 mod nbd;
 mod pmem;
+mod rbd;
 mod spec;
 
 use std::rc::Rc;
@@ -12,11 +13,19 @@ use std::rc::Rc;
 pub use aligned::Aligned;
 pub use memory::Memory;
 pub use nbd::{NbdAddress, NbdUri};
+
+/// The NBD client's reply parser, public so that it can be fuzzed.
+pub mod nbd_replies {
+    pub use super::nbd::{Answer, Negotiated, Refusal, Replies, ReplyError};
+}
+
 pub use spec::{DeviceSpec, RbdImage, SpecError};
 
 use crate::{ByteRange, Device, DeviceError, DeviceInfo, Reactor, SECTOR_BYTES};
 use file::FileDevice;
+use nbd::NbdDevice;
 use pmem::PmemDevice;
+use rbd::RbdDevice;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct OpenOptions {
@@ -35,7 +44,8 @@ pub async fn open(
         DeviceSpec::File(path) => Rc::new(FileDevice::open(reactor, path, options).await?),
         DeviceSpec::Pmem(path) => Rc::new(PmemDevice::open(reactor, path, options).await?),
         DeviceSpec::Memory { size_bytes } => Memory::new(*size_bytes).open(options.read_only),
-        DeviceSpec::Nbd(_) | DeviceSpec::Rbd(_) => return Err(DeviceError::Unsupported),
+        DeviceSpec::Nbd(uri) => Rc::new(NbdDevice::open(reactor, uri, options.read_only).await?),
+        DeviceSpec::Rbd(name) => Rc::new(RbdDevice::open(reactor, name, options.read_only).await?),
         DeviceSpec::Dasd(_) => {
             return Err(DeviceError::Invalid(format!("a DASD image cannot be used here: {spec}")));
         }

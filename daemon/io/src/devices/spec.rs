@@ -185,6 +185,7 @@ mod tests {
             ("dasd:v.cckd?ro&sf=s_*.cckd", "dasd:HERE/v.cckd?ro&sf=HERE/s_*.cckd"),
             ("nbd://Host", "nbd://host:10809/"),
             ("nbd://[::1]:99/a%20b", "nbd://[::1]:99/a%20b"),
+            ("nbd://h?x-reconnect=3", "nbd://h:10809/?x-reconnect=3"),
             ("nbd://h//x", "nbd://h:10809//x"),
             ("nbd+unix://?socket=/s", "nbd+unix:///?socket=/s"),
             ("nbd+unix:///e?socket=/a%26b", "nbd+unix:///e?socket=/a%26b"),

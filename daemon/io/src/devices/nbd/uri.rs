@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::Ipv6Addr;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use vdm_protocol::nbd::{DEFAULT_PORT, STRING_BYTES_MAX};
@@ -12,6 +13,8 @@ use crate::devices::spec::{SpecError, absolute, check_text};
 
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+const RECONNECT_LIMIT_DEFAULT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum NbdAddress {
@@ -28,6 +31,8 @@ pub struct NbdUri {
     pub tls_certificates: Option<PathBuf>,
     /// The name in the server's certificate, if it is not the host's.
     pub tls_hostname: Option<String>,
+    /// How long to keep trying after the connection is lost.
+    pub reconnect_limit: Duration,
 }
 
 fn decode(text: &str) -> Result<String, String> {
@@ -74,15 +79,21 @@ fn parse(text: &str) -> Result<NbdUri, String> {
         _ => return Err("the schemes are nbd, nbds, nbd+unix and nbds+unix".into()),
     };
     let (mut socket, mut tls_certificates, mut tls_hostname) = (None, None, None);
+    let mut reconnect_limit = RECONNECT_LIMIT_DEFAULT;
     for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
         match parameter.split_once('=') {
             Some(("socket", path)) if unix => socket = Some(decode_path(path)?),
             Some(("tls-certificates", path)) if tls => tls_certificates = Some(decode_path(path)?),
             Some(("tls-hostname", name)) if tls => tls_hostname = Some(decode(name)?),
+            Some(("x-reconnect", seconds)) => {
+                let seconds: u32 =
+                    seconds.parse().map_err(|_| "x-reconnect takes whole seconds")?;
+                reconnect_limit = Duration::from_secs(seconds.into());
+            }
             _ => {
                 return Err(format!(
-                    "{parameter:?} does not apply: socket= is for +unix, and tls-certificates= and \
-                     tls-hostname= are for nbds"
+                    "{parameter:?} does not apply: there is x-reconnect=, socket= for +unix, and \
+                     tls-certificates= and tls-hostname= for nbds"
                 ));
             }
         }
@@ -96,7 +107,7 @@ fn parse(text: &str) -> Result<NbdUri, String> {
     if export.len() > STRING_BYTES_MAX {
         return Err(format!("an export's name has at most {STRING_BYTES_MAX} bytes"));
     }
-    Ok(NbdUri { address, export, tls, tls_certificates, tls_hostname })
+    Ok(NbdUri { address, export, tls, tls_certificates, tls_hostname, reconnect_limit })
 }
 
 impl FromStr for NbdUri {
@@ -122,11 +133,14 @@ impl fmt::Display for NbdUri {
             }
         }
         write!(f, "/{}", utf8_percent_encode(&self.export, ESCAPED))?;
+        let reconnect = (self.reconnect_limit != RECONNECT_LIMIT_DEFAULT)
+            .then(|| self.reconnect_limit.as_secs().to_string());
         let mut separator = '?';
         for (key, value) in [
             ("socket", socket),
             ("tls-certificates", self.tls_certificates.as_ref().and_then(|path| path.to_str())),
             ("tls-hostname", self.tls_hostname.as_deref()),
+            ("x-reconnect", reconnect.as_deref()),
         ] {
             if let Some(value) = value {
                 write!(f, "{separator}{key}={}", utf8_percent_encode(value, ESCAPED))?;
