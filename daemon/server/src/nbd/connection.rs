@@ -34,6 +34,8 @@ const IN_PLACE_BYTES_MAX: usize = SMALL_BUFFER_BYTES / 2;
 const TURN_BYTES: usize = 64 << 10;
 /// What a request counts towards a turn, at the least.
 const REQUEST_BYTES_MIN: usize = 1 << 10;
+/// A larger request is worth a system call to see whether its client is still there.
+const CHEAP_BYTES_MAX: usize = 1 << 20;
 
 static SERVINGS: AtomicU64 = AtomicU64::new(1);
 
@@ -168,12 +170,12 @@ impl Connection<'_> {
             }
             match self.terms.check(request) {
                 Err(failure) => self.refuse(inbox, request, failure).await?,
-                Ok(()) if request.command == Command::READ => self.read(inbox, request).await,
+                Ok(()) if request.command == Command::READ => self.read(inbox, request).await?,
                 Ok(()) if request.command == Command::WRITE => self.write(inbox, request).await?,
                 Ok(()) => {
-                    let charge = self.intake.account.charge(data_bytes(request)).await;
+                    let charge = self.charge(inbox, data_bytes(request)).await?;
                     if changes_data(request) {
-                        self.check_not_abandoned(inbox)?;
+                        self.check_not_stale(inbox)?;
                     }
                     inbox.finish(0);
                     self.start(request, None, charge);
@@ -183,12 +185,13 @@ impl Connection<'_> {
         }
     }
 
-    async fn read(&self, inbox: &mut Inbox, request: Request) {
+    async fn read(&self, inbox: &mut Inbox, request: Request) -> Result<(), NbdError> {
         let (offset, bytes) = (ByteOffset(request.offset_bytes), request.length_bytes as usize);
         let read_now = |data: &mut [u8]| self.device.read_now(offset, data);
         let small = bytes <= IN_PLACE_BYTES_MAX;
-        if !(small && self.outbox.try_reply(request, bytes, read_now)) {
-            let charge = self.intake.account.charge(bytes).await;
+        let wanted = !self.outbox.broken.get();
+        if wanted && !(small && self.outbox.try_reply(request, bytes, read_now)) {
+            let charge = self.charge(inbox, bytes).await?;
             let mut data = IoBuf::recycled(bytes);
             if !small && read_now(&mut data) {
                 self.outbox.push(Reply { request, outcome: Outcome::Data(data), charge });
@@ -197,6 +200,7 @@ impl Connection<'_> {
             }
         }
         inbox.finish(0);
+        Ok(())
     }
 
     async fn write(&self, inbox: &mut Inbox, request: Request) -> Result<(), NbdError> {
@@ -208,15 +212,17 @@ impl Connection<'_> {
             // For a large write, this keeps a client that sends only a header from taking memory.
             inbox.gather(&self.intake, bytes.min(IN_PLACE_BYTES_MAX)).await?;
             if small {
-                self.check_not_abandoned(inbox)?;
+                self.check_not_stale(inbox)?;
                 if self.outbox.try_reply(request, 0, |_| write_now(&inbox.unread()[..bytes])) {
                     inbox.finish(bytes);
                     return Ok(());
                 }
             }
+            let charge = self.charge(inbox, bytes).await?;
+            inbox.begin_payload(bytes, charge);
         }
-        inbox.receive_payload(&self.intake, bytes).await?;
-        self.check_not_abandoned(inbox)?;
+        inbox.receive_payload(&self.intake).await?;
+        self.check_not_stale(inbox)?;
         let (data, charge) = inbox.take_payload().expect("received");
         inbox.finish(0);
         if !small && write_now(&data) {
@@ -232,18 +238,32 @@ impl Connection<'_> {
     /// A client that gives up on a connection resends its writes on another, and may then overwrite
     /// them. The first copies, still in our buffers, must not land last. While no other connection
     /// has written there is nothing newer to harm, so a lone writer never pays for the system call.
+    fn check_not_stale(&self, inbox: &mut Inbox) -> Result<(), NbdError> {
+        if LAST_WRITER.get() != self.serving {
+            self.check_not_abandoned(inbox)?;
+            LAST_WRITER.set(self.serving);
+        }
+        Ok(())
+    }
+
+    /// Fails if the client has hung up without a DISC.
     fn check_not_abandoned(&self, inbox: &mut Inbox) -> Result<(), NbdError> {
-        if LAST_WRITER.get() != self.serving
-            && !self.disconnect_follows.get()
-            && self.intake.stream.peer_hung_up()
-        {
+        if !self.disconnect_follows.get() && self.intake.stream.peer_hung_up() {
             if !inbox.ends_with_disconnect(&self.intake) {
                 return Err(NbdError::Abandoned);
             }
             self.disconnect_follows.set(true);
         }
-        LAST_WRITER.set(self.serving);
         Ok(())
+    }
+
+    async fn charge(&self, inbox: &mut Inbox, bytes: usize) -> Result<Charge, NbdError> {
+        let charge = self.intake.account.charge(bytes).await;
+        // Otherwise clients that left while they waited would each take their turn at great cost.
+        if bytes > CHEAP_BYTES_MAX {
+            self.check_not_abandoned(inbox)?;
+        }
+        Ok(charge)
     }
 
     fn start(&self, request: Request, data: Option<IoBuf>, charge: Charge) {

@@ -123,17 +123,19 @@ impl Inbox {
         self.requests += 1;
     }
 
-    /// Receives the current request's payload of `bytes`, for [`Inbox::take_payload`].
-    pub async fn receive_payload(&mut self, intake: &Intake<'_>, bytes: usize) -> io::Result<()> {
-        if self.payload.is_none() {
-            let charge = intake.account.charge(bytes).await;
-            let mut payload = IoBuf::recycled(bytes);
-            self.taken_bytes = bytes.min(self.unread().len());
-            payload[..self.taken_bytes].copy_from_slice(&self.unread()[..self.taken_bytes]);
-            self.start += self.taken_bytes;
-            self.payload = Some((payload, charge));
-        }
-        let (payload, _) = self.payload.as_mut().expect("just set");
+    /// Gives the current request's payload of `bytes` a buffer of its own.
+    pub fn begin_payload(&mut self, bytes: usize, charge: Charge) {
+        let mut payload = IoBuf::recycled(bytes);
+        self.taken_bytes = bytes.min(self.unread().len());
+        payload[..self.taken_bytes].copy_from_slice(&self.unread()[..self.taken_bytes]);
+        self.start += self.taken_bytes;
+        self.payload = Some((payload, charge));
+    }
+
+    /// Fills that buffer, for [`Inbox::take_payload`].
+    pub async fn receive_payload(&mut self, intake: &Intake<'_>) -> io::Result<()> {
+        let (payload, _) = self.payload.as_mut().expect("the payload was begun");
+        let bytes = payload.len();
         while self.taken_bytes < bytes {
             (self.buffer, self.start, self.end) = (None, 0, 0);
             self.expect_large = bytes > 2 * SMALL_BUFFER_BYTES;

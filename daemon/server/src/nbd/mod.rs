@@ -72,7 +72,7 @@ pub enum NbdError {
     Stalled,
     #[error("not every reply was delivered in time; see limits.close_seconds")]
     CloseTimeout,
-    #[error("the client went away; those of its writes that had not begun were dropped")]
+    #[error("the client went away; those of its requests that had not begun were dropped")]
     Abandoned,
 }
 

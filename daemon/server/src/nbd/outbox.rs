@@ -31,6 +31,8 @@ pub struct Outbox<'a> {
     ready: RefCell<VecDeque<Reply>>,
     /// While a send is in progress, its number.
     pub sending: Cell<Option<u64>>,
+    /// A send has failed, so replies are thrown away.
+    pub broken: Cell<bool>,
 }
 
 /// The pieces of one send.
@@ -65,8 +67,8 @@ impl Batch {
 
 impl<'a> Outbox<'a> {
     pub fn new(account: &'a Arc<Account>, structured: bool) -> Self {
-        let (stage, ready, sending) = Default::default();
-        Self { account, structured, stage, ready, sending }
+        let (stage, ready, sending, broken) = Default::default();
+        Self { account, structured, stage, ready, sending, broken }
     }
 
     fn is_empty(&self) -> bool {
@@ -169,12 +171,14 @@ impl<'a> Outbox<'a> {
     /// Nothing wakes it for a new reply: poll it after whatever may have added one.
     pub async fn run(&self, stream: &Stream, sent: &Event) {
         let mut batch = Batch::default();
-        let (mut sends, mut broken) = (0, false);
+        let mut sends = 0;
         let mut send = async |pieces: &mut Vec<Piece>| {
             sends += 1;
             self.sending.set(Some(sends));
             // A client may send DISC and close at once. Its requests must still be carried out.
-            broken = broken || !pieces.is_empty() && stream.send(pieces).await.is_err();
+            if !self.broken.get() && !pieces.is_empty() {
+                self.broken.set(stream.send(pieces).await.is_err());
+            }
             pieces.clear();
             self.sending.set(None);
         };
