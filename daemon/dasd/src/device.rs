@@ -44,8 +44,7 @@ pub async fn open(
     text: &str,
     read_only: bool,
 ) -> Result<Rc<DasdDevice>, DeviceError> {
-    let fs = RealFileSystem::new(runtime.clone());
-    Ok(DasdDevice::open(runtime, fs, text.parse()?, read_only).await?)
+    Ok(DasdDevice::open(runtime, Rc::new(RealFileSystem), text.parse()?, read_only).await?)
 }
 
 /// Runs the operations a few at a time and to their end. None starts after a failure.
@@ -56,7 +55,7 @@ async fn run_each<F: Future<Output = Result<()>>>(operations: impl Stream<Item =
         failed.set(failed.get() || outcome.is_err());
         first.and(outcome)
     };
-    started.buffer_unordered(TRACKS_IN_FLIGHT).fold(Ok(()), |first, outcome| finish(first, outcome)).await
+    started.buffer_unordered(TRACKS_IN_FLIGHT).fold(Ok(()), finish).await
 }
 
 impl DasdDevice {
@@ -101,6 +100,11 @@ impl DasdDevice {
         Status { view: self.view.kind, files: files.collect(), counters: self.store.counters() }
     }
 
+    /// Where the first whole track starts.
+    pub fn write_unit_start(&self) -> u64 {
+        self.view.first_track_offset()
+    }
+
     async fn restructure(
         &self,
         change: impl AsyncFnOnce(&Chain) -> Result<Chain>,
@@ -117,7 +121,9 @@ impl DasdDevice {
         if is_aligned && range.start <= range.end && range.end <= size_bytes {
             return Ok(());
         }
-        Err(DeviceError::Invalid(format!("{range} are not sectors of an image of {size_bytes} bytes")))
+        Err(DeviceError::Invalid(format!(
+            "{range} are not sectors of an image of {size_bytes} bytes"
+        )))
     }
 
     /// Whether a write to `range` is to be carried out.
@@ -127,7 +133,8 @@ impl DasdDevice {
             Writes::Real => Ok(true),
             Writes::Refused => Err(DeviceError::ReadOnly),
             Writes::Faked => {
-                self.store.counters.borrow_mut().faked_writes += self.view.shares(range).count() as u64;
+                self.store.counters.borrow_mut().faked_writes +=
+                    self.view.shares(range).count() as u64;
                 Ok(false)
             }
         }
@@ -212,10 +219,6 @@ impl Device for DasdDevice {
             read_only: self.writes == Writes::Refused,
             ..DeviceInfo::plain(self.view.size_bytes())
         }
-    }
-
-    fn write_unit_start(&self) -> u64 {
-        self.view.first_track_offset()
     }
 
     fn read(&self, offset: ByteOffset, mut buf: IoBuf) -> IoFuture<'_, IoBuf> {

@@ -21,7 +21,9 @@ pub enum ImageError {
          offset 512. If it is a plain FBA image, end its name in .fba or give the `fba` option"
     )]
     Foreign { path: PathBuf },
-    #[error("{path} has format version {version} at offset 512, which is too new; upgrade vdmcache")]
+    #[error(
+        "{path} has format version {version} at offset 512, which is too new; upgrade vdmcache"
+    )]
     Version { path: PathBuf, version: String },
     #[error("{path}: {damage}; run `vdmdasd check` on it")]
     Damaged { path: PathBuf, damage: Damage },
@@ -42,7 +44,9 @@ pub enum ImageError {
     NoShadow,
     #[error("the image already has eight shadow files; merge or discard one first")]
     TooManyShadows,
-    #[error("cannot merge into {path}, which is read-only; make it writable and open it without `ro`")]
+    #[error(
+        "cannot merge into {path}, which is read-only; make it writable and open it without `ro`"
+    )]
     MergeIntoReadOnly { path: PathBuf },
     #[error("{path} is read-only; make it writable, or open it with `ro` or `sf=TEMPLATE`")]
     Unwritable { path: PathBuf },
@@ -56,7 +60,9 @@ pub enum ImageError {
     NotBlocks { track: u32, block_bytes: usize },
     #[error("there is no partition {wanted}: the volume has {count}")]
     NoPartition { wanted: u32, count: usize },
-    #[error("partition {0} is empty or reaches past the end of the volume; repair the label or VTOC")]
+    #[error(
+        "partition {0} is empty or reaches past the end of the volume; repair the label or VTOC"
+    )]
     BadPartition(u32),
     #[error("bad dasd option `{option}`: {reason}")]
     Option { option: String, reason: &'static str },
@@ -78,7 +84,7 @@ pub enum Damage {
     Table { first_track: u32, offset: u64, fault: TrackFault },
     #[error("track {track} at offset {offset} {fault}")]
     Track { track: u32, offset: u64, fault: TrackFault },
-    #[error("the header's {field} is {stored} but the lookup tables give {actual}")]
+    #[error("the header's {field} is {stored} but should be {actual}")]
     Counter { field: &'static str, stored: u64, actual: u64 },
     #[error("the free-space list at offset {offset} disagrees with the lookup tables")]
     FreeList { offset: u64 },

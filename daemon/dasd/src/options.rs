@@ -86,7 +86,9 @@ impl Options {
         };
         let number = |range: RangeInclusive<u32>, reason| {
             let number = value.and_then(|value| value.parse().ok());
-            number.filter(|number| range.contains(number)).map_or_else(|| refuse(option, reason), Ok)
+            number
+                .filter(|number| range.contains(number))
+                .map_or_else(|| refuse(option, reason), Ok)
         };
         let count = || number(1..=65536, "give a number from 1 to 65536");
         let tuning = &mut self.tuning;

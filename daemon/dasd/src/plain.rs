@@ -52,7 +52,11 @@ impl PlainVolume {
             let damaged = |damage| Err(ImageError::damaged(file.path(), damage));
             if (Ckd { cylinders: shape.cylinders, ..ckd }) != shape {
                 let (path, base) = (file.path().into(), first.path().into());
-                return Err(ImageError::Unrelated { path, base, reason: "its device type differs" });
+                return Err(ImageError::Unrelated {
+                    path,
+                    base,
+                    reason: "its device type differs",
+                });
             }
             if parts.is_empty() && (2..=names::PARTS_MAX).contains(&sequence.into()) {
                 let reason = "this is a later part of a multi-file volume; name the first";
@@ -91,7 +95,8 @@ impl PlainVolume {
     pub fn locate(&self, track: u32) -> (&Rc<dyn File>, u64, u64) {
         let part = &self.parts[self.parts.partition_point(|part| part.first_track <= track) - 1];
         let start = if self.header.is_some() { DEVICE_HEADER_BYTES as u64 } else { 0 };
-        let offset = start + u64::from(track - part.first_track) * self.geometry.slot_bytes() as u64;
+        let offset =
+            start + u64::from(track - part.first_track) * self.geometry.slot_bytes() as u64;
         (&part.file, offset, part.bytes - offset)
     }
 

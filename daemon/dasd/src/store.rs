@@ -193,7 +193,8 @@ impl Store {
         let old = if needs_old { Some(self.load(track).await) } else { None };
         let slot = Arc::new(change(old)?);
         let has_room = || {
-            self.is_deferred(track) || self.deferred_count() < self.tuning.deferred_tracks_max as usize
+            self.is_deferred(track)
+                || self.deferred_count() < self.tuning.deferred_tracks_max as usize
         };
         if !has_room() {
             self.counters.borrow_mut().throttled_writes += 1;
@@ -269,7 +270,8 @@ impl Store {
         tracks.sort_unstable();
         for batch in tracks.chunks(BATCH_TRACKS) {
             let slot = |track| self.deferred.borrow().peek(track).map(|line| line.slot.clone());
-            let slots: Vec<_> = batch.iter().filter_map(|&track| Some((track, slot(track)?))).collect();
+            let slots: Vec<_> =
+                batch.iter().filter_map(|&track| Some((track, slot(track)?))).collect();
             chain.write(slots.clone()).await?;
             self.counters.borrow_mut().deferred_writes += slots.len() as u64;
             for (track, written) in slots {

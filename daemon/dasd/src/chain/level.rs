@@ -43,7 +43,10 @@ pub fn guess_kind(path: &Path, start: &[u8]) -> Option<Kind> {
     }
 }
 
-pub async fn probe(fs: &dyn FileSystem, file: &dyn File) -> Result<Kind> {
+pub async fn probe(fs: &dyn FileSystem, file: &dyn File, is_plain_fba: bool) -> Result<Kind> {
+    if is_plain_fba {
+        return Ok(Kind::PlainFba);
+    }
     let (path, bytes) = (file.path(), file.length().await?);
     let marker = sidecar::name(path);
     if fs.exists(&marker).await? {
@@ -81,10 +84,15 @@ impl Level {
         });
         if fs.exists(&name).await? {
             let sidecar = CompressedFile::open(fs.open(&name, mode).await?, cache_tables).await?;
-            if sidecar.header().role != Role::Sidecar || sidecar.header().geometry != level.geometry()
+            if sidecar.header().role != Role::Sidecar
+                || sidecar.header().geometry != level.geometry()
             {
                 let reason = "it is the sidecar of another volume, so move it away";
-                return Err(ImageError::Unrelated { path: name, base: level.path().into(), reason });
+                return Err(ImageError::Unrelated {
+                    path: name,
+                    base: level.path().into(),
+                    reason,
+                });
             }
             level.set_sidecar(Some(Rc::new(sidecar)));
         }

@@ -15,8 +15,8 @@ use std::rc::Rc;
 
 pub use level::{Kind, Layer, Level, probe};
 use sidecar::Record;
-pub use write::{BATCH_TRACKS, Slot};
 use vdm_io::Runtime;
+pub use write::{BATCH_TRACKS, Slot};
 
 use crate::compressed::{CompressedFile, Stored};
 use crate::error::{Damage, ImageError, Result, TrackFault};
@@ -74,7 +74,8 @@ impl Found {
 
 /// The base and the shadows that exist, from the bottom up.
 pub async fn paths(fs: &dyn FileSystem, options: &Options) -> Result<Vec<PathBuf>> {
-    let mut paths = vec![options.path.clone()];
+    // Every name of an image must lead to the same sidecar.
+    let mut paths = vec![fs.follow(&options.path).await?];
     let Some(template) = &options.shadow_template else { return Ok(paths) };
     for level in 1..=SHADOWS_MAX {
         let path = names::numbered(template, level);
@@ -108,8 +109,7 @@ impl Chain {
         let mut levels: Vec<Rc<Level>> = Vec::new();
         for path in &paths {
             let file = fs.open(path, Mode::Read).await?;
-            let is_fba = options.plain_fba && levels.is_empty();
-            let kind = if is_fba { Kind::PlainFba } else { probe(fs, &*file).await? };
+            let kind = probe(fs, &*file, options.plain_fba && levels.is_empty()).await?;
             let level = Level::open(fs, file, kind, options.tuning.cache_tables).await?;
             check_place(&level, levels.first().map(|base| &**base))?;
             levels.push(level);
@@ -148,7 +148,12 @@ impl Chain {
     }
 
     pub fn flat_header(&self) -> DeviceHeader {
-        DeviceHeader::new(self.geometry, Role::Plain, false, self.levels[0].device_header().as_ref())
+        DeviceHeader::new(
+            self.geometry,
+            Role::Plain,
+            false,
+            self.levels[0].device_header().as_ref(),
+        )
     }
 
     /// The first error that left the files in a state we cannot build on.
@@ -182,7 +187,9 @@ impl Chain {
             }
             Layer::Compressed(file) => match file.fetch(track).await? {
                 (Stored::Below, _) => return Ok(None),
-                (Stored::Null(code), offset) => (Packed::Null(null.select(code)), level.path(), offset),
+                (Stored::Null(code), offset) => {
+                    (Packed::Null(null.select(code)), level.path(), offset)
+                }
                 (Stored::Image(image), offset) => (Packed::Image(image), level.path(), offset),
             },
         };

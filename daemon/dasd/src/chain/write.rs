@@ -51,17 +51,22 @@ impl Write {
 }
 
 impl Chain {
-    /// Makes an opened chain ready for writing. It may add a shadow.
-    pub async fn into_writable(self) -> Result<Self> {
-        // A killed process may have left changes that a power cut could still undo. Building on
-        // them, such as by reusing space that they freed, would then damage the image.
+    /// A killed process may have left changes that a power cut could still undo. Building on them,
+    /// such as by reusing space that they freed, would then damage the image.
+    pub async fn stabilise(&self) -> Result<()> {
         for level in &self.levels {
             all(level.files().iter().map(|file| file.sync())).await?;
             self.host.fs.sync_directory(level.path()).await?;
         }
-        if let Some(template) = &self.options.shadow_template {
-            self.host.fs.sync_directory(template).await?;
+        match &self.options.shadow_template {
+            Some(template) => self.host.fs.sync_directory(template).await,
+            None => Ok(()),
         }
+    }
+
+    /// Makes an opened chain ready for writing. It may add a shadow.
+    pub async fn into_writable(self) -> Result<Self> {
+        self.stabilise().await?;
         match (self.top().mode(), &self.options.shadow_template) {
             (Mode::Write, _) => self.replay().await.map(|()| self),
             (Mode::Read, Some(_)) => self.add_shadow().await,
@@ -89,7 +94,8 @@ impl Chain {
         let name = sidecar::name(top.path());
         let header = Header::new(self.geometry, Role::Sidecar, sidecar::LAYOUT, None);
         let file = fs.draft(&name, Some(top.path())).await?;
-        let sidecar = CompressedFile::create(file, header, self.options.tuning.cache_tables).await?;
+        let sidecar =
+            CompressedFile::create(file, header, self.options.tuning.cache_tables).await?;
         fs.publish(&name, false).await?;
         let sidecar = Rc::new(sidecar);
         top.set_sidecar(Some(sidecar.clone()));
@@ -146,16 +152,19 @@ impl Chain {
             let usual = self.flat_header().0.to_vec();
             let needed = usual != *slot || self.levels.len() > 1;
             if self.read(track).await? != *slot {
-                self.put_records(vec![(track, needed.then(|| Record::overlay(&slot, usual)))]).await?;
+                self.put_records(vec![(track, needed.then(|| Record::overlay(&slot, usual)))])
+                    .await?;
             }
         }
         self.write_slots(slots, track::is_whole).await
     }
 
     /// Like [`Chain::write`], for tracks from another image: these go in however odd they are.
-    pub(super) async fn write_tracks(&self, slots: Vec<(u32, Slot)>) -> Result<()> {
-        self.write_slots(slots, |geometry, track, slot| track::length(geometry, track, slot).is_ok())
-            .await
+    pub async fn write_tracks(&self, slots: Vec<(u32, Slot)>) -> Result<()> {
+        self.write_slots(slots, |geometry, track, slot| {
+            track::length(geometry, track, slot).is_ok()
+        })
+        .await
     }
 
     async fn write_slots(&self, slots: Vec<(u32, Slot)>, is_track: IsTrack) -> Result<()> {
@@ -177,7 +186,10 @@ impl Chain {
 
     async fn pack(&self, writes: &[Write]) -> Vec<(u32, Packed)> {
         let Some(file) = self.top().compressed() else {
-            return writes.iter().map(|write| (write.track, Packed::Slot(write.image.to_vec()))).collect();
+            return writes
+                .iter()
+                .map(|write| (write.track, Packed::Slot(write.image.to_vec())))
+                .collect();
         };
         let (geometry, compression) = (self.geometry, file.header().compression);
         let jobs = writes.iter().map(|write| {
@@ -284,7 +296,8 @@ impl Chain {
     }
 
     pub fn has_garbage(&self) -> bool {
-        let has_garbage = |file: &CompressedFile| file.has_garbage(self.options.tuning.free_percent);
+        let has_garbage =
+            |file: &CompressedFile| file.has_garbage(self.options.tuning.free_percent);
         self.top().compressed().is_some_and(has_garbage)
     }
 

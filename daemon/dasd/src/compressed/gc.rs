@@ -127,7 +127,8 @@ impl CompressedFile {
         }
         let (moves, old_end) = {
             let state = &mut *self.state.borrow_mut();
-            let (excess_bytes, old_end) = (excess_bytes(&state.space, free_percent), state.space.end);
+            let (excess_bytes, old_end) =
+                (excess_bytes(&state.space, free_percent), state.space.end);
             let mut moves = plan_shortening(&mut state.space, excess_bytes);
             // Tables alone may only be changing places with the ones that the last step wrote.
             let stuck = state.collector.attempts_left < ATTEMPTS || moves.is_empty();

@@ -87,8 +87,9 @@ impl State {
         if header.role != Role::Base {
             return entries.all(|&entry| entry == Entry::Below).then_some(BELOW);
         }
-        let is_default =
-            |code| header.geometry.is_fba() || header.null_format.select(code) == header.null_format;
+        let is_default = |code| {
+            header.geometry.is_fba() || header.null_format.select(code) == header.null_format
+        };
         entries.all(|entry| matches!(*entry, Entry::Null(code) if is_default(code))).then_some(0)
     }
 
@@ -139,7 +140,8 @@ impl CompressedFile {
 
     /// Durably lays out an empty `file` with no tracks.
     pub async fn create(file: Rc<dyn File>, mut header: Header, cache_tables: u32) -> Result<Self> {
-        let l1 = vec![if header.role == Role::Base { 0 } else { BELOW }; header.l1_entries as usize];
+        let l1 =
+            vec![if header.role == Role::Base { 0 } else { BELOW }; header.l1_entries as usize];
         let space = Space::new(&header, BTreeMap::new());
         (header.opened, header.totals) = (false, space.totals());
         file.write(0, [header.encode(), header.layout.encode_words(&l1)].concat()).await?;
@@ -337,7 +339,8 @@ impl CompressedFile {
                 }
             }
             let bytes = self.layout.table_bytes() as u16;
-            let wanted: Vec<_> = indexes.iter().map(|&index| (Owner::Table(index), bytes)).collect();
+            let wanted: Vec<_> =
+                indexes.iter().map(|&index| (Owner::Table(index), bytes)).collect();
             let offsets = state.allocate(&wanted, self.layout.file_bytes_max());
             let mut tables = Vec::new();
             for (index, offset) in indexes.into_iter().zip(offsets.ok_or_else(|| self.full())?) {
@@ -358,7 +361,9 @@ impl CompressedFile {
             let state = &mut *self.state.borrow_mut();
             let old_l1 = std::mem::replace(&mut state.l1, l1);
             for (index, table) in std::mem::take(&mut state.changed) {
-                state.retired.extend(Some(old_l1[index as usize]).filter(|&at| at != 0 && at != BELOW));
+                state
+                    .retired
+                    .extend(Some(old_l1[index as usize]).filter(|&at| at != 0 && at != BELOW));
                 state.cache.insert(index, table);
             }
         }
@@ -385,7 +390,10 @@ impl CompressedFile {
         let (list, mut totals) = {
             let mut state = self.state.borrow_mut();
             state.collector = gc::Collector::default();
-            (free_list::encode(&state.space, self.layout, state.free_encoding), state.space.totals())
+            (
+                free_list::encode(&state.space, self.layout, state.free_encoding),
+                state.space.totals(),
+            )
         };
         totals.free_list_offset = list.first().map_or(0, |(offset, _)| *offset);
         let list_end = list.last().map_or(0, |(offset, bytes)| offset + bytes.len() as u64);

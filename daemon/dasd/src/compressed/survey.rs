@@ -28,9 +28,10 @@ impl Survey {
     pub async fn take(file: &dyn File) -> Result<Self> {
         let file_bytes = file.length().await?;
         let need = |wanted_bytes| match file_bytes < wanted_bytes {
-            true => {
-                Err(ImageError::damaged(file.path(), Damage::Truncated { file_bytes, wanted_bytes }))
-            }
+            true => Err(ImageError::damaged(
+                file.path(),
+                Damage::Truncated { file_bytes, wanted_bytes },
+            )),
             false => Ok(()),
         };
         need(HEADERS_BYTES as u64)?;
@@ -72,7 +73,8 @@ impl Survey {
     }
 
     pub fn contains(&self, offset: u64, bytes: u16) -> bool {
-        offset >= self.header.data_offset() && offset.saturating_add(bytes.into()) <= self.file_bytes
+        offset >= self.header.data_offset()
+            && offset.saturating_add(bytes.into()) <= self.file_bytes
     }
 
     fn claim_tables(&mut self) -> Vec<(u32, u64)> {
@@ -84,10 +86,17 @@ impl Survey {
                 0 => Ok(()),
                 BELOW => self.check_below(first_track),
                 _ => self
-                    .claim(offset, Piece { owner: Owner::Table(index), bytes, reserved_bytes: bytes })
+                    .claim(
+                        offset,
+                        Piece { owner: Owner::Table(index), bytes, reserved_bytes: bytes },
+                    )
                     .map(|()| readable.push((index, offset))),
             };
-            self.damage.extend(outcome.err().map(|fault| Damage::Table { first_track, offset, fault }));
+            self.damage.extend(outcome.err().map(|fault| Damage::Table {
+                first_track,
+                offset,
+                fault,
+            }));
         }
         readable
     }

@@ -60,7 +60,11 @@ impl Compression {
 }
 
 /// Fills the start of `out`, never more. Returns the bytes consumed and the bytes produced.
-pub fn decompress(method: Method, data: &[u8], out: &mut [u8]) -> Result<(usize, usize), TrackFault> {
+pub fn decompress(
+    method: Method,
+    data: &[u8],
+    out: &mut [u8],
+) -> Result<(usize, usize), TrackFault> {
     let (ended, consumed, produced) = match method {
         Method::None => {
             out.get_mut(..data.len()).ok_or(TrackFault::TooLong)?.copy_from_slice(data);
@@ -105,7 +109,11 @@ pub fn image_method(geometry: Geometry, track: u32, image: &[u8]) -> Result<Meth
 }
 
 /// Returns the slot, and how much of `image` a reader needs.
-pub fn expand(geometry: Geometry, track: u32, image: &[u8]) -> Result<(Vec<u8>, usize), TrackFault> {
+pub fn expand(
+    geometry: Geometry,
+    track: u32,
+    image: &[u8],
+) -> Result<(Vec<u8>, usize), TrackFault> {
     let method = image_method(geometry, track, image)?;
     let mut slot = vec![0; geometry.slot_bytes()];
     let start = if geometry.is_fba() { 0 } else { HOME_BYTES };

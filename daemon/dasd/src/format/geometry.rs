@@ -1,7 +1,5 @@
 //! The shape of a volume. An FBA volume's groups of 120 sectors count as tracks throughout.
 
-use super::TABLE_TRACKS;
-
 pub const FBA_GROUP_BYTES: usize = 120 * 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,10 +80,6 @@ impl Geometry {
             Self::Ckd(ckd) => ckd.cylinders * ckd.heads,
             Self::Fba { sectors } => sectors.div_ceil(120),
         }
-    }
-
-    pub fn tables(&self) -> u32 {
-        self.tracks().div_ceil(TABLE_TRACKS)
     }
 
     pub fn slot_bytes(&self) -> usize {

@@ -169,7 +169,12 @@ pub struct Header {
 }
 
 impl Header {
-    pub fn new(geometry: Geometry, role: Role, layout: Layout, like: Option<&DeviceHeader>) -> Self {
+    pub fn new(
+        geometry: Geometry,
+        role: Role,
+        layout: Layout,
+        like: Option<&DeviceHeader>,
+    ) -> Self {
         let mut header = Self {
             device: DeviceHeader::new(geometry, role, layout.is_64_bit, like),
             role,

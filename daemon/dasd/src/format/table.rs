@@ -46,7 +46,11 @@ pub enum Entry {
     Below,
     /// An empty track. The code and the top file's header together select its form.
     Null(u16),
-    Image { offset: u64, bytes: u16, reserved_bytes: u16 },
+    Image {
+        offset: u64,
+        bytes: u16,
+        reserved_bytes: u16,
+    },
 }
 
 impl Entry {

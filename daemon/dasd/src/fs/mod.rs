@@ -34,6 +34,9 @@ pub struct Stamp {
 pub trait FileSystem {
     fn exists<'a>(&'a self, path: &'a Path) -> FsFuture<'a, bool>;
 
+    /// Where `path` leads if it is a symbolic link, and otherwise `path`.
+    fn follow<'a>(&'a self, path: &'a Path) -> FsFuture<'a, PathBuf>;
+
     fn open<'a>(&'a self, path: &'a Path, mode: Mode) -> FsFuture<'a, Rc<dyn File>>;
 
     /// Makes an empty file that is meant for `path` but has a temporary name until it is published.

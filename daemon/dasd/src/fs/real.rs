@@ -1,4 +1,4 @@
-//! The machine's file system, with blocking calls made on the worker pool.
+//! The machine's file system, with blocking calls made on threads kept for them.
 
 use std::cell::{Cell, RefCell};
 use std::fs::{self, OpenOptions, Permissions, TryLockError};
@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use vdm_io::Runtime;
+use vdm_io::unblock;
 
 use super::{File, FileSystem, FsFuture, Mode, Stamp, draft_name};
 use crate::error::{ImageError, Result};
@@ -17,12 +17,9 @@ use crate::error::{ImageError, Result};
 /// The kernel takes file times from a clock that may stand still for this long.
 const CLOCK_TICK: Duration = Duration::from_millis(10);
 
-pub struct RealFileSystem {
-    runtime: Rc<dyn Runtime>,
-}
+pub struct RealFileSystem;
 
 struct RealFile {
-    runtime: Rc<dyn Runtime>,
     path: PathBuf,
     mode: Cell<Mode>,
     file: RefCell<Option<Arc<fs::File>>>,
@@ -119,10 +116,6 @@ fn stamp(file: &fs::File) -> io::Result<Stamp> {
 }
 
 impl RealFileSystem {
-    pub fn new(runtime: Rc<dyn Runtime>) -> Rc<Self> {
-        Rc::new(Self { runtime })
-    }
-
     fn call<'a, T: Send + 'static>(
         &self,
         path: &'a Path,
@@ -130,13 +123,12 @@ impl RealFileSystem {
         job: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
     ) -> FsFuture<'a, T> {
         let owned = path.to_owned();
-        let outcome = self.runtime.offload(move || job(&owned));
+        let outcome = unblock(move || job(&owned));
         Box::pin(async move { outcome.await.map_err(|error| describe(path, action, error)) })
     }
 
     fn wrap(&self, path: &Path, mode: Mode, file: fs::File) -> Rc<dyn File> {
         Rc::new(RealFile {
-            runtime: self.runtime.clone(),
             path: path.into(),
             mode: mode.into(),
             file: Some(Arc::new(file)).into(),
@@ -150,6 +142,13 @@ impl FileSystem for RealFileSystem {
         self.call(path, "look for", |path| match path.symlink_metadata() {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
             outcome => outcome.map(|_| true),
+        })
+    }
+
+    fn follow<'a>(&'a self, path: &'a Path) -> FsFuture<'a, PathBuf> {
+        self.call(path, "open", |path| match path.is_symlink() {
+            true => path.canonicalize(),
+            false => Ok(path.into()),
         })
     }
 
@@ -204,7 +203,7 @@ impl RealFile {
         job: impl FnOnce(&fs::File) -> io::Result<T> + Send + 'static,
     ) -> FsFuture<'_, T> {
         let file = self.file.borrow().clone();
-        let outcome = file.map(|file| self.runtime.offload(move || job(&file)));
+        let outcome = file.map(|file| unblock(move || job(&file)));
         Box::pin(async move {
             let outcome = outcome.ok_or(ImageError::Closed)?.await;
             outcome.map_err(|error| describe(&self.path, action, error))

@@ -17,7 +17,10 @@ const SECTOR_BYTES: usize = 512;
 
 enum Change {
     /// The whole sectors that a write touched, as they were after it.
-    Sectors { offset: usize, bytes: Vec<u8> },
+    Sectors {
+        offset: usize,
+        bytes: Vec<u8>,
+    },
     Length(usize),
 }
 
@@ -129,7 +132,14 @@ impl SimFileSystem {
     pub fn new(sim: &Rc<Sim>) -> Rc<Self> {
         let (current, durable, unsynced, inodes_made, failure_chance) = Default::default();
         let sim = sim.clone();
-        Rc::new(Self(Rc::new(Machine { sim, current, durable, unsynced, inodes_made, failure_chance })))
+        Rc::new(Self(Rc::new(Machine {
+            sim,
+            current,
+            durable,
+            unsynced,
+            inodes_made,
+            failure_chance,
+        })))
     }
 
     /// Creates or replaces a file, durably and at once.
@@ -229,6 +239,10 @@ impl SimFileSystem {
 impl FileSystem for SimFileSystem {
     fn exists<'a>(&'a self, path: &'a Path) -> FsFuture<'a, bool> {
         Box::pin(async move { Ok(self.node(path).is_ok()) })
+    }
+
+    fn follow<'a>(&'a self, path: &'a Path) -> FsFuture<'a, PathBuf> {
+        Box::pin(async move { Ok(path.into()) })
     }
 
     fn open<'a>(&'a self, path: &'a Path, mode: Mode) -> FsFuture<'a, Rc<dyn File>> {
@@ -341,7 +355,8 @@ impl File for SimFile {
             self.begin().await?;
             let inode = self.node.borrow();
             let data = inode.current.get(offset as usize..).and_then(|rest| rest.get(..bytes));
-            data.map(<[u8]>::to_vec).ok_or_else(|| error(&self.path, "read", ErrorKind::UnexpectedEof))
+            data.map(<[u8]>::to_vec)
+                .ok_or_else(|| error(&self.path, "read", ErrorKind::UnexpectedEof))
         })
     }
 

@@ -1,1 +1,60 @@
-//! Offline work on images.
+//! Work on images that are not in use: what `vdmdasd` does.
+
+mod check;
+mod convert;
+mod info;
+mod repair;
+mod rewrite;
+
+use std::fmt;
+
+pub use check::{CheckLevel, CheckReport, FileReport, check};
+pub use convert::{Converted, Target, convert};
+pub use info::{Info, info};
+pub use repair::Repair;
+pub use rewrite::{Compacted, compact};
+
+use crate::chain::Chain;
+pub use crate::chain::Host;
+use crate::error::Result;
+use crate::fs::Mode;
+use crate::options::Options;
+
+/// Is told the tracks done and the tracks in all.
+pub type Progress<'a> = &'a dyn Fn(u64, u64);
+
+/// Enough jobs at once to keep every core busy while some wait for the disk.
+fn jobs_in_flight() -> usize {
+    4 * std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+#[derive(Clone, Debug, serde::Serialize)]
+pub struct Merged {
+    /// From the top down.
+    pub removed: Vec<String>,
+    pub into: String,
+}
+
+impl fmt::Display for Merged {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "merged {} into {}", self.removed.join(", "), self.into)
+    }
+}
+
+/// Merges the top shadow into the file below it, or with `all` every shadow into the base.
+pub async fn merge(
+    host: &Host,
+    options: Options,
+    all: bool,
+    progress: Progress<'_>,
+) -> Result<Merged> {
+    let mut chain = Chain::open(host, options, Mode::Write).await?;
+    chain.stabilise().await?;
+    let name = |chain: &Chain| chain.top().path().display().to_string();
+    let mut removed = Vec::new();
+    while removed.is_empty() || (all && chain.levels.len() > 1) {
+        removed.push(name(&chain));
+        chain = chain.merge_shadow(progress).await?;
+    }
+    Ok(Merged { removed, into: name(&chain) })
+}

@@ -6,6 +6,7 @@ use super::linux::{self, Blocks, DSCB_BYTES};
 use crate::chain::Chain;
 use crate::error::{ImageError, Result};
 use crate::format::{Geometry, track};
+use crate::options::ViewKind;
 
 #[derive(Debug, Default)]
 pub struct Label {
@@ -50,15 +51,29 @@ impl Label {
             }
         } else if let Some(blocks) = blocks.filter(|blocks| !blocks.is_cdl) {
             let disk_bytes = u64::from(chain.geometry.tracks()) * blocks.track_bytes() as u64;
-            label.partitions.push(linux::sole_partition(text, blocks.block_bytes as u64, false, disk_bytes));
+            label.partitions.push(linux::sole_partition(
+                text,
+                blocks.block_bytes as u64,
+                false,
+                disk_bytes,
+            ));
         }
         Ok(label)
+    }
+
+    pub fn default_view(&self, geometry: Geometry) -> ViewKind {
+        if self.is_linux || geometry.is_fba() { ViewKind::Blocks } else { ViewKind::Tracks }
     }
 
     fn of_fba(sector: &[u8], sectors: u32) -> Self {
         let mut label = Self { serial: linux::serial(sector), ..Self::default() };
         if linux::vtoc_address(sector, 1).is_none() {
-            label.partitions.push(linux::sole_partition(sector, 512, true, u64::from(sectors) * 512));
+            label.partitions.push(linux::sole_partition(
+                sector,
+                512,
+                true,
+                u64::from(sectors) * 512,
+            ));
         }
         label
     }

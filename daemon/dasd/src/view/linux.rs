@@ -76,7 +76,8 @@ pub fn serial(label: &[u8]) -> Option<String> {
         0x7c => b'@',
         _ => b'?',
     } as char;
-    let text: String = label.get(4..10).filter(|_| is_label(label))?.iter().map(character).collect();
+    let text: String =
+        label.get(4..10).filter(|_| is_label(label))?.iter().map(character).collect();
     Some(text.trim_end().into())
 }
 
@@ -95,7 +96,8 @@ impl Blocks {
     pub fn detect(geometry: Geometry, first: &[u8], third: &[u8]) -> Option<Self> {
         let Geometry::Ckd(ckd) = geometry else { return None };
         let has = |number, key_bytes, data_bytes| {
-            track::record(first, number).is_some_and(|record| record.has_shape(key_bytes, data_bytes))
+            track::record(first, number)
+                .is_some_and(|record| record.has_shape(key_bytes, data_bytes))
         };
         let ordinary = [track::record(third, 1), track::record(first, 4)].into_iter().flatten();
         let (block_bytes, per_track) = ordinary
@@ -131,7 +133,8 @@ impl Blocks {
 
     /// Whether the track was never formatted. It reads as zeroes, and a write formats it.
     fn is_unformatted(&self, track: u32, slot: &[u8]) -> bool {
-        self.is_ordinary(track) && track::length(self.geometry, track, slot).is_ok_and(|end| end <= 37)
+        self.is_ordinary(track)
+            && track::length(self.geometry, track, slot).is_ok_and(|end| end <= 37)
     }
 
     /// For each block that `bytes` of the track touches: its share of `bytes`, counted from their
@@ -175,8 +178,15 @@ impl Blocks {
     }
 
     /// Returns the new slot, and whether a short block dropped anything but padding.
-    pub fn write(&self, track: u32, old: &[u8], start: usize, data: &[u8]) -> Result<(Vec<u8>, bool)> {
-        let mut slot = if self.is_unformatted(track, old) { self.formatted(track) } else { old.to_vec() };
+    pub fn write(
+        &self,
+        track: u32,
+        old: &[u8],
+        start: usize,
+        data: &[u8],
+    ) -> Result<(Vec<u8>, bool)> {
+        let mut slot =
+            if self.is_unformatted(track, old) { self.formatted(track) } else { old.to_vec() };
         let mut dropped = false;
         for (share, stored) in self.locate(track, &slot, start..start + data.len())? {
             let (kept, rest) = data[share].split_at(stored.len());

@@ -58,9 +58,10 @@ impl View {
             }
             outcome => outcome?,
         };
-        let wants_blocks = label.is_linux || chain.geometry.is_fba() || options.partition.is_some();
-        let kind = options.view.unwrap_or(if wants_blocks { ViewKind::Blocks } else { ViewKind::Tracks });
-        let (tracks, slot_bytes) = (u64::from(chain.geometry.tracks()), chain.geometry.slot_bytes() as u64);
+        let chosen = options.view.or(options.partition.map(|_| ViewKind::Blocks));
+        let kind = chosen.unwrap_or(label.default_view(chain.geometry));
+        let (tracks, slot_bytes) =
+            (u64::from(chain.geometry.tracks()), chain.geometry.slot_bytes() as u64);
         let header_bytes = DEVICE_HEADER_BYTES as u64;
         let (mapping, origin, track_bytes, disk_bytes, label_bytes) = match (chain.geometry, kind) {
             (Geometry::Fba { sectors }, _) => {
@@ -90,13 +91,17 @@ impl View {
             }
         };
         let at = |track: u32| origin + u64::from(track) * track_bytes;
-        let vtoc = label.vtoc_tracks.map(|vtoc| ByteRange { start: at(vtoc.start), end: at(vtoc.end) });
+        let vtoc =
+            label.vtoc_tracks.map(|vtoc| ByteRange { start: at(vtoc.start), end: at(vtoc.end) });
         let metadata = [ByteRange { start: 0, end: label_bytes }]
             .into_iter()
             .chain(vtoc)
             .map(|range| range.intersect(window))
             .filter(|range| !range.is_empty())
-            .map(|range| ByteRange { start: range.start - window.start, end: range.end - window.start })
+            .map(|range| ByteRange {
+                start: range.start - window.start,
+                end: range.end - window.start,
+            })
             .collect();
         let header_track = chain.header_track();
         Ok(Self { kind, mapping, window, origin, track_bytes, header_track, metadata })
@@ -122,9 +127,11 @@ impl View {
         let mut at = start;
         std::iter::from_fn(move || {
             let (track, within, unit) = match at.checked_sub(self.origin) {
-                Some(offset) => {
-                    ((offset / self.track_bytes) as u32, offset % self.track_bytes, self.track_bytes)
-                }
+                Some(offset) => (
+                    (offset / self.track_bytes) as u32,
+                    offset % self.track_bytes,
+                    self.track_bytes,
+                ),
                 None => (self.header_track, at, self.origin),
             };
             let length = (unit - within).min(end - at);
@@ -141,7 +148,8 @@ impl View {
             Mapping::Flat => false,
             Mapping::Sectors => true,
             Mapping::Blocks(blocks) => {
-                blocks.is_ordinary(track) && (format != NullFormat::Linux || blocks.block_bytes == 4096)
+                blocks.is_ordinary(track)
+                    && (format != NullFormat::Linux || blocks.block_bytes == 4096)
             }
         }
     }
