@@ -43,7 +43,7 @@ pub async fn open(
     let device: Rc<dyn Device> = match spec {
         DeviceSpec::File(path) => Rc::new(FileDevice::open(reactor, path, options).await?),
         DeviceSpec::Pmem(path) => Rc::new(PmemDevice::open(reactor, path, options).await?),
-        DeviceSpec::Memory { size_bytes } => Memory::new(*size_bytes).open(options.read_only),
+        DeviceSpec::Memory { size_bytes, .. } => Memory::new(*size_bytes).open(options.read_only),
         DeviceSpec::Nbd(uri) => Rc::new(NbdDevice::open(reactor, uri, options.read_only).await?),
         DeviceSpec::Rbd(name) => Rc::new(RbdDevice::open(reactor, name, options.read_only).await?),
         DeviceSpec::Dasd(_) => {

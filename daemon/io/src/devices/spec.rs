@@ -16,6 +16,8 @@ pub enum DeviceSpec {
     Pmem(PathBuf),
     Memory {
         size_bytes: u64,
+        /// The `#N` by which the daemon tells apart its devices of one size.
+        number: Option<u64>,
     },
     Nbd(NbdUri),
     Rbd(RbdImage),
@@ -103,6 +105,16 @@ fn absolute_dasd(text: &str) -> Result<String, SpecError> {
     Ok(resolved)
 }
 
+fn parse_memory(text: &str) -> Result<DeviceSpec, SpecError> {
+    let numbered =
+        text.split_once('#').and_then(|(size, number)| Some((size, number.parse().ok()?)));
+    let size_bytes = size::parse(numbered.map_or(text, |(size, _)| size))?;
+    if size_bytes == 0 || size_bytes > i64::MAX as u64 || size_bytes % SECTOR_BYTES != 0 {
+        return Err(SpecError::MemorySize(size_bytes));
+    }
+    Ok(DeviceSpec::Memory { size_bytes, number: numbered.map(|(_, number)| number) })
+}
+
 impl FromStr for DeviceSpec {
     type Err = SpecError;
 
@@ -112,12 +124,7 @@ impl FromStr for DeviceSpec {
             Some(("pmem", path)) => Ok(Self::Pmem(absolute(path)?)),
             Some(("dasd", rest)) => Ok(Self::Dasd(absolute_dasd(rest)?)),
             Some(("nbd" | "nbds" | "nbd+unix" | "nbds+unix", _)) => Ok(Self::Nbd(text.parse()?)),
-            Some(("mem", size)) => match size::parse(size)? {
-                size_bytes @ 1..0x8000_0000_0000_0000 if size_bytes % SECTOR_BYTES == 0 => {
-                    Ok(Self::Memory { size_bytes })
-                }
-                size_bytes => Err(SpecError::MemorySize(size_bytes)),
-            },
+            Some(("mem", rest)) => parse_memory(rest),
             Some(("rbd", name)) => match name.split_once('/') {
                 Some((pool, image))
                     if !pool.is_empty() && !image.is_empty() && !image.contains(['/', '@']) =>
@@ -146,9 +153,10 @@ impl fmt::Display for DeviceSpec {
         match self {
             Self::File(path) => path.display().fmt(f),
             Self::Pmem(path) => write!(f, "pmem:{}", path.display()),
-            Self::Memory { size_bytes } => {
+            Self::Memory { size_bytes, number } => {
                 let power = (size_bytes.trailing_zeros() as usize / 10).min(4);
-                write!(f, "mem:{}{}", size_bytes >> (10 * power), ["", "K", "M", "G", "T"][power])
+                write!(f, "mem:{}{}", size_bytes >> (10 * power), ["", "K", "M", "G", "T"][power])?;
+                number.map_or(Ok(()), |number| write!(f, "#{number}"))
             }
             Self::Nbd(uri) => uri.fmt(f),
             Self::Rbd(image) => image.fmt(f),
@@ -179,6 +187,7 @@ mod tests {
             ("./mem:1G", "HERE/mem:1G"),
             ("pmem:fed", "pmem:HERE/fed"),
             ("mem:1024 MiB", "mem:1G"),
+            ("mem:4096k#2", "mem:4M#2"),
             ("mem:512", "mem:512"),
             ("mem:1P", "mem:1024T"),
             ("rbd:pool/image", "rbd:pool/image"),
@@ -209,6 +218,7 @@ mod tests {
             "mem:0",
             "mem:100",
             "mem:lots",
+            "mem:4M#x",
             "mem:15E",
             "rbd:image",
             "rbd:pool/image@snapshot",

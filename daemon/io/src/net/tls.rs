@@ -7,19 +7,17 @@ use nix::sys::socket::{MsgFlags, sendmsg};
 
 use super::PeerCertificate;
 use super::socket::{Socket, must_wait};
+use crate::IoBuf;
 use crate::reactor::Interest;
 
 /// How much ciphertext may wait for the socket.
 const UNSENT_BYTES_MAX: usize = 128 << 10;
 
+/// rustls takes 4 KiB at a time, which is too little for a system call.
+const RECEIVE_BYTES: usize = 64 << 10;
+
 /// The socket as rustls wants it.
 struct Wire<'a>(&'a Socket);
-
-impl Read for Wire<'_> {
-    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        self.0.try_recv(out)
-    }
-}
 
 impl Write for Wire<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
@@ -41,6 +39,8 @@ pub struct Session {
     /// Bytes that `try_send` encrypted but did not count, as the socket had no room for them all.
     /// Were they counted, the caller would have no reason to come back and they would never go.
     uncounted_bytes: usize,
+    /// Ciphertext, and how much of it rustls has taken. An idle session has none.
+    received: Option<(IoBuf, usize)>,
     /// Why the session can receive no more.
     failure: Option<(ErrorKind, String)>,
 }
@@ -48,7 +48,7 @@ pub struct Session {
 impl Session {
     pub fn new(mut connection: rustls::Connection) -> Self {
         connection.set_buffer_limit(Some(UNSENT_BYTES_MAX));
-        Self { connection, uncounted_bytes: 0, failure: None }
+        Self { connection, uncounted_bytes: 0, received: None, failure: None }
     }
 
     pub async fn handshake(&mut self, socket: &Socket) -> io::Result<()> {
@@ -62,7 +62,9 @@ impl Session {
             if !self.connection.is_handshaking() {
                 return Ok(());
             }
-            socket.source.ready(Interest::Read).await?;
+            if self.received.is_none() {
+                socket.source.ready(Interest::Read).await?;
+            }
             let received = self.decrypt_more(socket);
             if !must_wait(&received) && received? == 0 {
                 return Err(io::Error::new(ErrorKind::UnexpectedEof, "the peer hung up"));
@@ -80,11 +82,22 @@ impl Session {
 
     /// Whether `try_recv` has something to say that the socket will not announce.
     pub fn has_input(&self) -> bool {
-        !self.connection.wants_read() || self.failure.is_some()
+        !self.connection.wants_read() || self.received.is_some() || self.failure.is_some()
     }
 
     fn decrypt_more(&mut self, socket: &Socket) -> io::Result<usize> {
-        let received_bytes = self.connection.read_tls(&mut Wire(socket))?;
+        let (ciphertext, taken_bytes) = match self.received.take() {
+            Some(rest) => rest,
+            None => {
+                let mut ciphertext = IoBuf::recycled(RECEIVE_BYTES);
+                let bytes = socket.try_recv(&mut ciphertext)?;
+                ciphertext.truncate(bytes);
+                (ciphertext, 0)
+            }
+        };
+        let received_bytes = self.connection.read_tls(&mut &ciphertext[taken_bytes..])?;
+        let taken_bytes = taken_bytes + received_bytes;
+        self.received = (taken_bytes < ciphertext.len()).then_some((ciphertext, taken_bytes));
         if let Err(error) = self.connection.process_new_packets() {
             // The alert tells the peer why, if there is room for it.
             let _ = self.flush(socket);

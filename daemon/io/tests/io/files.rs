@@ -77,6 +77,27 @@ fn files_and_mapped_files_keep_the_contract() {
     });
 }
 
+/// `VDM_TEST_DAX` names a file to create on a DAX mount, or a /dev/daxN.M to overwrite.
+#[test]
+#[ignore = "needs DAX memory"]
+fn dax_memory_keeps_the_contract() {
+    let path = std::env::var("VDM_TEST_DAX").unwrap();
+    let text = format!("pmem:{path}");
+    on_both_engines(async |reactor| {
+        let device = open_with(&reactor, &text, create(SIZE)).await.unwrap();
+        let maps = fs::read_to_string("/proc/self/smaps").unwrap();
+        let flags =
+            maps.split_once(&path).unwrap().1.lines().find(|line| line.starts_with("VmFlags"));
+        assert!(flags.unwrap().contains(" sf"), "the mapping is not synchronous: {flags:?}");
+        let model = exercise(&*device).await;
+        device.fingerprint().await.unwrap();
+        device.close().await.unwrap();
+        let device = open_with(&reactor, &text, READ_ONLY).await.unwrap();
+        assert!(read(&*device, 0, model.len()).await.unwrap() == model);
+        device.close().await.unwrap();
+    });
+}
+
 #[test]
 fn loop_devices_keep_the_contract_with_either_sector_size() {
     on_both_engines(async |reactor| {
