@@ -124,7 +124,8 @@ pub fn expand(
     }
     slot[1..HOME_BYTES].copy_from_slice(&image[1..HOME_BYTES]);
     let length = track::length(geometry, track, &slot[..start + produced])?;
-    slot[length..start + produced].fill(0);
+    // To the very end: zlib-rs uses the room past its output as scratch.
+    slot[length..].fill(0);
     Ok((slot, if method == Method::None { length } else { HOME_BYTES + consumed }))
 }
 
