@@ -86,7 +86,7 @@ impl<'a> Fields<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn number(&self, index: usize, field: &'static str) -> Result<u64, BadRow> {
         digits(self.get(index)).map_or_else(|| self.formatted_number(index, field), Ok)
     }
@@ -116,8 +116,16 @@ impl<'a> Fields<'a> {
         if let Some(hex) = text.strip_prefix("0x").or(text.strip_prefix("0X")) {
             return u64::from_str_radix(hex, 16).map_err(|_| plain());
         }
-        if text.contains(['e', 'E']) && text.replace(',', ".").parse::<f64>().is_ok() {
-            return Err(bad("all its digits: a spreadsheet rounds numbers that it shows this way"));
+        if let Some((mantissa, exponent)) = text.split_once(['e', 'E'])
+            && let Ok(value) = text.replace(',', ".").parse::<f64>()
+        {
+            let decimals = mantissa.split_once(['.', ',']).map_or(0, |parts| parts.1.len());
+            let has_every_digit = exponent.parse().is_ok_and(|power: usize| power <= decimals);
+            return (has_every_digit && value.fract() == 0.0 && (0.0..1e15).contains(&value))
+                .then_some(value as u64)
+                .ok_or_else(|| {
+                    bad("all its digits: a spreadsheet rounds numbers that it shows this way")
+                });
         }
         let mut whole = text;
         if let Some((before, zeroes)) = text.rsplit_once(['.', ','])
@@ -151,12 +159,13 @@ fn trim(field: &[u8]) -> &[u8] {
 
 #[inline]
 pub fn digits(text: &[u8]) -> Option<u64> {
-    if text.is_empty() {
-        return None;
+    // Up to 19 digits cannot overflow.
+    if text.is_empty() || text.len() > 19 {
+        return str::from_utf8(text).ok().filter(|text| !text.starts_with('+'))?.parse().ok();
     }
-    text.iter().try_fold(0u64, |number, byte| {
+    text.iter().try_fold(0, |number, byte| {
         let digit = byte.wrapping_sub(b'0');
-        if digit > 9 { None } else { number.checked_mul(10)?.checked_add(digit.into()) }
+        (digit <= 9).then(|| number * 10 + u64::from(digit))
     })
 }
 
@@ -174,8 +183,14 @@ mod tests {
     fn numbers_are_read_as_spreadsheets_write_them() {
         let spellings =
             ["4096", " 4096\u{a0}", "\"4096\"", "4096.0", "4096,00", "4096.000", "4.096", "4,096"];
-        for text in spellings.into_iter().chain(["4 096", "4’096", "4.096,00", "0x1000", "+4096"])
-        {
+        for text in spellings.into_iter().chain([
+            "4 096",
+            "4’096",
+            "4.096,00",
+            "0x1000",
+            "+4096",
+            "4,096E+03",
+        ]) {
             assert_eq!(number(text, b';'), Some(4096), "{text}");
         }
         assert_eq!(number("\"512,000\"", b','), Some(512_000));

@@ -98,6 +98,12 @@ impl Traces {
             trace.advance(&mut cursor, &mut self.volumes)?;
             cursors.push(cursor);
         }
+        if let ([cursor], [trace]) = (&mut cursors[..], &mut self.files[..]) {
+            while let Some((record, volume)) = cursor.next.as_ref().zip(cursor.volume) {
+                each(&self.volumes, volume, record)?;
+                trace.advance(cursor, &mut self.volumes)?;
+            }
+        }
         let timed = cursors.iter().all(|cursor| match &cursor.reader {
             Reader::Own(_) => true,
             Reader::Text(reader) => reader.is_timed(),
@@ -165,7 +171,7 @@ impl Trace {
         let Some(mut record) = record else { return Ok(None) };
         cursor.records += 1;
         let mut checked = check_extent(&record);
-        if cursor.volume.is_none() || cursor.volume_name != name {
+        if cursor.volume.is_none() || !cursor.volume_name.iter().eq(name) {
             name.clone_into(&mut cursor.volume_name);
             cursor.volume = self.volume_id(name, header, volumes);
             checked = checked.and(cursor.volume.map(drop).ok_or(BadRow::TooManyVolumes));

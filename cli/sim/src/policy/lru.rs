@@ -6,62 +6,64 @@
 
 use std::collections::BinaryHeap;
 
-use super::{Action, KeyMap, Step, Tally, remove_keys};
+use super::last_use::LastUse;
+use super::{Action, Step, Tally};
 use crate::error::SimError;
 
 /// Stamps are 32 bits, and there are up to four for each place in the stack.
 const DEPTH_MAX: u32 = 1 << 29;
+/// With requests of at most 2^23 blocks, one batch cannot double the greatest depth.
+const BATCH_STEPS: usize = 32;
 
-/// A set of stamps that counts its members: one bit each, under a Fenwick tree of the words.
+const FANOUT: usize = 16;
+
+/// Which stamps have been given up: one bit each, under a tree that counts them. The tree is wide and
+/// every walk is as long as the next, so there is no branch for the CPU to guess wrong.
 #[derive(Default)]
 struct Stamps {
     words: Vec<u64>,
-    tree: Vec<u32>,
+    /// From the bottom. A node has, for each child, the count in the children before it.
+    levels: Vec<Vec<[u32; FANOUT]>>,
 }
 
 impl Stamps {
-    /// The set `0..members`, with room for more.
-    fn dense(members: u32) -> Self {
-        let words = (members as usize * 4).div_ceil(64).max(16);
-        let mut stamps = Self { words: vec![0; words], tree: vec![0; words] };
-        for first in (0..members).step_by(64) {
-            let bits = (members - first).min(64);
-            stamps.words[first as usize / 64] = u64::MAX >> (64 - bits);
-            stamps.adjust(first, bits as i32);
-        }
-        stamps
+    fn with_room_for(stamps: usize) -> Self {
+        let words = stamps.div_ceil(64).max(FANOUT);
+        let above = |&nodes: &usize| (nodes > 1).then(|| nodes.div_ceil(FANOUT));
+        let levels = std::iter::successors(above(&words), above);
+        Self { words: vec![0; words], levels: levels.map(|n| vec![[0; FANOUT]; n]).collect() }
     }
 
-    fn set(&mut self, stamp: u32, present: bool) {
-        self.words[stamp as usize / 64] ^= 1 << (stamp % 64);
-        self.adjust(stamp, if present { 1 } else { -1 });
-    }
-
-    fn adjust(&mut self, stamp: u32, change: i32) {
-        let mut node = stamp as usize / 64;
-        while let Some(count) = self.tree.get_mut(node) {
-            *count = count.wrapping_add_signed(change);
-            node |= node + 1;
+    fn give_up(&mut self, stamp: u32) {
+        let mut child = stamp as usize / 64;
+        self.words[child] |= 1 << (stamp % 64);
+        for level in &mut self.levels {
+            let place = (child % FANOUT) as i32;
+            child /= FANOUT;
+            level[child] =
+                std::array::from_fn(|at| level[child][at] + u32::from(at as i32 > place));
         }
     }
 
+    /// The lower stamps that are still in use.
     fn count_below(&self, stamp: u32) -> u32 {
-        let mut node = stamp as usize / 64;
-        let mut count = (self.words[node] & ((1 << (stamp % 64)) - 1)).count_ones();
-        while node > 0 {
-            count += self.tree[node - 1];
-            node &= node - 1;
+        let mut child = stamp as usize / 64;
+        let mut given_up = (self.words[child] & ((1 << (stamp % 64)) - 1)).count_ones();
+        for level in &self.levels {
+            given_up += level[child / FANOUT][child % FANOUT];
+            child /= FANOUT;
         }
-        count
+        stamp - given_up
     }
 }
 
 #[derive(Default)]
 pub struct Stack {
-    /// When each block was last used.
-    last_use: KeyMap<u32>,
+    /// Steps not yet taken, so that their blocks can be fetched together.
+    batch: Vec<Step>,
+    last_use: LastUse,
     holes: BinaryHeap<u32>,
-    /// Those of the blocks and of the holes.
+    /// Each block and each hole has one.
     stamps: Stamps,
     clock: u32,
     /// An entry for each place in the stack, from the top.
@@ -72,14 +74,32 @@ pub struct Stack {
 
 impl Stack {
     pub fn apply(&mut self, step: &Step) -> Result<(), SimError> {
+        self.batch.push(step.clone());
+        if self.batch.len() == BATCH_STEPS {
+            self.run_batch();
+        }
+        if self.depth() > DEPTH_MAX {
+            return Err(SimError::TooLarge("a pool of over 500 million blocks"));
+        }
+        Ok(())
+    }
+
+    fn run_batch(&mut self) {
+        let mut batch = std::mem::take(&mut self.batch);
+        self.last_use.fetch_ahead(batch.iter().flat_map(|step| step.keys.clone().take(256)));
+        batch.drain(..).for_each(|step| self.take_step(&step));
+        self.batch = batch;
+    }
+
+    fn take_step(&mut self, step: &Step) {
         match step.action {
             Action::WriteAround | Action::Discard => {
-                remove_keys(&mut self.last_use, step.keys.clone(), |stamp| self.holes.push(stamp));
+                self.last_use.forget(step.keys.clone(), |stamp| self.holes.push(stamp));
             }
             // It leaves the order alone, as moving the block up would put it in smaller caches.
             Action::ReadAround => {
                 for key in step.keys.clone() {
-                    if let Some(&stamp) = self.last_use.get(&key) {
+                    if let Some(stamp) = self.last_use.get(key) {
                         self.count_hit(stamp, step);
                     }
                 }
@@ -88,13 +108,10 @@ impl Stack {
                 step.keys.clone().for_each(|key| self.bring_to_top(key, step));
             }
         }
-        if self.depth() > DEPTH_MAX {
-            return Err(SimError::TooLarge("a pool of over 500 million blocks"));
-        }
-        Ok(())
     }
 
     pub fn into_curve(mut self) -> Curve {
+        self.run_batch();
         self.settle();
         let mut hits = self.hits_at_depth;
         for depth in 1..hits.len() {
@@ -127,7 +144,7 @@ impl Stack {
         if self.clock as usize == self.stamps.words.len() * 64 {
             self.renumber();
         }
-        let previous = self.last_use.insert(key, self.clock);
+        let previous = self.last_use.set(key, self.clock);
         if let Some(stamp) = previous {
             self.count_hit(stamp, step);
         }
@@ -139,10 +156,9 @@ impl Stack {
             previous
         };
         match vacated {
-            Some(stamp) => self.stamps.set(stamp, false),
+            Some(stamp) => self.stamps.give_up(stamp),
             None => self.hits_at_depth.push(Tally::default()),
         }
-        self.stamps.set(self.clock, true);
         self.clock += 1;
     }
 
@@ -150,10 +166,10 @@ impl Stack {
     #[cold]
     fn renumber(&mut self) {
         let stamps = &self.stamps;
-        self.last_use.values_mut().for_each(|stamp| *stamp = stamps.count_below(*stamp));
+        self.last_use.map_times(|stamp| stamps.count_below(stamp));
         self.holes = self.holes.iter().map(|&stamp| stamps.count_below(stamp)).collect();
         self.clock = self.depth();
-        self.stamps = Stamps::dense(self.clock);
+        self.stamps = Stamps::with_room_for(self.clock as usize * 4);
     }
 }
 

@@ -1,16 +1,14 @@
 //! The simulated caches, and what they are fed.
 
 pub mod engine;
+mod last_use;
 pub mod lru;
 pub mod optimum;
 
-use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hasher};
 use std::ops::Range;
 
 use clap::ValueEnum;
 use serde::Serialize;
-use vdm_cache::replace::scatter;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -80,34 +78,6 @@ impl Tally {
 
     pub fn minus(self, other: Self) -> Self {
         Self { reads: self.reads - other.reads, writes: self.writes - other.writes }
-    }
-}
-
-type KeyMap<V> = HashMap<u64, V, BuildHasherDefault<KeyHasher>>;
-
-#[derive(Default)]
-struct KeyHasher(u64);
-
-impl Hasher for KeyHasher {
-    fn write(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.write_u64(byte.into()));
-    }
-
-    fn write_u64(&mut self, key: u64) {
-        self.0 = scatter(self.0 ^ key);
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
-}
-
-/// Removes a range of keys in one pass at most, however long the range.
-fn remove_keys<V: Copy>(map: &mut KeyMap<V>, keys: Range<u64>, mut removed: impl FnMut(V)) {
-    if keys.end - keys.start <= map.capacity() as u64 {
-        keys.filter_map(|key| map.remove(&key)).for_each(removed);
-    } else {
-        map.extract_if(|key, _| keys.contains(key)).for_each(|(_, value)| removed(value));
     }
 }
 

@@ -5,7 +5,8 @@ use std::collections::BinaryHeap;
 
 use vdm_cache::bitset::BitSet;
 
-use super::{Action, KeyMap, Step, Tally, remove_keys};
+use super::last_use::LastUse;
+use super::{Action, Step, Tally};
 use crate::error::SimError;
 
 const NEVER: u32 = u32::MAX;
@@ -15,14 +16,14 @@ pub struct Future {
     /// For each access, the next one that could hit the same block.
     next_use: Vec<u32>,
     actions: Vec<Action>,
-    last_use: KeyMap<u32>,
+    last_use: LastUse,
     warm_up_accesses: usize,
 }
 
 impl Future {
     pub fn apply(&mut self, step: &Step) -> Result<(), SimError> {
         if matches!(step.action, Action::WriteAround | Action::Discard) {
-            remove_keys(&mut self.last_use, step.keys.clone(), drop);
+            self.last_use.forget(step.keys.clone(), drop);
             return Ok(());
         }
         if self.next_use.len() as u64 + (step.keys.end - step.keys.start) >= NEVER.into() {
@@ -30,7 +31,7 @@ impl Future {
         }
         for key in step.keys.clone() {
             let now = self.next_use.len() as u32;
-            let previous = self.last_use.insert(key, now);
+            let previous = self.last_use.set(key, now);
             if let Some(previous) = previous.filter(|_| step.action != Action::Reread) {
                 self.next_use[previous as usize] = now;
             }

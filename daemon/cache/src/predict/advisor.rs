@@ -9,17 +9,20 @@ use vdm_protocol::trace::{Advice, AdvicePoint};
 use super::Model;
 use crate::replace::Rules;
 
-const CACHE_BUFFERS_MIN: u64 = 64;
+const CACHE_BUFFERS_MIN: u64 = 128;
 const CACHE_BUFFERS_MAX: u64 = 1 << 34;
-const MINIATURE_BUFFERS_MIN: u64 = 64;
+const MINIATURE_BUFFERS_MIN: u64 = 96;
 const MINIATURE_BUFFERS_MAX: u64 = 2048;
 /// Between those two limits, a miniature sees one block in this many.
-const SCALE: u64 = 64;
+const SCALE: u64 = 96;
 /// Small caches see most blocks, and so cost most. One is dropped from the curve when the volume has
-/// used this many times its size, or when it has had this many accesses for each of its buffers
-/// while seeing more blocks than `SCALE` gives.
+/// used this many times its size.
 const OUTGROWN_FACTOR: u64 = 512;
-const COSTLY_ACCESSES_PER_BUFFER: u64 = 4096;
+/// A volume that has had this many accesses is there to stay. Those of its miniatures that see more
+/// blocks than `SCALE` gives are then dropped sooner, and those under the least scale at once.
+const SETTLED_ACCESSES: u64 = 1 << 22;
+const SETTLED_OUTGROWN_FACTOR: u64 = 32;
+const SETTLED_SCALE_MIN: f64 = 16.0;
 const REVIEW_ACCESSES: u64 = 1 << 14;
 
 struct Miniature {
@@ -62,7 +65,7 @@ pub struct Advisor {
 impl Advisor {
     pub fn new(block_bytes: u32) -> Self {
         let powers = CACHE_BUFFERS_MIN.ilog2()..CACHE_BUFFERS_MAX.ilog2();
-        let sizes = powers.flat_map(|power| [2 << power >> 1, 3 << power >> 1]);
+        let sizes = powers.flat_map(|power| [1 << power, 3 << (power - 1)]);
         let miniatures = sizes.map(Miniature::new).collect();
         Self { block_bytes, accesses: 0, uncounted: 0, rank_max: u64::MAX, miniatures }
     }
@@ -124,11 +127,14 @@ impl Advisor {
     fn drop_small_miniatures(&mut self) {
         let largest_full = self.miniatures[..self.full_miniatures()].last();
         let used_buffers = largest_full.map_or(0, |miniature| miniature.cache_buffers);
-        let accesses = self.accesses;
+        let settled = self.accesses >= SETTLED_ACCESSES;
         self.miniatures.retain(|miniature| {
-            let costly = miniature.scale() < SCALE as f64 / 4.0
-                && accesses > miniature.cache_buffers * COSTLY_ACCESSES_PER_BUFFER;
-            !costly && miniature.cache_buffers * OUTGROWN_FACTOR > used_buffers
+            let is_outgrown = |factor| miniature.cache_buffers * factor <= used_buffers;
+            if settled && miniature.scale() < SCALE as f64 {
+                miniature.scale() >= SETTLED_SCALE_MIN && !is_outgrown(SETTLED_OUTGROWN_FACTOR)
+            } else {
+                !is_outgrown(OUTGROWN_FACTOR)
+            }
         });
         self.rank_max = self.miniatures[0].rank_max;
     }
@@ -165,7 +171,7 @@ mod tests {
     fn a_huge_volume_takes_little_memory_and_few_accesses_are_sampled() {
         let mut rng = fastrand::Rng::with_seed(2);
         let mut advisor = Advisor::new(4096);
-        (0..2_200_000).for_each(|_| advisor.access(rng.u64(..1 << 36)));
+        (0..1_000_000).for_each(|_| advisor.access(rng.u64(..1 << 36)));
         let work_per_access: f64 = advisor.miniatures.iter().map(|each| 1.0 / each.scale()).sum();
         assert!(work_per_access < 0.25, "{work_per_access}");
         assert!(advisor.memory_bytes() < 3 << 20);

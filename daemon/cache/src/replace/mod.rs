@@ -1,8 +1,8 @@
 //! Which buffer of a FED to reuse next. No I/O happens here, so `vdmsim` runs this very code.
 //!
-//! A buffer passes through three queues: *young*, where hits do not count because they belong to
-//! the burst that brought it in; *probation*, which it leaves for good unless it is hit; and *main*,
-//! which turns like a clock and lowers retention counts.
+//! Under the adaptive rules, a buffer passes through three queues: *young*, where hits do not count
+//! because they belong to the burst that brought it in; *probation*, which it leaves for good unless
+//! it is hit; and *main*, which turns like a clock and lowers retention counts.
 //!
 //! Invariants:
 //! - A buffer in use is in exactly one of the three queues, `held` or `spared`.
@@ -11,9 +11,10 @@
 //! - The queues are linked one way only. A removed buffer stays in its queue, marked as gone, until
 //!   it reaches the front; if it is reused before then, the new block inherits its place.
 
+mod adaptive;
+mod classic;
 mod ghosts;
 mod queue;
-mod search;
 #[cfg(test)]
 mod tests;
 
@@ -75,10 +76,14 @@ const DIRTY: State = 0x1000;
 const GONE: State = 0x2000;
 const POOL_SHIFT: u32 = 14;
 
-/// A ghost of probation that is younger than this was among the last tenth of a cache evicted.
-const RECENT_EPOCHS: u16 = 2;
+/// An epoch of probation's ghosts is a twentieth of the cache, so the last tenth evicted lies within
+/// the current epoch and the two before it.
+const RECENT_EPOCHS: u16 = 3;
 /// The probation target is kept in quarters of a buffer.
 const QUARTERS: u64 = 4;
+
+/// What each search adds to `search_credit`.
+const SEARCH_CREDIT_PER_CALL: u64 = 256;
 
 pub struct Replacer {
     states: Vec<State>,
@@ -91,13 +96,13 @@ pub struct Replacer {
     spared: BitSet,
     /// One hand that waits at a buffer until some caller may take it, and one that never waits.
     spared_hands: [u32; 2],
-    /// How many spared buffers searches may still examine.
-    spared_credit: u64,
+    /// How many buffers searches may still examine once they have run out of likely ones.
+    search_credit: u64,
     probation_ghosts: Ghosts,
     main_ghosts: Ghosts,
     target_quarters: u64,
     has_evicted: bool,
-    classic_inserts_in_a_row: u32,
+    classic_hand: u32,
     dirty_skips: u64,
 }
 
@@ -113,12 +118,12 @@ impl Replacer {
             held_hand: 0,
             spared: BitSet::new(capacity),
             spared_hands: [0; 2],
-            spared_credit: u64::MAX,
+            search_credit: u64::MAX,
             probation_ghosts: Ghosts::new(capacity - capacity / 10),
             main_ghosts: Ghosts::new(capacity / 10),
             target_quarters: u64::from(capacity) * QUARTERS / 10,
             has_evicted: false,
-            classic_inserts_in_a_row: 0,
+            classic_hand: 0,
             dirty_skips: 0,
         }
     }
@@ -126,17 +131,8 @@ impl Replacer {
     /// A miss on `key` took this free buffer. It starts clean.
     pub fn insert(&mut self, buffer: u32, key: u64, rules: Rules) {
         if rules.replacement == Replacement::Classic {
-            self.admit(buffer, Pool::Main);
-            // With no adaptive volume left to push it along, probation would never empty.
-            self.classic_inserts_in_a_row = self.classic_inserts_in_a_row.saturating_add(1);
-            if self.classic_inserts_in_a_row > self.on_probation()
-                && let Some(left) = self.pop(Pool::Probation).or_else(|| self.pop(Pool::Young))
-            {
-                self.push_back(left, Pool::Main);
-            }
-            return;
+            return self.admit(buffer, Pool::Main);
         }
-        self.classic_inserts_in_a_row = 0;
         let proven = !self.has_evicted || self.learn_from_miss(key);
         self.admit(buffer, if proven { Pool::Main } else { Pool::Young });
         let young_max = (self.capacity() / 20).min(self.target() / 2);
@@ -188,6 +184,22 @@ impl Replacer {
         }
     }
 
+    /// Chooses a buffer to reuse, among those that are `allowed`. The FED need not be full.
+    pub fn evict(
+        &mut self,
+        rules: Rules,
+        key_of: impl Fn(u32) -> u64,
+        allowed: impl Fn(u32) -> bool,
+    ) -> Victim {
+        self.has_evicted = true;
+        self.search_credit =
+            self.search_credit.min(4 * u64::from(self.capacity())) + SEARCH_CREDIT_PER_CALL;
+        match rules.replacement {
+            Replacement::Adaptive => self.search_adaptive(rules, key_of, allowed),
+            Replacement::Classic => self.search_classic(rules, allowed),
+        }
+    }
+
     /// How often, since the last call, a would-be victim was passed over for being dirty.
     pub fn take_dirty_skips(&mut self) -> u64 {
         std::mem::take(&mut self.dirty_skips)
@@ -234,6 +246,11 @@ impl Replacer {
 
     fn capacity(&self) -> u32 {
         self.states.len() as u32
+    }
+
+    fn search_buffers(&self, rules: Rules) -> u32 {
+        (u64::from(self.capacity()) * u64::from(rules.search_percentage.min(100))).div_ceil(100)
+            as u32
     }
 
     fn target(&self) -> u32 {

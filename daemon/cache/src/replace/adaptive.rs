@@ -1,35 +1,24 @@
-//! The search for a victim.
+//! The adaptive search for a victim.
 
-use vdm_protocol::policy::Replacement;
-
-use super::{COUNT, DIRTY, Pool, Replacer, Rules, State, Victim};
+use super::{COUNT, DIRTY, Pool, Replacer, Rules, SEARCH_CREDIT_PER_CALL, State, Victim};
 use crate::bitset::BitSet;
 
-/// The spared buffers that a call may examine, on average, when the queues offer it nothing.
-const SPARED_CREDIT_PER_CALL: u64 = 256;
-
 impl Replacer {
-    /// Chooses a buffer to reuse, among those that are `allowed`. The FED need not be full.
-    pub fn evict(
+    pub(super) fn search_adaptive(
         &mut self,
         rules: Rules,
         key_of: impl Fn(u32) -> u64,
         allowed: impl Fn(u32) -> bool,
     ) -> Victim {
-        self.has_evicted = true;
-        self.spared_credit = (self.spared_credit.saturating_add(SPARED_CREDIT_PER_CALL))
-            .min(4 * u64::from(self.capacity()) + SPARED_CREDIT_PER_CALL);
         let victim = self
             .revisit_spared(rules, &allowed)
             .map(Victim::Clean)
             .or_else(|| self.search_queues(rules, &allowed))
             .unwrap_or_else(|| self.search_set_aside(rules, &allowed));
         if let Victim::Clean(buffer) = victim {
-            if rules.replacement == Replacement::Adaptive {
-                match self.pool(buffer) {
-                    Pool::Main => self.main_ghosts.add(key_of(buffer)),
-                    Pool::Young | Pool::Probation => self.probation_ghosts.add(key_of(buffer)),
-                }
+            match self.pool(buffer) {
+                Pool::Main => self.main_ghosts.add(key_of(buffer)),
+                Pool::Young | Pool::Probation => self.probation_ghosts.add(key_of(buffer)),
             }
             self.states[buffer as usize] = 0;
         }
@@ -60,8 +49,7 @@ impl Replacer {
     }
 
     fn search_queues(&mut self, rules: Rules, allowed: impl Fn(u32) -> bool) -> Option<Victim> {
-        let share = u64::from(self.capacity()) * u64::from(rules.search_percentage);
-        let mut budget = share.div_ceil(100).min(self.capacity().into());
+        let mut budget = self.search_buffers(rules);
         // The lowest clean buffer stays out of the queue until a lower one turns up.
         let mut lowest_clean: Option<u32> = None;
         let mut lowest_dirty: Option<u32> = None;
@@ -126,7 +114,7 @@ impl Replacer {
         let spared = next_allowed(
             &self.spared,
             &mut self.spared_hands[1],
-            &mut self.spared_credit,
+            &mut self.search_credit,
             &allowed,
         );
         if let Some(buffer) = spared {
@@ -138,11 +126,11 @@ impl Replacer {
             self.hold(buffer);
             dirty = Some(buffer);
         }
-        self.spared_credit += SPARED_CREDIT_PER_CALL;
+        self.search_credit += SEARCH_CREDIT_PER_CALL;
         // The hand moves on, so that requests that stall together write back different buffers.
         dirty
             .or_else(|| {
-                next_allowed(&self.held, &mut self.held_hand, &mut self.spared_credit, &allowed)
+                next_allowed(&self.held, &mut self.held_hand, &mut self.search_credit, &allowed)
             })
             .map_or(Victim::None, Victim::Dirty)
     }
@@ -158,11 +146,9 @@ impl Replacer {
     }
 
     fn lower(&mut self, buffer: u32, rules: Rules) {
-        if rules.replacement == Replacement::Adaptive {
-            // In steps of one, a retention of 1000 would cost a thousand turns for each hit.
-            let step = rules.read_retention.max(rules.write_retention).div_ceil(16).max(1);
-            self.states[buffer as usize] -= step.min(self.count(buffer).into()) as State;
-        }
+        // In steps of one, a retention of 1000 would cost a thousand turns for each hit.
+        let step = rules.read_retention.max(rules.write_retention).div_ceil(16).max(1);
+        self.states[buffer as usize] -= step.min(self.count(buffer).into()) as State;
     }
 
     fn hold(&mut self, buffer: u32) {
