@@ -33,7 +33,10 @@ impl Default for LastUse {
 impl LastUse {
     /// Reads where these keys belong. The reads overlap, which those of real look-ups cannot.
     pub fn fetch_ahead(&self, keys: impl Iterator<Item = u64>) {
-        std::hint::black_box(keys.fold(0, |sum, key| sum ^ self.slots[self.home(key)].time));
+        // A probe often runs on into the next cache line.
+        let read =
+            |at: usize| self.slots[at].time ^ self.slots[(at + 2) & (self.slots.len() - 1)].time;
+        std::hint::black_box(keys.fold(0, |sum, key| sum ^ read(self.home(key))));
     }
 
     pub fn get(&self, key: u64) -> Option<u32> {

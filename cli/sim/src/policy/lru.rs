@@ -14,6 +14,7 @@ use crate::error::SimError;
 const DEPTH_MAX: u32 = 1 << 29;
 /// With requests of at most 2^23 blocks, one batch cannot double the greatest depth.
 const BATCH_STEPS: usize = 32;
+const BATCH_EVENTS: usize = 256;
 
 const FANOUT: usize = 16;
 
@@ -32,6 +33,11 @@ impl Stamps {
         let above = |&nodes: &usize| (nodes > 1).then(|| nodes.div_ceil(FANOUT));
         let levels = std::iter::successors(above(&words), above);
         Self { words: vec![0; words], levels: levels.map(|n| vec![[0; FANOUT]; n]).collect() }
+    }
+
+    fn fetch_ahead(&self, stamps: impl Iterator<Item = u32>) {
+        let read = |word: usize| self.words[word] as u32 ^ self.levels[0][word / FANOUT][0];
+        std::hint::black_box(stamps.fold(0, |sum, stamp| sum ^ read(stamp as usize / 64)));
     }
 
     fn give_up(&mut self, stamp: u32) {
@@ -57,25 +63,37 @@ impl Stamps {
     }
 }
 
+/// What looking a block up found.
+#[derive(Clone, Copy)]
+enum Event {
+    Freed(u32),
+    New,
+    /// The action is there if it counts as a hit.
+    Raised(u32, Option<Action>),
+    /// It stays where it is, as moving it up would put it in smaller caches.
+    Seen(u32, Action),
+}
+
+/// Work passes through `steps`, `events` and `hits` in batches. Each stage reaches all over a large
+/// array, and in a batch those reads wait for memory together.
 #[derive(Default)]
 pub struct Stack {
-    /// Steps not yet taken, so that their blocks can be fetched together.
-    batch: Vec<Step>,
+    steps: Vec<Step>,
     last_use: LastUse,
+    clock: u32,
+    events: Vec<Event>,
     holes: BinaryHeap<u32>,
     /// Each block and each hole has one.
     stamps: Stamps,
-    clock: u32,
+    hits: Vec<(u32, Action)>,
     /// An entry for each place in the stack, from the top.
     hits_at_depth: Vec<Tally>,
-    /// Hits not yet added to `hits_at_depth`, which is slow to reach one at a time.
-    pending: Vec<(u32, Action)>,
 }
 
 impl Stack {
     pub fn apply(&mut self, step: &Step) -> Result<(), SimError> {
-        self.batch.push(step.clone());
-        if self.batch.len() == BATCH_STEPS {
+        self.steps.push(step.clone());
+        if self.steps.len() == BATCH_STEPS {
             self.run_batch();
         }
         if self.depth() > DEPTH_MAX {
@@ -85,34 +103,38 @@ impl Stack {
     }
 
     fn run_batch(&mut self) {
-        let mut batch = std::mem::take(&mut self.batch);
+        let mut batch = std::mem::take(&mut self.steps);
         self.last_use.fetch_ahead(batch.iter().flat_map(|step| step.keys.clone().take(256)));
         batch.drain(..).for_each(|step| self.take_step(&step));
-        self.batch = batch;
+        self.steps = batch;
     }
 
     fn take_step(&mut self, step: &Step) {
-        match step.action {
-            Action::WriteAround | Action::Discard => {
-                self.last_use.forget(step.keys.clone(), |stamp| self.holes.push(stamp));
+        let hit = Some(step.action).filter(|&action| step.counted && action != Action::Reread);
+        if matches!(step.action, Action::WriteAround | Action::Discard) {
+            self.last_use.forget(step.keys.clone(), |stamp| self.events.push(Event::Freed(stamp)));
+            return;
+        }
+        for key in step.keys.clone() {
+            if self.clock as usize == self.stamps.words.len() * 64 {
+                self.renumber();
+            } else if self.events.len() >= BATCH_EVENTS {
+                self.run_events();
             }
-            // It leaves the order alone, as moving the block up would put it in smaller caches.
-            Action::ReadAround => {
-                for key in step.keys.clone() {
-                    if let Some(stamp) = self.last_use.get(key) {
-                        self.count_hit(stamp, step);
-                    }
-                }
-            }
-            Action::Read | Action::Write | Action::Reread => {
-                step.keys.clone().for_each(|key| self.bring_to_top(key, step));
+            if step.action == Action::ReadAround {
+                let found = self.last_use.get(key).zip(hit);
+                self.events.extend(found.map(|(stamp, action)| Event::Seen(stamp, action)));
+            } else {
+                let previous = self.last_use.set(key, self.clock);
+                self.events.push(previous.map_or(Event::New, |stamp| Event::Raised(stamp, hit)));
+                self.clock += 1;
             }
         }
     }
 
     pub fn into_curve(mut self) -> Curve {
         self.run_batch();
-        self.settle();
+        self.run_events();
         let mut hits = self.hits_at_depth;
         for depth in 1..hits.len() {
             hits[depth].reads += hits[depth - 1].reads;
@@ -125,29 +147,31 @@ impl Stack {
         self.hits_at_depth.len() as u32
     }
 
-    fn count_hit(&mut self, stamp: u32, step: &Step) {
-        if step.counted && step.action != Action::Reread {
-            self.pending.push((self.depth() - 1 - self.stamps.count_below(stamp), step.action));
-            if self.pending.len() == 1024 {
-                self.settle();
+    fn run_events(&mut self) {
+        let mut events = std::mem::take(&mut self.events);
+        self.stamps.fetch_ahead(events.iter().map(|event| match *event {
+            Event::Freed(stamp) | Event::Raised(stamp, _) | Event::Seen(stamp, _) => stamp,
+            Event::New => 0,
+        }));
+        for event in events.drain(..) {
+            if let Event::Raised(stamp, Some(action)) | Event::Seen(stamp, action) = event {
+                self.hits.push((self.depth() - 1 - self.stamps.count_below(stamp), action));
+            }
+            match event {
+                Event::Freed(stamp) => self.holes.push(stamp),
+                Event::New => self.vacate(None),
+                Event::Raised(stamp, _) => self.vacate(Some(stamp)),
+                Event::Seen(..) => {}
             }
         }
-    }
-
-    fn settle(&mut self) {
-        for (depth, action) in self.pending.drain(..) {
+        self.events = events;
+        for (depth, action) in self.hits.drain(..) {
             self.hits_at_depth[depth as usize].add(action, 1);
         }
     }
 
-    fn bring_to_top(&mut self, key: u64, step: &Step) {
-        if self.clock as usize == self.stamps.words.len() * 64 {
-            self.renumber();
-        }
-        let previous = self.last_use.set(key, self.clock);
-        if let Some(stamp) = previous {
-            self.count_hit(stamp, step);
-        }
+    /// Makes room at the top for a block that had this stamp, or none.
+    fn vacate(&mut self, previous: Option<u32>) {
         let vacated = if self.holes.peek().copied() > previous {
             let filled = self.holes.pop();
             self.holes.extend(previous);
@@ -159,12 +183,12 @@ impl Stack {
             Some(stamp) => self.stamps.give_up(stamp),
             None => self.hits_at_depth.push(Tally::default()),
         }
-        self.clock += 1;
     }
 
     /// Closes the gaps between stamps, so that memory follows the blocks and not the trace's length.
     #[cold]
     fn renumber(&mut self) {
+        self.run_events();
         let stamps = &self.stamps;
         self.last_use.map_times(|stamp| stamps.count_below(stamp));
         self.holes = self.holes.iter().map(|&stamp| stamps.count_below(stamp)).collect();
