@@ -74,9 +74,13 @@ impl Chain {
         }
     }
 
-    /// Finishes the writes that a crash interrupted.
+    /// Finishes the writes that a crash interrupted. Due whenever a level becomes writable.
     pub(super) async fn replay(&self) -> Result<()> {
+        if let Some(file) = self.top().compressed() {
+            file.reaffirm().await?;
+        }
         let Some(sidecar) = self.top().sidecar() else { return Ok(()) };
+        sidecar.reaffirm().await?;
         for track in sidecar.stored_tracks() {
             let Some((raw, origin)) = raw_record(&sidecar, track).await? else { continue };
             if Record::is_redo(track, &raw).map_err(|fault| origin.damaged(fault))? {

@@ -245,6 +245,21 @@ impl CompressedFile {
         Ok(())
     }
 
+    /// After a failed sync, the kernel may show a header or first-level table that it will never
+    /// write. Writing them again makes what we read the truth, before we reuse the space they free.
+    pub async fn reaffirm(&self) -> Result<()> {
+        if !self.header().opened {
+            return Ok(());
+        }
+        tracing::info!(
+            "{} was not closed cleanly; rebuilt its free space",
+            self.file.path().display()
+        );
+        let l1 = self.layout.encode_words(&self.state.borrow().l1);
+        self.file.write(HEADERS_BYTES as u64, l1).await?;
+        self.write_header(|_| ()).await
+    }
+
     /// Makes a table one of the changed ones, which the next commit writes to a new place.
     async fn prepare(&self, index: u32) -> Result<()> {
         if !self.header().opened {

@@ -307,11 +307,10 @@ impl SimFile {
     async fn flush(&self) -> Result<()> {
         let version = self.node.borrow().version;
         self.begin().await?;
-        if self.fails() {
-            return Err(error(&self.path, "sync", ErrorKind::Other));
-        }
-        self.node.borrow_mut().resolve(version, || true);
-        Ok(())
+        // As on Linux, a failed sync forgets what it could not write, and reads still show it.
+        let fails = self.fails();
+        self.node.borrow_mut().resolve(version, || !fails || self.fs.0.sim.chance(0.5));
+        if fails { Err(error(&self.path, "sync", ErrorKind::Other)) } else { Ok(()) }
     }
 }
 

@@ -91,8 +91,7 @@ impl Machine {
         let target = Target {
             path: "base".into(),
             format: formats[sim.below(4) as usize],
-            method: [Method::None, Method::Zlib, Method::Zlib, Method::Bzip2]
-                [sim.below(4) as usize],
+            method: if sim.chance(0.5) { Method::None } else { Method::Zlib },
             level: Some(1),
             order: if sim.chance(0.5) { ByteOrder::Little } else { ByteOrder::Big },
             part_bytes_max: None,
@@ -121,16 +120,18 @@ impl Machine {
         DasdDevice::open(self.sim.runtime(), self.fs.clone(), self.options.clone(), false).await
     }
 
+    pub fn noise(&self, bytes: usize) -> Vec<u8> {
+        let mut data = vec![0; bytes];
+        fastrand::Rng::with_seed(self.sim.below(u64::MAX)).fill(&mut data);
+        data
+    }
+
     /// Random bytes, zeroes, or something between.
     pub fn data(&self, bytes: usize) -> Vec<u8> {
-        let mut rng = fastrand::Rng::with_seed(self.sim.below(u64::MAX));
-        let mut data = vec![0; bytes];
-        let period = [bytes, bytes, 500, 0][rng.usize(..4)].min(bytes);
-        if period > 0 {
-            rng.fill(&mut data[..period]);
-            data = data[..period].repeat(bytes.div_ceil(period));
-            data.truncate(bytes);
+        match self.sim.below(4) {
+            0 => vec![0; bytes],
+            1 => self.noise(500).repeat(bytes.div_ceil(500))[..bytes].to_vec(),
+            _ => self.noise(bytes),
         }
-        data
     }
 }

@@ -4,6 +4,7 @@
 
 mod images;
 mod model;
+mod mutations;
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -25,8 +26,8 @@ const ROUNDS: usize = 20;
 #[derive(Debug, Default)]
 struct Coverage {
     cuts: u64,
-    gc_steps: u64,
-    sidecar_tracks: u64,
+    rounds_after_collecting: u64,
+    rounds_with_sidecar: u64,
     merges: u64,
     discards: u64,
 }
@@ -114,6 +115,29 @@ impl World {
         outcomes.into_iter().chain([synced]).collect()
     }
 
+    /// Fills a stretch of tracks and then empties most of them, which makes work for the collector.
+    async fn churn(&self, device: &DasdDevice) -> Result<(), DeviceError> {
+        let (volume, unit) = (self.machine.volume, device.info().write_unit_bytes as usize);
+        let (tracks, count) = (device.info().size_bytes as usize / unit, 400_000 / unit);
+        let first = self.below(tracks - count);
+        for is_filling in [true, false] {
+            for track in (first..first + count).filter(|_| is_filling || self.below(4) > 0) {
+                let bytes = if is_filling { unit - 100 - self.below(unit / 4) } else { 0 };
+                let (offset, data) = match volume.is_flat() {
+                    true => (512 + track * unit, slot(volume, track, &[self.machine.noise(bytes)])),
+                    false => {
+                        (track * unit, [self.machine.noise(bytes), vec![0; unit - bytes]].concat())
+                    }
+                };
+                self.model.borrow_mut().write(offset, &data);
+                device.write(ByteOffset(offset as u64), IoBuf::copy_of(&data).share()).await?;
+            }
+            device.sync().await?;
+            self.model.borrow_mut().synced();
+        }
+        Ok(())
+    }
+
     async fn change_shadows(&self, device: &DasdDevice) -> Result<(), DeviceError> {
         let (shadows, can_discard) = {
             let model = self.model.borrow();
@@ -151,12 +175,13 @@ impl World {
                 4 => device.fingerprint().await.map(|_| self.model.borrow_mut().synced())?,
                 5 | 6 => self.change_shadows(device).await?,
                 7 => self.machine.sim.runtime().sleep(Duration::from_secs(10)).await,
+                8 => self.churn(device).await?,
                 _ => {}
             }
             let Status { files, .. } = device.shadow_list();
             let (top, mut coverage) = (files.last().unwrap(), self.coverage.borrow_mut());
-            coverage.gc_steps += top.traffic.gc_steps.min(1);
-            coverage.sidecar_tracks += top.sidecar_tracks;
+            coverage.rounds_after_collecting += top.traffic.gc_steps.min(1);
+            coverage.rounds_with_sidecar += top.sidecar_tracks.min(1);
         }
         Ok(())
     }
@@ -183,7 +208,7 @@ impl World {
     fn run(&self) {
         let Machine { sim, fs, .. } = &self.machine;
         for _ in 0..LIVES {
-            let has_errors = sim.chance(0.15);
+            let has_errors = sim.chance(0.25);
             fs.fail_writes(if has_errors { 0.01 } else { 0.0 });
             let horizon = [30, 300, 1000, 3000][self.below(4)];
             sim.cut_after(Some(1 + sim.below(horizon)));
@@ -196,7 +221,10 @@ impl World {
                 Err(Stopped::Cut) => self.coverage.borrow_mut().cuts += 1,
                 Err(Stopped::Stuck) => panic!("stuck"),
             }
-            if sim.chance(0.7) {
+            // Nothing can tell which sectors of a plain FBA file a failed sync has forgotten.
+            let is_plain_fba =
+                self.machine.volume == Volume::Fba && !fs.get("base").unwrap().starts_with(b"FBA_");
+            if sim.chance(0.6) || (has_errors && is_plain_fba) {
                 fs.cut_power()
             } else {
                 fs.release_locks()
@@ -217,9 +245,11 @@ fn simulate(volume: Volume, usual_seeds: u64) {
     }
     let coverage = coverage.take();
     println!("{coverage:?}");
-    let Coverage { cuts, gc_steps, sidecar_tracks, merges, discards } = coverage;
-    let is_thorough = [cuts, gc_steps, merges, discards].iter().all(|&count| count > 0)
-        && (sidecar_tracks > 0 || !volume.is_flat());
+    let Coverage { cuts, rounds_after_collecting, rounds_with_sidecar, merges, discards } =
+        coverage;
+    let is_thorough =
+        [cuts, rounds_after_collecting, merges, discards].iter().all(|&count| count > 0)
+            && (rounds_with_sidecar > 0 || !volume.is_flat());
     assert!(is_thorough || seeds(usual_seeds) != (0..usual_seeds), "{coverage:?}");
 }
 
