@@ -1,6 +1,7 @@
 //! What is measured. A file holds a family of cases; a new case needs only a line in [`CASES`].
 
 mod clients;
+mod convert;
 mod drain;
 mod hits;
 mod overhead;
@@ -45,4 +46,5 @@ pub const CASES: &[Case] = &[
     case("replay", "a trace over a slow BED", replay::replay),
     case("tracing", "the cost of `admvdisk trace`", overhead::tracing),
     case("idle", "the processor time of an idle daemon", overhead::idle),
+    case("convert", "`vdmdasd convert` beside Hercules' dasdcopy", convert::convert),
 ];
