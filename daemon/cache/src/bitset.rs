@@ -1,7 +1,7 @@
 //! A set of small integers that finds its next member quickly, however sparse it is.
 
 /// One bit a possible member, and above those, one bit for each word that is not empty.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct BitSet {
     words: Vec<u64>,
     summary: Vec<u64>,

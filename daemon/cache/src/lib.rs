@@ -1,8 +1,30 @@
-//! The cache engine.
+//! The cache engine: volumes, FEDs, and every ordering rule between them.
+//!
+//! It makes no system calls. Devices, the clock and the state directory come in through
+//! [`vdm_io::Device`], [`vdm_io::Runtime`] and [`Host`], so the simulation runs this very code.
 
 #![forbid(unsafe_code)]
 
 pub mod bitset;
+mod catalog;
+mod dual;
+mod engine;
+mod error;
+mod fed;
+pub mod format;
+mod host;
+mod metadata;
+mod meter;
+pub mod offline;
 pub mod predict;
 pub mod replace;
 pub mod swap;
+mod units;
+mod volume;
+
+pub use catalog::{Catalog, CopyRecord, DualRecord, FedRecord, LinkRecord, VolumeRecord};
+pub use engine::{CreateOptions, Engine, LinkOptions};
+pub use error::{CacheError, Loss};
+pub use host::{Host, Role, Settings, Tuning};
+pub use units::Uid;
+pub use volume::{BedContents, Volume};

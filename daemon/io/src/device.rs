@@ -239,6 +239,11 @@ pub trait Device: Any {
         Box::pin(ready(Ok(())))
     }
 
+    /// Where the first of the units of [`DeviceInfo::write_unit_bytes`] begins.
+    fn write_unit_start(&self) -> u64 {
+        0
+    }
+
     /// Ranges that the device's own format treats as metadata, such as a volume label.
     fn metadata_ranges(&self) -> Vec<ByteRange> {
         Vec::new()

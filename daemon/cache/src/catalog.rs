@@ -1,0 +1,218 @@
+//! What the engine keeps in the state directory: volumes, links and policy.
+
+use std::cell::{Ref, RefCell};
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+use vdm_io::DeviceError;
+use vdm_io::sync::Semaphore;
+use vdm_protocol::name::VolumeName;
+use vdm_protocol::policy::{Policy, RunType};
+
+use crate::Host;
+use crate::format::Geometry;
+use crate::units::Uid;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Catalog {
+    pub volumes: Vec<VolumeRecord>,
+    pub feds: Vec<FedRecord>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VolumeRecord {
+    pub id: Uid,
+    pub name: VolumeName,
+    pub bed: String,
+    pub size_bytes: u64,
+    /// Fixed at creation, so that clients see the same disk whatever is linked to it.
+    pub sector_bytes: u32,
+    pub read_only: bool,
+    pub cached: bool,
+    pub policy: Policy,
+    /// With `stripe_bytes`, their ids and weights decide which FED caches which block.
+    pub links: Vec<LinkRecord>,
+    pub stripe_bytes: u64,
+    pub dual: Option<DualRecord>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LinkRecord {
+    /// Names this link's place in the FED's directory. A later link never finds its buffers.
+    pub id: Uid,
+    pub fed: Uid,
+    pub weight_bytes: u64,
+    /// The volume went on without the FED, so whatever the FED holds for it is out of date.
+    pub dropped_out: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FedRecord {
+    pub id: Uid,
+    /// One device, or the two of a mirror.
+    pub halves: Vec<CopyRecord>,
+    pub size_bytes: u64,
+    pub block_bytes: u32,
+    pub volatile: bool,
+    pub runtype: RunType,
+    /// Links whose buffers were given up and may still be on the device.
+    pub discarded: Vec<Uid>,
+}
+
+/// One device of a mirror or of a dual-logged BED.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CopyRecord {
+    pub device: String,
+    /// It has every flushed write. Cleared durably before a flush is answered without it.
+    pub whole: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DualRecord {
+    pub copies: [CopyRecord; 2],
+    /// Keeps a copy from being made over some other disk that has taken its path.
+    pub identities: [Option<u64>; 2],
+    /// Regions where a crash may have left the copies different.
+    pub unsettled: Vec<u32>,
+}
+
+impl FedRecord {
+    pub(crate) fn new(id: Uid, device: &str, geometry: &Geometry, volatile: bool) -> Self {
+        Self {
+            id,
+            halves: vec![CopyRecord { device: device.to_owned(), whole: true }],
+            size_bytes: geometry.size_bytes,
+            block_bytes: geometry.block_bytes,
+            volatile,
+            runtype: RunType::Real,
+            discarded: Vec::new(),
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        self.halves.first().map_or("", |half| &half.device)
+    }
+
+    pub fn has_half(&self, device: &str) -> bool {
+        self.halves.iter().any(|half| half.device == device)
+    }
+}
+
+impl VolumeRecord {
+    pub(crate) fn link_to(&self, fed: Uid) -> Option<&LinkRecord> {
+        self.links.iter().find(|link| link.fed == fed)
+    }
+
+    fn beds(&self) -> Vec<&str> {
+        match &self.dual {
+            Some(dual) => dual.copies.iter().map(|copy| copy.device.as_str()).collect(),
+            None => vec![&self.bed],
+        }
+    }
+}
+
+impl Catalog {
+    pub fn merge(&mut self, other: Self) {
+        self.volumes.extend(other.volumes);
+        self.feds.extend(other.feds);
+    }
+
+    /// Splits into the sets of volumes and FEDs that links join.
+    pub fn into_groups(mut self) -> Vec<Self> {
+        std::iter::from_fn(|| Some(self.take_group(self.volumes.first()?.id))).collect()
+    }
+
+    /// Every BED, FED, mirror half and dual copy.
+    pub fn devices(&self) -> impl Iterator<Item = &str> {
+        let halves = self.feds.iter().flat_map(|fed| &fed.halves);
+        self.volumes.iter().flat_map(VolumeRecord::beds).chain(halves.map(|half| &*half.device))
+    }
+
+    /// Removes and returns a volume with all that links join it to.
+    pub(crate) fn take_group(&mut self, volume: Uid) -> Self {
+        let mut group = Self::default();
+        while let Some(index) = self.volumes.iter().position(|other| {
+            other.id == volume || group.feds.iter().any(|fed| other.link_to(fed.id).is_some())
+        }) {
+            let joined = self.volumes.remove(index);
+            group.feds.extend(self.feds.extract_if(.., |fed| joined.link_to(fed.id).is_some()));
+            group.volumes.push(joined);
+        }
+        group
+    }
+
+    /// What `device` is used for, in words.
+    pub(crate) fn role_of(&self, device: &str) -> Option<String> {
+        let volume = self.volumes.iter().find(|volume| volume.beds().contains(&device));
+        let role = volume.map(|volume| format!("the BED of {}", volume.name));
+        role.or_else(|| self.fed_on(device).map(|_| "a FED".to_owned()))
+    }
+
+    pub(crate) fn fed_on(&self, device: &str) -> Option<&FedRecord> {
+        self.feds.iter().find(|fed| fed.has_half(device))
+    }
+
+    pub(crate) fn fed(&self, id: Uid) -> Option<&FedRecord> {
+        self.feds.iter().find(|fed| fed.id == id)
+    }
+
+    /// Does nothing if the FED is there already.
+    pub(crate) fn add_fed(&mut self, record: FedRecord) {
+        if self.fed(record.id).is_none() {
+            self.feds.push(record);
+        }
+    }
+
+    pub(crate) fn edit_fed(&mut self, id: Uid, edit: impl FnOnce(&mut FedRecord)) {
+        self.feds.iter_mut().find(|fed| fed.id == id).map(edit);
+    }
+
+    pub(crate) fn set_dropped_out(&mut self, link: Uid, dropped_out: bool) {
+        let links = self.volumes.iter_mut().flat_map(|volume| &mut volume.links);
+        links.filter(|other| other.id == link).for_each(|link| link.dropped_out = dropped_out);
+    }
+
+    pub(crate) fn volume(&self, id: Uid) -> Option<&VolumeRecord> {
+        self.volumes.iter().find(|volume| volume.id == id)
+    }
+
+    pub(crate) fn edit_volume(&mut self, id: Uid, edit: impl FnOnce(&mut VolumeRecord)) {
+        self.volumes.iter_mut().find(|volume| volume.id == id).map(edit);
+    }
+}
+
+/// The catalog as last saved, and the one way to change it.
+pub(crate) struct Registry {
+    host: Rc<dyn Host>,
+    catalog: RefCell<Catalog>,
+    saving: Semaphore,
+}
+
+impl Registry {
+    pub fn new(host: Rc<dyn Host>) -> Self {
+        Self { host, catalog: RefCell::default(), saving: Semaphore::new(1) }
+    }
+
+    pub fn get(&self) -> Ref<'_, Catalog> {
+        self.catalog.borrow()
+    }
+
+    /// After an error, either version may be the one on disk: the caller must not act on the
+    /// change, nor go on in a way that the change would make wrong.
+    pub async fn update(&self, edit: impl FnOnce(&mut Catalog)) -> Result<(), DeviceError> {
+        let _saving = self.saving.acquire(1).await;
+        let mut catalog = self.get().clone();
+        edit(&mut catalog);
+        let Catalog { volumes, feds } = &mut catalog;
+        feds.retain(|fed| volumes.iter().any(|volume| volume.link_to(fed.id).is_some()));
+        self.host.save(catalog.clone()).await?;
+        self.catalog.replace(catalog);
+        Ok(())
+    }
+
+    /// Changes which records this engine answers for, without saving.
+    pub async fn transfer<T>(&self, edit: impl FnOnce(&mut Catalog) -> T) -> T {
+        let _saving = self.saving.acquire(1).await;
+        edit(&mut self.catalog.borrow_mut())
+    }
+}

@@ -1,0 +1,124 @@
+//! Starting and stopping dual logging on a live volume.
+
+use vdm_io::{Device, DeviceError};
+use vdm_protocol::name::VolumeName;
+
+use super::Engine;
+use crate::CacheError;
+use crate::catalog::{CopyRecord, DualRecord, VolumeRecord};
+use crate::dual::Dual;
+use crate::fed::is_blank;
+use crate::host::Role;
+use crate::volume::{Bed, Change, Wiring};
+
+impl Engine {
+    /// Copies the volume to `to`, and keeps the two identical from then on. Returns once they are.
+    pub async fn dual_start(
+        &self,
+        name: &VolumeName,
+        to: String,
+        force: bool,
+    ) -> Result<(), CacheError> {
+        let (volume, record, _turn) = self.administer(name).await?;
+        if record.dual.is_some() {
+            return Err(CacheError::Refused(format!(
+                "{name} is dual-logged already; run `admvdisk dual {name} --stop` first"
+            )));
+        }
+        let topology = self.topology.acquire(1).await;
+        self.check_device_is_free(&to)?;
+        volume.up()?;
+        let target = match self.context.host.open(&to, Role::Bed { read_only: false }).await {
+            Err(DeviceError::Missing(_)) => {
+                self.context
+                    .host
+                    .open(&to, Role::Fed { create_bytes: Some(record.size_bytes) })
+                    .await
+            }
+            opened => opened,
+        };
+        let target = target.map_err(CacheError::device(&to))?;
+        let pair = async |wiring: &Wiring| {
+            let (devices, names) =
+                ([wiring.bed.device.clone(), target.clone()], [&record.bed, &to]);
+            let mut dual = DualRecord {
+                copies: names.map(|name| CopyRecord { device: name.clone(), whole: *name != to }),
+                identities: [None; 2],
+                unsettled: Vec::new(),
+            };
+            for ((identity, device), name) in dual.identities.iter_mut().zip(&devices).zip(names) {
+                *identity = device.fingerprint().await.map_err(CacheError::device(name))?.identity;
+            }
+            if volume.watch.claimed.get() {
+                target
+                    .set_holder(Some(volume.holder_text()))
+                    .await
+                    .map_err(CacheError::device(&to))?;
+            }
+            volume
+                .save(|catalog| {
+                    catalog.edit_volume(record.id, |record| record.dual = Some(dual.clone()))
+                })
+                .await?;
+            let dual = Dual::new(&self.context, &record, &dual, devices.map(Some));
+            volume.rewire(|wiring| wiring.bed = Bed::new(dual.clone()));
+            Ok(dual)
+        };
+        let paired = match check_target(&record, &to, &*target, force).await {
+            Ok(()) => volume.while_still(Change::Substitute, pair).await,
+            Err(error) => Err(error),
+        };
+        if paired.is_err() {
+            let _ = target.close().await;
+        }
+        drop(topology);
+        paired?.until_identical().await?;
+        volume.drain_all().await.map(drop)
+    }
+
+    /// Drains the cache, so that both copies are complete, and goes on with one of them: `keep`, or
+    /// the first that is whole.
+    pub async fn dual_stop(&self, name: &VolumeName, keep: Option<&str>) -> Result<(), CacheError> {
+        let (volume, record, _turn) = self.administer(name).await?;
+        if record.dual.is_none() {
+            return Err(CacheError::Refused(format!("{name} is not dual-logged")));
+        }
+        let _draining = volume.drain_all().await?;
+        let dual = volume.dual().ok_or(CacheError::Stopping)?;
+        let part = async |wiring: &Wiring| {
+            let (bed, device) = dual.choose(keep).await?;
+            if volume.watch.claimed.take() {
+                wiring.bed.device.set_holder(None).await.map_err(CacheError::device(&bed))?;
+            }
+            let single = |record: &mut VolumeRecord| (record.bed, record.dual) = (bed, None);
+            volume.save(|catalog| catalog.edit_volume(record.id, single)).await?;
+            dual.close_all_but(Some(&device)).await;
+            volume.rewire(|wiring| wiring.bed = Bed::new(device));
+            Ok(())
+        };
+        volume.while_still(Change::Substitute, part).await?;
+        self.describe_on_feds(&volume);
+        Ok(())
+    }
+}
+
+async fn check_target(
+    record: &VolumeRecord,
+    name: &str,
+    target: &dyn Device,
+    force: bool,
+) -> Result<(), CacheError> {
+    let info = target.info();
+    if info.read_only || info.size_bytes < record.size_bytes {
+        return Err(CacheError::Refused(format!(
+            "{name} must be writable and have at least {} bytes",
+            record.size_bytes
+        )));
+    }
+    if !force && !is_blank(target).await.map_err(CacheError::device(name))? {
+        return Err(CacheError::Refused(format!(
+            "{name} holds data; add --force to overwrite all of it"
+        )));
+    }
+    Ok(())
+}

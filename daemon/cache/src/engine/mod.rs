@@ -1,0 +1,299 @@
+//! The volumes and FEDs of one thread, and the operations that administrators do on them.
+
+mod dual;
+mod link;
+mod policy;
+mod reclaim;
+mod reconcile;
+mod start;
+mod unlink;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use futures_util::future::join_all;
+pub use link::LinkOptions;
+use vdm_io::sync::{Permit, RangeLock, Semaphore};
+use vdm_io::{DeviceInfo, Runtime};
+use vdm_protocol::name::VolumeName;
+use vdm_protocol::policy::Policy;
+
+use crate::catalog::{Catalog, VolumeRecord};
+use crate::format::Key;
+use crate::host::{Context, Host, Role, Settings};
+use crate::{CacheError, Loss, Volume};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CreateOptions {
+    pub cached: bool,
+    pub read_only: bool,
+}
+
+impl Default for CreateOptions {
+    fn default() -> Self {
+        Self { cached: true, read_only: false }
+    }
+}
+
+pub struct Engine {
+    context: Rc<Context>,
+    volumes: RefCell<Vec<Rc<Volume>>>,
+    /// Held while names, devices or links are taken or given up. After a volume's `admin`.
+    topology: Semaphore,
+    /// Locked at a FED's id while it is opened or closed.
+    opening: RangeLock,
+    stopped: Cell<bool>,
+}
+
+impl Engine {
+    pub fn new(runtime: Rc<dyn Runtime>, host: Rc<dyn Host>, settings: Settings) -> Rc<Self> {
+        let engine = Rc::new(Self {
+            context: Context::new(runtime, host, settings),
+            volumes: RefCell::default(),
+            topology: Semaphore::new(1),
+            opening: RangeLock::default(),
+            stopped: Cell::new(false),
+        });
+        engine.context.runtime.spawn(engine.clone().swap_in_background());
+        engine
+    }
+
+    pub fn catalog(&self) -> Catalog {
+        self.context.registry.get().clone()
+    }
+
+    pub fn volumes(&self) -> Vec<Rc<Volume>> {
+        self.volumes.borrow().clone()
+    }
+
+    pub fn volume(&self, name: &VolumeName) -> Result<Rc<Volume>, CacheError> {
+        let found = self.volumes.borrow().iter().find(|volume| volume.name() == *name).cloned();
+        found.ok_or_else(|| CacheError::NoSuchVolume(name.clone()))
+    }
+
+    /// The volumes that links join to this one, itself included.
+    pub fn group_of(&self, name: &VolumeName) -> Vec<VolumeName> {
+        let group = self.volume(name).map(|volume| self.catalog().take_group(volume.id));
+        group.into_iter().flat_map(|group| group.volumes).map(|record| record.name).collect()
+    }
+
+    /// Each open FED with the buffers that it reads and writes a second.
+    pub fn fed_loads(&self) -> Vec<(String, u64)> {
+        let working = self.context.open_feds().into_iter().filter(|fed| fed.check().is_ok());
+        working.map(|fed| (fed.name(), fed.load())).collect()
+    }
+
+    /// Waits for the volume's turn to be administered.
+    async fn administer(
+        &self,
+        name: &VolumeName,
+    ) -> Result<(Rc<Volume>, VolumeRecord, Permit), CacheError> {
+        let volume = self.volume(name)?;
+        let turn = volume.admin.acquire(1).await;
+        let record = volume.record().map(|record| record.clone());
+        match record {
+            _ if self.stopped.get() => Err(CacheError::Stopping),
+            Some(record) if !volume.stopping.get() => Ok((volume, record, turn)),
+            _ => Err(CacheError::NoSuchVolume(name.clone())),
+        }
+    }
+
+    /// Takes over and starts the volumes of a saved catalog. Those that cannot start stay down.
+    pub async fn adopt(&self, catalog: Catalog) {
+        let records = catalog.volumes.clone();
+        self.context.registry.transfer(|ours| ours.merge(catalog)).await;
+        let volumes: Vec<_> =
+            records.iter().map(|record| Volume::new(&self.context, record)).collect();
+        self.volumes.borrow_mut().extend(volumes.iter().cloned());
+        let start = async |volume: &Rc<Volume>| {
+            let _admin = volume.admin.acquire(1).await;
+            // The reason stays with the volume.
+            let _ = self.restart(volume, false).await;
+        };
+        join_all(volumes.iter().map(start)).await;
+        for fed in self.context.open_feds() {
+            self.context.runtime.spawn(async move {
+                fed.refill()
+                    .await
+                    .unwrap_or_else(|error| tracing::error!("a mirror stays degraded: {error}"));
+            });
+        }
+    }
+
+    /// Stops the group of `name` with all its writes durable, for another engine to adopt.
+    pub async fn release(&self, name: &VolumeName) -> Result<Catalog, CacheError> {
+        let id = self.volume(name)?.id;
+        let members = self.group_of(name);
+        let volumes: Vec<_> =
+            self.volumes().into_iter().filter(|volume| members.contains(&volume.name())).collect();
+        let busy = |name: &VolumeName| {
+            CacheError::Refused(format!("{name} is being changed; try again when that is done"))
+        };
+        let turns = volumes
+            .iter()
+            .map(|volume| volume.admin.try_acquire(1).ok_or_else(|| busy(&volume.name())));
+        let _turns = turns.collect::<Result<Vec<_>, _>>()?;
+        let _topology = self.topology.acquire(1).await;
+        if self.group_of(name) != members {
+            return Err(busy(name));
+        }
+        for volume in
+            volumes.iter().filter(|volume| volume.wiring().is_some() || volume.has_doubts())
+        {
+            // What a sealed volume knows about its failed devices exists only on this thread.
+            volume.make_durable().await?;
+        }
+        for volume in &volumes {
+            self.stop(volume).await.unwrap_or_else(|error| tracing::error!("{error}"));
+        }
+        let group = self.context.registry.transfer(|catalog| catalog.take_group(id)).await;
+        for fed in group.feds.iter().filter_map(|record| self.context.open_fed(record.id)) {
+            fed.close().await;
+        }
+        self.volumes.borrow_mut().retain(|volume| volume.record().is_some());
+        Ok(group)
+    }
+
+    /// Makes every answered write durable and closes all devices. Nothing is drained.
+    pub async fn shutdown(&self) -> Result<(), CacheError> {
+        self.stopped.set(true);
+        self.context.activity.notify();
+        let stop = async |volume: Rc<Volume>| {
+            // A BED that has stalled must not keep what is already on the FEDs from being safe.
+            if let Some(wiring) = volume.wiring() {
+                let _ = wiring.commit().await;
+            }
+            self.stop(&volume).await
+        };
+        let results = join_all(self.volumes().into_iter().map(stop)).await;
+        for fed in self.context.open_feds() {
+            fed.close().await;
+        }
+        results.into_iter().collect()
+    }
+
+    pub async fn create(
+        &self,
+        name: VolumeName,
+        bed: String,
+        options: CreateOptions,
+    ) -> Result<(), CacheError> {
+        let _topology = self.topology.acquire(1).await;
+        let record = self.plan_volume(name, bed, options).await?;
+        self.enrol(Catalog { volumes: vec![record], feds: Vec::new() }).await
+    }
+
+    /// The record of a new volume. The caller holds `topology`.
+    async fn plan_volume(
+        &self,
+        name: VolumeName,
+        bed: String,
+        options: CreateOptions,
+    ) -> Result<VolumeRecord, CacheError> {
+        if self.stopped.get() {
+            return Err(CacheError::Stopping);
+        }
+        self.check_name_is_free(&name)?;
+        self.check_device_is_free(&bed)?;
+        let device = self.context.host.open(&bed, Role::Bed { read_only: options.read_only }).await;
+        let device = device.map_err(CacheError::device(&bed))?;
+        let DeviceInfo { size_bytes, sector_bytes, read_only, .. } = device.info();
+        device.close().await.map_err(CacheError::device(&bed))?;
+        if size_bytes == 0 || size_bytes > Key::VOLUME_BYTES_MAX {
+            return Err(CacheError::Refused(format!(
+                "{bed} has {size_bytes} bytes; a BED needs from 512 bytes to 1 EiB"
+            )));
+        }
+        Ok(VolumeRecord {
+            id: self.context.new_uid(),
+            name,
+            bed,
+            size_bytes,
+            sector_bytes,
+            read_only: options.read_only || read_only,
+            cached: options.cached,
+            policy: Policy::default(),
+            links: Vec::new(),
+            stripe_bytes: self.context.tuning.stripe_bytes,
+            dual: None,
+        })
+    }
+
+    /// Saves and starts one new volume. If it cannot start it stays, down, because `recover --force`
+    /// may be the way on. The caller holds `topology`.
+    async fn enrol(&self, addition: Catalog) -> Result<(), CacheError> {
+        let record = addition.volumes[0].clone();
+        self.context
+            .registry
+            .update(|catalog| catalog.merge(addition))
+            .await
+            .map_err(CacheError::Save)?;
+        let volume = Volume::new(&self.context, &record);
+        self.volumes.borrow_mut().push(volume.clone());
+        let _admin = volume.admin.acquire(1).await;
+        self.restart(&volume, false).await
+    }
+
+    /// Unlinks every FED, and forgets the volume. The BED's data stays.
+    pub async fn remove(&self, name: &VolumeName, discard_dirty: bool) -> Result<Loss, CacheError> {
+        let (volume, _, _turn) = self.administer(name).await?;
+        let loss = self.unlink_all(&volume, discard_dirty).await?;
+        let _topology = self.topology.acquire(1).await;
+        volume.save(|catalog| catalog.volumes.retain(|record| record.id != volume.id)).await?;
+        let stopped = self.stop(&volume).await;
+        self.volumes.borrow_mut().retain(|other| other.id != volume.id);
+        if discard_dirty { Ok(loss) } else { stopped.map(|()| loss) }
+    }
+
+    pub async fn rename(&self, name: &VolumeName, new: VolumeName) -> Result<(), CacheError> {
+        let (volume, _, _turn) = self.administer(name).await?;
+        let _topology = self.topology.acquire(1).await;
+        self.check_name_is_free(&new)?;
+        volume
+            .save(|catalog| catalog.edit_volume(volume.id, |record| record.name = new.clone()))
+            .await?;
+        volume.set_name(new);
+        self.describe_on_feds(&volume);
+        Ok(())
+    }
+
+    /// Puts a cache, as yet without FEDs, into a volume. The BED's size is read again.
+    pub async fn insert(&self, name: &VolumeName) -> Result<(), CacheError> {
+        let (volume, record, _turn) = self.administer(name).await?;
+        if record.cached {
+            return Err(CacheError::HasCache(name.clone()));
+        }
+        volume.up()?;
+        self.restart(&volume, false).await?;
+        volume.save(|catalog| catalog.edit_volume(volume.id, |record| record.cached = true)).await
+    }
+
+    /// Drains and unlinks every FED, and takes the cache out.
+    pub async fn extract(&self, name: &VolumeName) -> Result<(), CacheError> {
+        let (volume, record, _turn) = self.administer(name).await?;
+        if !record.cached {
+            return Err(CacheError::NoCache(name.clone()));
+        }
+        self.unlink_all(&volume, false).await?;
+        volume.save(|catalog| catalog.edit_volume(volume.id, |record| record.cached = false)).await
+    }
+
+    /// Writes all dirty data to the BED.
+    pub async fn flush(&self, name: &VolumeName) -> Result<(), CacheError> {
+        let (volume, _, _turn) = self.administer(name).await?;
+        let _draining = volume.drain_all().await?;
+        let _requests = volume.hold_requests().await;
+        let _working = volume.bed_work.acquire(1).await;
+        volume.tidy(&*volume.up()?, true).await;
+        volume.make_durable().await
+    }
+
+    fn check_name_is_free(&self, name: &VolumeName) -> Result<(), CacheError> {
+        self.volume(name).map_or(Ok(()), |_| Err(CacheError::NameTaken(name.clone())))
+    }
+
+    fn check_device_is_free(&self, device: &str) -> Result<(), CacheError> {
+        let role = self.context.registry.get().role_of(device);
+        role.map_or(Ok(()), |role| Err(CacheError::DeviceTaken { device: device.to_owned(), role }))
+    }
+}

@@ -1,0 +1,354 @@
+//! Moving blocks into and out of data slots.
+
+use std::rc::Rc;
+
+use futures_util::future::join_all;
+use vdm_io::{ByteRange, DeviceError, IoBuf, SharedBuf};
+
+use super::Fed;
+use super::halves::Half;
+use super::table::Shortage;
+use super::tenant::Standing;
+use crate::format::{Entry, Key, data_checksum};
+use crate::replace::Rules;
+use crate::units::{Slot, TenantId};
+
+/// How often one block waits for a buffer before its write goes around the cache instead.
+const STALLS_MAX: u32 = 16;
+
+/// What reading one entry gave.
+pub enum Fetched {
+    /// The whole slot, checked.
+    Sound(SharedBuf),
+    /// The entry is no longer current, or was clean, bad, and has been purged.
+    Gone,
+    /// The entry is dirty, and no half has its data.
+    Damaged,
+}
+
+/// Whether stored blocks are newer than the BED.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Freshness {
+    Dirty,
+    Clean,
+    /// A read made a buffer more complete: it is as dirty as the version that it replaces.
+    Unchanged,
+}
+
+/// Consecutive blocks to store.
+pub struct Blocks {
+    /// Whole blocks, zero outside `valid`.
+    pub data: SharedBuf,
+    /// Touches every one of them.
+    pub valid: ByteRange,
+    pub freshness: Freshness,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum StoreError {
+    /// No buffer can be had. Some of the blocks may have been stored.
+    NoBuffer,
+    /// The FED has failed, or the tenant has dropped out of it.
+    Failed,
+}
+
+/// The most that one read of the FED covers.
+const READ_BYTES_MAX: u64 = 1 << 20;
+
+impl Fed {
+    /// Reads entries, neighbouring slots together. The slots are not pinned: one that is reused
+    /// meanwhile shows as an entry that is no longer current.
+    pub async fn fetch(&self, entries: &[Entry]) -> Result<Vec<Fetched>, DeviceError> {
+        self.check()?;
+        let run_max = (READ_BYTES_MAX / self.geometry.bytes(1)) as usize;
+        let runs = entries.chunk_by(|first, second| first.slot.0 + 1 == second.slot.0);
+        let runs = runs.flat_map(|run| run.chunks(run_max));
+        let fetched = match entries {
+            [_] => self.fetch_run(entries).await,
+            _ => {
+                join_all(runs.map(|run| self.fetch_run(run))).await.into_iter().flatten().collect()
+            }
+        };
+        self.check().map(|()| fetched)
+    }
+
+    async fn fetch_run(&self, run: &[Entry]) -> Vec<Fetched> {
+        let half = self.first_whole_half();
+        let data = self.read_slots(&half, run[0].slot, run.len() as u32).await;
+        let mut fetched = Vec::with_capacity(run.len());
+        let block_bytes = self.geometry.block_bytes as usize;
+        for (index, entry) in run.iter().enumerate() {
+            let slot = data
+                .as_ref()
+                .map(|data| data.slice(index * block_bytes..(index + 1) * block_bytes));
+            fetched.push(match slot.filter(|slot| data_checksum(slot) == entry.checksum) {
+                Some(slot) => self.accept(entry, slot),
+                None => Box::pin(self.fetch_again(entry)).await,
+            });
+        }
+        fetched
+    }
+
+    fn accept(&self, entry: &Entry, slot: SharedBuf) -> Fetched {
+        let table = &mut *self.table.borrow_mut();
+        let Some((buffer, _)) = table.current(entry) else { return Fetched::Gone };
+        table.damaged.remove(buffer.0);
+        table.tenant_mut(entry.key.tenant()).counters.reads += 1;
+        Fetched::Sound(slot)
+    }
+
+    async fn read_slots(&self, half: &Half, first: Slot, slots: u32) -> Option<SharedBuf> {
+        let offset = self.geometry.slot_offset(first);
+        let mut buf = IoBuf::recycled(self.geometry.bytes(slots) as usize);
+        if half.device.read_now(offset, &mut buf) {
+            return Some(buf.share());
+        }
+        let result = half.device.read(offset, buf).await;
+        if result.is_err() {
+            Box::pin(self.probe(half)).await;
+        }
+        result.ok().map(IoBuf::share)
+    }
+
+    /// Tries each half for this slot alone, and mends those that are wrong from one that is right.
+    async fn fetch_again(&self, entry: &Entry) -> Fetched {
+        let mut bad: Vec<Rc<Half>> = Vec::new();
+        for half in self.whole_halves() {
+            if self.table.borrow().current(entry).is_none() {
+                return Fetched::Gone;
+            }
+            match self.read_slots(&half, entry.slot, 1).await {
+                Some(slot) if data_checksum(&slot) == entry.checksum => {
+                    for half in bad {
+                        self.repair(&half, entry, &slot).await;
+                    }
+                    return self.accept(entry, slot);
+                }
+                _ => bad.push(half),
+            }
+        }
+        self.room().await;
+        let table = &mut *self.table.borrow_mut();
+        let Some((buffer, now)) = table.current(entry).filter(|_| self.check().is_ok()) else {
+            return Fetched::Gone;
+        };
+        let first_time = !now.dirty || table.damaged.insert(buffer.0);
+        let tenant = table.tenant_mut(entry.key.tenant());
+        if first_time {
+            tenant.counters.damaged += 1;
+            let (fed, name, range) = (self.name(), &tenant.lease.name, entry.valid);
+            match now.dirty {
+                true => tracing::error!("{fed}: the only copy of {range} of {name} is damaged"),
+                false => {
+                    tracing::warn!("{fed}: {range} of {name} are damaged; using the BED's copy")
+                }
+            }
+        }
+        if now.dirty {
+            return Fetched::Damaged;
+        }
+        table.purge(buffer);
+        self.wake.notify();
+        Fetched::Gone
+    }
+
+    async fn repair(&self, half: &Half, entry: &Entry, slot: &SharedBuf) {
+        // With no store in flight and the entry still current, the slot cannot hold anything newer.
+        let _alone = self.storing.acquire(u64::MAX).await;
+        if self.table.borrow().current(entry).is_some() {
+            match half.write(self.geometry.slot_offset(entry.slot), slot).await {
+                Ok(()) => self.counters.borrow_mut().repairs += 1,
+                Err(error) => self.lose_half(half, error),
+            }
+        }
+    }
+
+    /// Serves `range` from a FED that needs no waiting, if all of it is there and sound.
+    pub fn read_now(
+        &self,
+        tenant: TenantId,
+        range: ByteRange,
+        out: &mut [u8],
+        rules: Rules,
+    ) -> bool {
+        let halves = self.halves.borrow();
+        let Some(half) = halves.iter().find(|half| half.is_whole()).filter(|_| self.mapped) else {
+            return false;
+        };
+        let table = &mut *self.table.borrow_mut();
+        let mut last = None;
+        for block in self.geometry.blocks(range) {
+            let whole = self.geometry.block_range(block);
+            let wanted = whole.intersect(range);
+            let Some((buffer, entry)) = table.find(Key::new(tenant, block)) else { return false };
+            let read = |slot: &mut [u8]| {
+                half.device.read_now(self.geometry.slot_offset(entry.slot), slot)
+                    && data_checksum(slot) == entry.checksum
+            };
+            let out = &mut out[wanted.within(range)];
+            if !entry.valid.contains(wanted) {
+                return false;
+            } else if wanted == whole {
+                if !read(out) {
+                    return false;
+                }
+            } else {
+                let mut slot = IoBuf::recycled(whole.bytes() as usize);
+                if !read(&mut slot) {
+                    return false;
+                }
+                out.copy_from_slice(&slot[wanted.within(whole)]);
+            }
+            last = Some((block, buffer));
+        }
+        // Only now, or the blocks before a miss would be counted again by the slow path.
+        for block in self.geometry.blocks(range) {
+            let known = last.filter(|&(last, _)| last == block).map(|(_, buffer)| buffer);
+            let buffer = known.or_else(|| Some(table.find(Key::new(tenant, block))?.0));
+            table.hit(buffer.expect("it was found just now"), false, rules);
+            table.tenant_mut(tenant).counters.reads += 1;
+        }
+        true
+    }
+
+    /// Stores one whole dirty block on a FED that needs no waiting. Returns whether it was a hit,
+    /// or `None` if nothing was done.
+    pub fn write_now(&self, key: Key, data: &[u8], rules: Rules) -> Option<bool> {
+        let halves = self.halves.borrow();
+        let [half] = &**halves else { return None };
+        if !self.mapped || !self.has_room() {
+            return None;
+        }
+        let table = &mut *self.table.borrow_mut();
+        let slot = table.slots.take()?;
+        let valid = self.geometry.block_range(key.block());
+        let entry = Entry { key, dirty: true, slot, checksum: data_checksum(data), valid };
+        let old = table.find(key);
+        self.wake.notify();
+        if !half.device.write_now(self.geometry.slot_offset(slot), data)
+            || table.install(&entry, rules).is_err()
+        {
+            table.slots.put_back(slot);
+            return None;
+        }
+        old.inspect(|&(buffer, _)| table.hit(buffer, true, rules));
+        Some(old.is_some())
+    }
+
+    /// Writes blocks to free slots, and then makes them current. The caller holds their range
+    /// exclusively, so that no other version of them appears meanwhile.
+    pub async fn store(
+        &self,
+        tenant: TenantId,
+        blocks: &Blocks,
+        rules: Rules,
+    ) -> Result<(), StoreError> {
+        let block_bytes = self.geometry.bytes(1);
+        let whole = blocks.valid.align_out(block_bytes);
+        // Half of the spare slots can always be had by committing.
+        let batch_bytes = self.geometry.bytes(self.geometry.spare_slots() / 2);
+        let mut rest = whole;
+        while !rest.is_empty() {
+            let batch = ByteRange::at(rest.offset(), rest.bytes().min(batch_bytes));
+            rest.start = batch.end;
+            let data = blocks.data.slice(batch.within(whole));
+            let mut slots =
+                self.take_slots((batch.bytes() / block_bytes) as u32).await?.into_iter();
+            let mut result =
+                self.write_slots(slots.as_slice(), &data).await.or(Err(StoreError::Failed));
+            for (block, slot) in self.geometry.blocks(batch).zip(&mut slots) {
+                if result.is_ok() {
+                    let range = self.geometry.block_range(block);
+                    let entry = Entry {
+                        key: Key::new(tenant, block),
+                        dirty: blocks.freshness == Freshness::Dirty,
+                        slot,
+                        checksum: data_checksum(&data[range.within(batch)]),
+                        valid: range.intersect(blocks.valid),
+                    };
+                    result = self.install(entry, blocks.freshness, rules).await;
+                }
+                if result.is_err() {
+                    self.table.borrow_mut().slots.put_back(slot);
+                }
+            }
+            self.wake.notify();
+            self.progress.notify();
+            result?;
+        }
+        Ok(())
+    }
+
+    async fn take_slots(&self, count: u32) -> Result<Vec<Slot>, StoreError> {
+        // In turn, or small writes could keep a large one waiting for ever.
+        let _turn = self.taking_slots.acquire(1).await;
+        let enough = || self.table.borrow().slots.free_count() >= count;
+        if !enough() {
+            self.wake.notify();
+            self.progress.until(|| enough() || self.check().is_err()).await;
+        }
+        self.check().or(Err(StoreError::Failed))?;
+        let slots = &mut self.table.borrow_mut().slots;
+        Ok((0..count).map(|_| slots.take().expect("enough are free")).collect())
+    }
+
+    async fn write_slots(&self, slots: &[Slot], data: &SharedBuf) -> Result<(), DeviceError> {
+        let mut start = 0;
+        let runs = slots.chunk_by(|first, second| first.0 + 1 == second.0).map(|run| {
+            let end = start + self.geometry.bytes(run.len() as u32) as usize;
+            (self.geometry.slot_offset(run[0]), data.slice(std::mem::replace(&mut start, end)..end))
+        });
+        let writes: Vec<_> = runs.collect();
+        let _storing = self.storing.acquire(1).await;
+        self.on_halves(async |half| half.write_all(&writes).await).await
+    }
+
+    async fn install(
+        &self,
+        mut entry: Entry,
+        freshness: Freshness,
+        rules: Rules,
+    ) -> Result<(), StoreError> {
+        let tenant = entry.key.tenant();
+        for _ in 0..STALLS_MAX {
+            self.room().await;
+            self.check().or(Err(StoreError::Failed))?;
+            let shortage = {
+                let table = &mut *self.table.borrow_mut();
+                if table.tenant(tenant).standing == Standing::Absent {
+                    return Err(StoreError::Failed);
+                }
+                if freshness == Freshness::Unchanged {
+                    entry.dirty = table.find(entry.key).is_some_and(|(_, old)| old.dirty);
+                }
+                let Err(shortage) = table.install(&entry, rules) else { return Ok(()) };
+                shortage
+            };
+            Box::pin(self.relieve(tenant, shortage)).await;
+        }
+        Err(StoreError::NoBuffer)
+    }
+
+    /// Waits until looking for a victim again may succeed.
+    pub async fn relieve(&self, tenant: TenantId, shortage: Shortage) {
+        let Shortage::Dirty(victim) = shortage else { return };
+        {
+            let table = &mut *self.table.borrow_mut();
+            table.tenant_mut(tenant).counters.flush_stalls += 1;
+            let owner = table.tenant_mut(victim.tenant());
+            if !owner.wanted.contains(&victim.block()) {
+                owner.wanted.push(victim.block());
+            }
+            owner.wake.notify();
+        }
+        let is_handled = || {
+            let table = self.table.borrow();
+            let owner =
+                table.tenants().find(|&(id, _)| id == victim.tenant()).map(|(_, owner)| owner);
+            owner.is_none_or(|owner| {
+                owner.standing != Standing::Active || !owner.wanted.contains(&victim.block())
+            })
+        };
+        self.progress.until(|| is_handled() || self.check().is_err()).await;
+    }
+}

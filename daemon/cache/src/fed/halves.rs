@@ -1,0 +1,168 @@
+//! The device under a FED, or the two under a mirrored one.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use futures_util::future::join_all;
+use vdm_io::sync::Semaphore;
+use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf, SharedBuf};
+
+use super::Fed;
+use crate::catalog::FedRecord;
+use crate::format::Place;
+use crate::meter::Meter;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    Whole,
+    /// Takes writes, but lacks older data.
+    Filling,
+    Failed,
+}
+
+pub struct Half {
+    pub name: String,
+    pub device: Rc<dyn Device>,
+    pub health: Cell<Health>,
+    /// How far reading its table, or filling it, has come.
+    pub meter: Rc<Meter>,
+    /// The confirmation being written, so that two never race for its page.
+    pub(super) confirming: Semaphore,
+    closed: Cell<bool>,
+}
+
+impl Half {
+    pub fn new(name: &str, device: Rc<dyn Device>, health: Health, meter: Rc<Meter>) -> Rc<Self> {
+        let confirming = Semaphore::new(1);
+        Rc::new(Self {
+            name: name.to_owned(),
+            device,
+            health: Cell::new(health),
+            meter,
+            confirming,
+            closed: Cell::new(false),
+        })
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.health.get() == Health::Whole
+    }
+
+    pub async fn close(&self) {
+        let _confirming = self.confirming.acquire(1).await;
+        if !self.closed.replace(true)
+            && let Err(error) = self.device.close().await
+        {
+            tracing::warn!("cannot close {}: {error}", self.name);
+        }
+    }
+
+    pub async fn read(&self, range: ByteRange) -> Result<IoBuf, DeviceError> {
+        self.device.read(range.offset(), IoBuf::recycled(range.bytes() as usize)).await
+    }
+
+    pub async fn write(&self, offset: ByteOffset, data: &SharedBuf) -> Result<(), DeviceError> {
+        if self.device.write_now(offset, data) {
+            return Ok(());
+        }
+        self.device.write(offset, data.clone()).await
+    }
+
+    /// Writes all at once, and returns only when none is in flight.
+    pub async fn write_all(&self, writes: &[(ByteOffset, SharedBuf)]) -> Result<(), DeviceError> {
+        match writes {
+            [(offset, data)] => self.write(*offset, data).await,
+            _ => {
+                let slow =
+                    writes.iter().filter(|(offset, data)| !self.device.write_now(*offset, data));
+                let slow = slow.map(|(offset, data)| self.device.write(*offset, data.clone()));
+                join_all(slow.collect::<Vec<_>>()).await.into_iter().collect()
+            }
+        }
+    }
+}
+
+/// The halves, replaced as a whole so that an operation can keep the set it started with.
+pub type Halves = RefCell<Rc<[Rc<Half>]>>;
+
+impl Fed {
+    pub fn halves(&self) -> Rc<[Rc<Half>]> {
+        self.halves.borrow().clone()
+    }
+
+    pub(super) fn whole_halves(&self) -> Vec<Rc<Half>> {
+        self.halves().iter().filter(|half| half.is_whole()).cloned().collect()
+    }
+
+    pub(super) fn first_whole_half(&self) -> Rc<Half> {
+        let halves = self.halves.borrow();
+        halves.iter().find(|half| half.is_whole()).expect("the last whole half stays so").clone()
+    }
+
+    /// Does `operation` on every working half. It succeeds if a whole one is left that did it.
+    pub(super) async fn on_halves(
+        &self,
+        operation: impl AsyncFn(&Half) -> Result<(), DeviceError>,
+    ) -> Result<(), DeviceError> {
+        self.check()?;
+        let attempt = async |half: &Rc<Half>| {
+            if half.health.get() != Health::Failed
+                && let Err(error) = operation(half).await
+            {
+                self.lose_half(half, error);
+            }
+        };
+        match &*self.halves() {
+            [only] => attempt(only).await,
+            halves => drop(join_all(halves.iter().map(attempt)).await),
+        }
+        self.check()
+    }
+
+    /// A half that failed once is not asked again: it may have forgotten what it acknowledged.
+    pub(super) fn lose_half(&self, half: &Half, error: DeviceError) {
+        let is_ours = self.halves().iter().any(|ours| std::ptr::eq(&**ours, half));
+        if !is_ours || half.health.get() == Health::Failed {
+            return;
+        }
+        if half.is_whole() && self.whole_halves().len() == 1 {
+            return self.fail(error);
+        }
+        tracing::error!(
+            "mirror half {} failed: {error}; going on with the other. Replace it with \
+             `admvdisk link --mirror`, or mend it and run `admvdisk recover`",
+            half.name
+        );
+        half.health.set(Health::Failed);
+    }
+
+    /// After a read error, tells one bad sector from a device that is gone.
+    pub(super) async fn probe(&self, half: &Half) {
+        for place in Place::SUPERBLOCKS {
+            match half.read(place.range()).await {
+                Ok(_) => return,
+                Err(error) if place == Place::Superblock1 => self.lose_half(half, error),
+                Err(_) => (),
+            }
+        }
+    }
+
+    /// Marks in the catalog the halves that have fallen behind. Until that is saved, a restart
+    /// without the good half would take a stale one for the truth.
+    pub(super) async fn record_lost_halves(&self) -> Result<(), DeviceError> {
+        let halves = self.halves();
+        let is_whole =
+            |device: &str| halves.iter().any(|half| half.name == device && half.is_whole());
+        let registry = &self.context.registry;
+        let overstated = registry.get().fed(self.id()).is_some_and(|record| {
+            record.halves.iter().any(|half| half.whole && !is_whole(&half.device))
+        });
+        if !overstated {
+            return Ok(());
+        }
+        let demote = |record: &mut FedRecord| {
+            record.halves.iter_mut().for_each(|half| half.whole &= is_whole(&half.device));
+        };
+        registry.update(|catalog| catalog.edit_fed(self.id(), demote)).await
+    }
+}

@@ -1,0 +1,297 @@
+//! One front-end device, or a mirrored pair, shared by the volumes in its directory.
+//!
+//! Invariants:
+//! - The device always holds one whole committed state, data included.
+//! - An entry is installed only after its data write has completed on every working half.
+//! - After a failed write or sync nothing more is committed, until `revive` has checked what the
+//!   device really kept.
+
+mod commit;
+mod data;
+mod halves;
+mod index;
+mod load;
+mod mirror;
+mod open;
+mod slots;
+mod table;
+mod tenant;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use commit::Journal;
+pub use data::{Blocks, Fetched, Freshness, StoreError};
+use halves::Halves;
+pub use halves::{Half, Health};
+pub use load::{Header, Loaded, Take};
+pub use open::{Contents, is_blank, survey};
+use table::Search;
+pub use table::{Shortage, Table};
+pub use tenant::{Standing, Tenant};
+use vdm_io::sync::{Event, Semaphore};
+use vdm_io::{ByteOffset, ByteRange, DeviceError, IoBuf, Moment, SECTOR_BYTES};
+use vdm_protocol::attributes::{FedShare, FedStats};
+
+use crate::format::{Entry, Geometry, Superblock};
+use crate::host::Context;
+use crate::swap::Swapper;
+use crate::units::{TenantId, Uid};
+
+pub const EVERYTHING: ByteRange = ByteRange { start: 0, end: u64::MAX };
+
+#[derive(Clone, Copy, Default)]
+pub struct FedCounters {
+    syncs: u64,
+    repairs: u64,
+    since: Moment,
+}
+
+pub struct Fed {
+    context: Rc<Context>,
+    id: Uid,
+    pub geometry: Geometry,
+    /// Its contents end with the process, so it holds nothing dirty and commits nothing.
+    pub volatile: bool,
+    /// Its I/O needs no waiting.
+    pub mapped: bool,
+    halves: Halves,
+    pub table: RefCell<Table>,
+    journal: RefCell<Journal>,
+    /// The table's version as of the last completed commit.
+    committed: Cell<u64>,
+    committing: Semaphore,
+    /// One unit for each data write in flight. A copy between halves takes them all.
+    storing: Semaphore,
+    taking_slots: Semaphore,
+    resynchronising: Semaphore,
+    failure: RefCell<Option<DeviceError>>,
+    closed: Cell<bool>,
+    /// The table has changed, which may make a commit due.
+    pub wake: Event,
+    /// Slots, room or buffers may have come free.
+    pub progress: Event,
+    counters: RefCell<FedCounters>,
+    pub swapper: RefCell<Swapper>,
+    /// Buffer accesses since the last review for swapping, and when that was.
+    pub unreviewed: Cell<(u64, Moment)>,
+}
+
+impl Fed {
+    pub fn new(
+        context: &Rc<Context>,
+        superblock: Superblock,
+        halves: Vec<Rc<Half>>,
+        table: Table,
+        journal: Journal,
+    ) -> Rc<Self> {
+        let (device, now) = (&halves[0].device, context.runtime.now());
+        let fed = Rc::new(Self {
+            context: context.clone(),
+            id: superblock.id,
+            geometry: superblock.geometry,
+            volatile: device.info().volatile,
+            mapped: device.read_now(ByteOffset(0), &mut IoBuf::recycled(4096)),
+            halves: RefCell::new(halves.into()),
+            table: RefCell::new(table),
+            journal: RefCell::new(journal),
+            committed: Cell::new(0),
+            committing: Semaphore::new(1),
+            storing: Semaphore::new(u32::MAX.into()),
+            taking_slots: Semaphore::new(1),
+            resynchronising: Semaphore::new(1),
+            failure: RefCell::default(),
+            closed: Cell::new(false),
+            wake: Event::default(),
+            progress: Event::default(),
+            counters: RefCell::new(FedCounters { since: now, ..FedCounters::default() }),
+            swapper: RefCell::default(),
+            unreviewed: Cell::new((0, now)),
+        });
+        context.feds.borrow_mut().retain(|other| other.strong_count() > 0);
+        context.feds.borrow_mut().push(Rc::downgrade(&fed));
+        context.runtime.spawn(fed.clone().commit_in_background());
+        fed
+    }
+
+    pub fn id(&self) -> Uid {
+        self.id
+    }
+
+    pub fn name(&self) -> String {
+        let catalog = self.context.registry.get();
+        catalog
+            .fed(self.id)
+            .map_or_else(|| self.halves()[0].name.clone(), |fed| fed.name().to_owned())
+    }
+
+    /// The error that the FED failed with, if it has.
+    #[inline]
+    pub fn check(&self) -> Result<(), DeviceError> {
+        self.failure.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    fn fail(&self, error: DeviceError) {
+        self.failure.borrow_mut().get_or_insert(error);
+        self.progress.notify();
+        self.table.borrow().tenants().for_each(|(_, tenant)| tenant.wake.notify());
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed.get()
+    }
+
+    pub fn has_uncommitted(&self) -> bool {
+        self.table.borrow().version > self.committed.get()
+    }
+
+    /// Lets go of the devices, without a commit.
+    pub async fn close(&self) {
+        self.closed.set(true);
+        self.fail(DeviceError::ShuttingDown);
+        self.wake.notify();
+        let _resynchronising = self.resynchronising.acquire(1).await;
+        self.close_halves().await;
+    }
+
+    /// Waits until nothing is in flight, so that no late write lands under the next user.
+    async fn close_halves(&self) {
+        let _committing = self.committing.acquire(1).await;
+        let _storing = self.storing.acquire(u64::MAX).await;
+        for half in self.halves().iter() {
+            half.close().await;
+        }
+    }
+
+    pub async fn set_direct(&self, direct: bool) -> Result<(), DeviceError> {
+        for half in self.halves().iter().filter(|half| half.health.get() != Health::Failed) {
+            half.device.set_direct(direct).await?;
+        }
+        Ok(())
+    }
+
+    /// Shows `visit` the tenant's entries in `range`, a few at a time, until it returns false.
+    pub async fn visit(
+        &self,
+        tenant: TenantId,
+        range: ByteRange,
+        dirty_only: bool,
+        mut visit: impl AsyncFnMut(&[Entry]) -> bool,
+    ) {
+        if range.is_empty() || !self.table.borrow().tenant(tenant).may_hold(range, dirty_only) {
+            return;
+        }
+        let (mut search, mut found) =
+            (Search { tenant, range, dirty_only, cursor: None }, Vec::new());
+        loop {
+            let more = self.table.borrow().search(
+                &mut search,
+                self.context.tuning.scan_stride,
+                &mut found,
+            );
+            if !visit(&found).await || !more {
+                return;
+            }
+            found.clear();
+            self.context.runtime.yield_now().await;
+        }
+    }
+
+    /// Drops the tenant's buffers in `range` that `doomed` chooses, and counts them.
+    pub async fn purge(
+        &self,
+        tenant: TenantId,
+        range: ByteRange,
+        mut doomed: impl FnMut(&Entry) -> bool,
+    ) -> u64 {
+        let mut purged = 0;
+        let purge = async |entries: &[Entry]| {
+            for entry in entries {
+                self.room().await;
+                let table = &mut *self.table.borrow_mut();
+                if let Some((buffer, _)) = table.find(entry.key).filter(|(_, now)| doomed(now)) {
+                    table.purge(buffer);
+                    purged += 1;
+                    self.wake.notify();
+                    self.progress.notify();
+                }
+            }
+            true
+        };
+        self.visit(tenant, range, false, purge).await;
+        purged
+    }
+
+    /// Takes a link's buffers and its place in the directory away, if it has any.
+    pub async fn expel(self: &Rc<Self>, link: Uid) -> Result<(), DeviceError> {
+        let Some(tenant) = self.table.borrow().tenant_of(link) else { return Ok(()) };
+        self.purge(tenant, EVERYTHING, |_| true).await;
+        self.table.borrow_mut().remove_tenant(tenant);
+        self.commit().await
+    }
+
+    pub fn data_blocks(&self, buffers: u32) -> u64 {
+        self.geometry.bytes(buffers) / SECTOR_BYTES
+    }
+
+    /// Buffers read and written a second, since the statistics were last reset.
+    pub fn load(&self) -> u64 {
+        let stats = self.stats(false);
+        let elapsed = self.context.runtime.now() - self.counters.borrow().since;
+        (stats.read_count + stats.write_count) / elapsed.as_secs().max(1)
+    }
+
+    pub fn stats(&self, reset: bool) -> FedStats {
+        let counters = *self.counters.borrow();
+        let mut stats = FedStats {
+            fed: self.name(),
+            block_bytes: self.geometry.block_bytes,
+            runtype: self
+                .context
+                .registry
+                .get()
+                .fed(self.id)
+                .map(|fed| fed.runtype)
+                .unwrap_or_default(),
+            sync_count: counters.syncs,
+            repair_count: counters.repairs,
+            total_buffers_count: self.geometry.buffers.into(),
+            total_data_blocks_count: self.data_blocks(self.geometry.buffers),
+            ..FedStats::default()
+        };
+        let table = &mut *self.table.borrow_mut();
+        for (_, tenant) in table.tenants() {
+            let (census, counters) = (tenant.census, tenant.counters);
+            stats.read_count += counters.reads;
+            stats.write_count += counters.writes;
+            stats.drop_count += counters.drops;
+            stats.dirty_buffers_count += u64::from(census.dirty);
+            if tenant.standing == Standing::Absent {
+                stats.buffer_nodes_awaiting_recovery_count += u64::from(census.resident);
+                stats.data_blocks_awaiting_recovery_count += self.data_blocks(census.resident);
+            } else {
+                stats.allocated_buffer_nodes_count += u64::from(census.resident);
+                stats.allocated_data_blocks_count += tenant.resident_sectors;
+            }
+            stats.volumes.extend(tenant.lease.name.parse().map(|volume| FedShare {
+                volume,
+                read_count: counters.reads,
+                write_count: counters.writes,
+                drop_count: counters.drops,
+                allocated_buffer_nodes_count: census.resident.into(),
+                dirty_buffers_count: census.dirty.into(),
+            }));
+        }
+        if reset {
+            self.counters.replace(FedCounters {
+                since: self.context.runtime.now(),
+                ..FedCounters::default()
+            });
+            for id in table.tenants().map(|(id, _)| id).collect::<Vec<_>>() {
+                let counters = &mut table.tenant_mut(id).counters;
+                (counters.reads, counters.writes, counters.drops) = (0, 0, 0);
+            }
+        }
+        stats
+    }
+}

@@ -1,0 +1,94 @@
+//! Which data slots may be written.
+//!
+//! Invariant: a slot that the last durable commit, or the one in progress, refers to is never free.
+
+use crate::bitset::BitSet;
+use crate::units::Slot;
+
+pub struct Slots {
+    free: BitSet,
+    /// No slot below this one is free. Taking the lowest keeps runs together and pages warm.
+    lowest_free: u32,
+    /// Taken since the last commit began, so no commit refers to them.
+    fresh: BitSet,
+    /// First referred to by the commit in progress, or by one that failed.
+    committing: BitSet,
+    /// Given up, but still referred to by a commit. The first `releasing` wait for the one in progress.
+    retired: Vec<Slot>,
+    releasing: usize,
+}
+
+impl Slots {
+    pub fn all_free(slots: u32) -> Self {
+        Self {
+            free: BitSet::full(slots),
+            lowest_free: 0,
+            fresh: BitSet::new(slots),
+            committing: BitSet::new(slots),
+            retired: Vec::new(),
+            releasing: 0,
+        }
+    }
+
+    pub fn free_count(&self) -> u32 {
+        self.free.len()
+    }
+
+    pub fn retired_count(&self) -> usize {
+        self.retired.len()
+    }
+
+    pub fn is_free(&self, slot: Slot) -> bool {
+        self.free.contains(slot.0)
+    }
+
+    /// Whether a completed commit refers to this slot in use.
+    pub fn is_durable(&self, slot: Slot) -> bool {
+        !self.fresh.contains(slot.0) && !self.committing.contains(slot.0)
+    }
+
+    /// Recovery found the slot in use. Returns false if another entry has it too.
+    pub fn restore(&mut self, slot: Slot) -> bool {
+        self.free.remove(slot.0)
+    }
+
+    /// A slot to write to. It goes on to [`Slots::adopt`] or back to [`Slots::put_back`].
+    pub fn take(&mut self) -> Option<Slot> {
+        self.lowest_free = self.free.next_from(self.lowest_free)?;
+        self.free.remove(self.lowest_free);
+        Some(Slot(self.lowest_free))
+    }
+
+    pub fn put_back(&mut self, slot: Slot) {
+        self.free.insert(slot.0);
+        self.lowest_free = self.lowest_free.min(slot.0);
+    }
+
+    /// An entry now refers to the slot.
+    pub fn adopt(&mut self, slot: Slot) {
+        self.fresh.insert(slot.0);
+    }
+
+    /// No entry refers to the slot any more.
+    pub fn retire(&mut self, slot: Slot) {
+        if self.fresh.remove(slot.0) {
+            self.put_back(slot);
+        } else {
+            // A power cut would bring back the entry that names it, and that needs its data.
+            self.retired.push(slot);
+        }
+    }
+
+    pub fn begin_commit(&mut self) {
+        self.fresh.drain(|slot| _ = self.committing.insert(slot));
+        self.releasing = self.retired.len();
+    }
+
+    pub fn finish_commit(&mut self) {
+        self.committing.drain(|_| ());
+        let waiting = self.retired.split_off(std::mem::take(&mut self.releasing));
+        for slot in std::mem::replace(&mut self.retired, waiting) {
+            self.put_back(slot);
+        }
+    }
+}

@@ -1,0 +1,355 @@
+//! A FED's metadata in RAM. Nothing here waits or does I/O, so every method is one atomic step,
+//! and a commit may take its snapshot between any two of them.
+
+use vdm_io::ByteRange;
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::index::Index;
+use super::slots::Slots;
+use super::tenant::{Standing, Tenant};
+use crate::bitset::BitSet;
+use crate::format::{
+    ENTRIES_PER_PAGE, Entry, FormatError, Geometry, Key, Lease, Page, PageBody, RawEntry,
+};
+use crate::replace::{Replacer, Rules, Victim};
+use crate::units::{BufferId, TenantId, Uid};
+
+pub struct Table {
+    geometry: Geometry,
+    rows: Vec<RawEntry>,
+    index: Index,
+    free_buffers: BitSet,
+    replacer: Replacer,
+    pub slots: Slots,
+    tenants: Vec<Option<Tenant>>,
+    dirty: BitSet,
+    pub dirty_digest: u64,
+    /// Dirty buffers that are being written back and have not changed since that began.
+    pub flushing: BitSet,
+    /// Dirty buffers whose data could not be read.
+    pub damaged: BitSet,
+    /// Pages that differ from the last snapshot.
+    pub changed: BitSet,
+    /// Counts changes, so that a flush can tell whether a commit covers it.
+    pub version: u64,
+}
+
+/// Why a new block has no buffer yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortage {
+    /// The buffer to reuse holds this dirty block.
+    Dirty(Key),
+    NoVictim,
+}
+
+impl Table {
+    pub fn new(geometry: Geometry) -> Self {
+        let buffers = geometry.buffers;
+        let rows = geometry.buffers.next_multiple_of(ENTRIES_PER_PAGE) as usize;
+        Self {
+            geometry,
+            rows: RawEntry::new_vec_zeroed(rows).expect("memory for the table"),
+            index: Index::new(buffers),
+            free_buffers: BitSet::full(buffers),
+            replacer: Replacer::new(buffers),
+            slots: Slots::all_free(geometry.slots),
+            tenants: (0..geometry.tenants).map(|_| None).collect(),
+            dirty: BitSet::new(buffers),
+            dirty_digest: 0,
+            flushing: BitSet::new(buffers),
+            damaged: BitSet::new(buffers),
+            changed: BitSet::new(geometry.pages()),
+            version: 0,
+        }
+    }
+
+    #[inline]
+    pub fn entry(&self, buffer: BufferId) -> Entry {
+        self.rows[buffer.0 as usize].get(&self.geometry)
+    }
+
+    /// `None` for a free buffer.
+    pub fn try_entry(&self, buffer: BufferId) -> Option<Entry> {
+        (!self.rows[buffer.0 as usize].is_free()).then(|| self.entry(buffer))
+    }
+
+    #[inline]
+    pub fn find(&self, key: Key) -> Option<(BufferId, Entry)> {
+        self.index.get(key, &self.rows).map(|buffer| (buffer, self.entry(buffer)))
+    }
+
+    /// The buffer of this very version, if it is still the current one.
+    pub fn current(&self, version: &Entry) -> Option<(BufferId, Entry)> {
+        self.find(version.key).filter(|(_, now)| Entry { dirty: version.dirty, ..*now } == *version)
+    }
+
+    #[inline]
+    pub fn hit(&mut self, buffer: BufferId, write: bool, rules: Rules) {
+        self.replacer.hit(buffer.0, write, rules);
+    }
+
+    /// Dirty buffers that would have been evicted by now had they been clean.
+    pub fn overdue(&self) -> &BitSet {
+        self.replacer.overdue()
+    }
+
+    /// Makes `entry` its block's current version. Its slot is written, and was taken from `slots`.
+    pub fn install(&mut self, entry: &Entry, rules: Rules) -> Result<(), Shortage> {
+        let buffer = match self.find(entry.key) {
+            Some((buffer, old)) => {
+                self.slots.retire(old.slot);
+                buffer
+            }
+            None => {
+                let buffer = self.allocate(entry.key.tenant(), rules)?;
+                self.index.insert(entry.key, buffer, &self.rows);
+                self.replacer.insert(buffer.0, entry.key.0, rules);
+                buffer
+            }
+        };
+        self.slots.adopt(entry.slot);
+        self.set_row(buffer, Some(entry));
+        self.tenant_mut(entry.key.tenant()).counters.writes += 1;
+        Ok(())
+    }
+
+    /// The BED durably holds this buffer's data.
+    pub fn mark_clean(&mut self, buffer: BufferId) {
+        self.set_row(buffer, Some(&Entry { dirty: false, ..self.entry(buffer) }));
+    }
+
+    pub fn purge(&mut self, buffer: BufferId) {
+        self.free(buffer);
+        self.replacer.remove(buffer.0);
+    }
+
+    fn free(&mut self, buffer: BufferId) {
+        let entry = self.entry(buffer);
+        self.index.remove(entry.key, &self.rows);
+        self.slots.retire(entry.slot);
+        self.set_row(buffer, None);
+        self.free_buffers.insert(buffer.0);
+    }
+
+    fn allocate(&mut self, tenant: TenantId, rules: Rules) -> Result<BufferId, Shortage> {
+        let at_limit = self.tenant(tenant).census.resident >= self.tenant(tenant).buffers_high;
+        if at_limit || self.free_buffers.is_empty() {
+            self.evict(tenant, at_limit, rules)?;
+        }
+        let buffer = self.free_buffers.next_from(0).expect("one was free or has been evicted");
+        self.free_buffers.remove(buffer);
+        Ok(BufferId(buffer))
+    }
+
+    /// Frees a buffer for `tenant`: one of its own, or unless `own_only`, one that another can spare.
+    pub fn evict(
+        &mut self,
+        tenant: TenantId,
+        own_only: bool,
+        rules: Rules,
+    ) -> Result<(), Shortage> {
+        let Self { replacer, rows, tenants, damaged, .. } = self;
+        let allowed = |buffer: u32| {
+            let row = &rows[buffer as usize];
+            let owner = tenants[row.key().tenant().0 as usize].as_ref().expect("rows have tenants");
+            let can_free = match owner.standing {
+                Standing::Active => !row.is_dirty() || !damaged.contains(buffer),
+                Standing::Stuck => !row.is_dirty(),
+                Standing::Absent => false,
+            };
+            let can_spare = !own_only && owner.census.resident > owner.buffers_low;
+            can_free && (row.key().tenant() == tenant || can_spare)
+        };
+        match replacer.evict(rules, |buffer| rows[buffer as usize].key().0, allowed) {
+            Victim::Clean(buffer) => {
+                let owner = self.tenant_mut(self.rows[buffer as usize].key().tenant());
+                owner.counters.drops += 1;
+                owner.activity.drops += 1;
+                self.tenant_mut(tenant).counters.evictions += 1;
+                self.free(BufferId(buffer));
+                Ok(())
+            }
+            Victim::Dirty(buffer) => Err(Shortage::Dirty(self.rows[buffer as usize].key())),
+            Victim::None => Err(Shortage::NoVictim),
+        }
+    }
+
+    /// The one place where rows change, so that all that is derived from them keeps in step.
+    fn set_row(&mut self, buffer: BufferId, entry: Option<&Entry>) {
+        let old = self.try_entry(buffer);
+        let row = entry.map_or_else(RawEntry::new_zeroed, |new| RawEntry::new(new, &self.geometry));
+        let old_row = std::mem::replace(&mut self.rows[buffer.0 as usize], row);
+        self.dirty_digest =
+            self.dirty_digest.wrapping_add(row.dirty_digest()).wrapping_sub(old_row.dirty_digest());
+        for (entry, sign) in [(old.as_ref(), -1), (entry, 1)] {
+            if let Some(entry) = entry {
+                self.tenant_mut(entry.key.tenant()).count(entry, sign);
+            }
+        }
+        if old_row.is_dirty() {
+            // A write-back in progress carries the old version, and must not mark this one clean.
+            self.flushing.remove(buffer.0);
+            self.damaged.remove(buffer.0);
+        }
+        if row.is_dirty() != old_row.is_dirty() {
+            self.set_dirty(buffer, row.is_dirty());
+        }
+        self.touch_page(self.geometry.first_table_page() + buffer.0 / ENTRIES_PER_PAGE);
+    }
+
+    fn set_dirty(&mut self, buffer: BufferId, dirty: bool) {
+        match dirty {
+            true => self.dirty.insert(buffer.0),
+            false => self.dirty.remove(buffer.0),
+        };
+        self.replacer.set_dirty(buffer.0, dirty);
+    }
+
+    pub fn touch_page(&mut self, page: u32) {
+        self.changed.insert(page);
+        self.version += 1;
+    }
+
+    pub fn page_body(&self, page: u32, body: &mut PageBody) {
+        match page.checked_sub(self.geometry.first_table_page()) {
+            Some(index) => {
+                let rows = &self.rows[(index * ENTRIES_PER_PAGE) as usize..];
+                body.copy_from_slice(rows[..ENTRIES_PER_PAGE as usize].as_bytes());
+            }
+            None => {
+                let tenant = &self.tenants[(page % self.geometry.tenants) as usize];
+                *body = tenant.as_ref().map_or(Page::EMPTY_BODY, |tenant| tenant.lease.encode());
+            }
+        }
+    }
+
+    /// Recovery: takes in a row read from the device, after the directory.
+    pub fn restore(&mut self, buffer: BufferId, row: &RawEntry) -> Result<(), FormatError> {
+        let impossible = FormatError::Damaged("its table has entries that cannot be right");
+        if buffer.0 >= self.geometry.buffers || !row.fits(&self.geometry) {
+            return Err(impossible);
+        }
+        let entry = row.get(&self.geometry);
+        let Some(tenant) = self.tenants[entry.key.tenant().0 as usize].as_mut() else {
+            return Err(impossible);
+        };
+        if entry.valid.end > tenant.lease.bed_bytes
+            || !self.slots.restore(entry.slot)
+            || !self.index.insert(entry.key, buffer, &self.rows)
+        {
+            return Err(impossible);
+        }
+        tenant.count(&entry, 1);
+        self.rows[buffer.0 as usize] = *row;
+        self.free_buffers.remove(buffer.0);
+        self.replacer.restore(buffer.0);
+        if entry.dirty {
+            self.dirty_digest = self.dirty_digest.wrapping_add(row.dirty_digest());
+            self.set_dirty(buffer, true);
+        }
+        Ok(())
+    }
+
+    /// Recovery: takes in a directory page read from the device.
+    pub fn restore_tenant(&mut self, id: TenantId, lease: Lease) {
+        self.tenants[id.0 as usize] = Some(Tenant::new(lease));
+    }
+
+    #[inline]
+    pub fn tenant(&self, id: TenantId) -> &Tenant {
+        self.tenants[id.0 as usize].as_ref().expect("a tenant outlives its users")
+    }
+
+    #[inline]
+    pub fn tenant_mut(&mut self, id: TenantId) -> &mut Tenant {
+        self.tenants[id.0 as usize].as_mut().expect("a tenant outlives its users")
+    }
+
+    pub fn tenants(&self) -> impl Iterator<Item = (TenantId, &Tenant)> {
+        (0..)
+            .map(TenantId)
+            .zip(&self.tenants)
+            .filter_map(|(id, tenant)| Some((id, tenant.as_ref()?)))
+    }
+
+    pub fn tenant_of(&self, link: Uid) -> Option<TenantId> {
+        self.tenants().find(|(_, tenant)| tenant.lease.link == link).map(|(id, _)| id)
+    }
+
+    /// `None` if the directory is full.
+    pub fn add_tenant(&mut self, lease: Lease) -> Option<TenantId> {
+        let id = TenantId(self.tenants.iter().position(Option::is_none)? as u16);
+        self.restore_tenant(id, lease);
+        self.touch_lease(id);
+        Some(id)
+    }
+
+    pub fn remove_tenant(&mut self, id: TenantId) {
+        // The next volume to get this number would take any rows left behind for its own.
+        assert_eq!(self.tenant(id).census.resident, 0);
+        self.tenants[id.0 as usize] = None;
+        self.touch_lease(id);
+    }
+
+    pub fn edit_lease(&mut self, id: TenantId, edit: impl FnOnce(&mut Lease)) {
+        let lease = &mut self.tenant_mut(id).lease;
+        let before = lease.clone();
+        edit(lease);
+        if *lease != before {
+            self.touch_lease(id);
+        }
+    }
+
+    fn touch_lease(&mut self, id: TenantId) {
+        self.touch_page(id.0.into());
+        self.touch_page(self.geometry.tenants + u32::from(id.0));
+    }
+
+    /// Finds the tenant's entries in `range`, `stride` candidates a call, by whichever is shorter:
+    /// looking up each block or going through the rows. Returns false when the search is over.
+    pub fn search(&self, search: &mut Search, stride: usize, found: &mut Vec<Entry>) -> bool {
+        let Search { tenant, range, dirty_only, cursor } = search;
+        let (first, last) =
+            (self.geometry.block_at(range.start), self.geometry.block_at(range.end - 1));
+        let rows = if *dirty_only { self.dirty.len() } else { self.geometry.buffers };
+        let cursor = cursor.get_or_insert(match last.0 - first.0 < u64::from(rows / 4) + 4 {
+            true => Cursor::Offset(range.start),
+            false => Cursor::Row(0),
+        });
+        for _ in 0..stride {
+            let entry = match cursor {
+                Cursor::Offset(offset) if *offset < range.end => {
+                    let block = self.geometry.block_at(*offset);
+                    *offset = self.geometry.block_range(block).end;
+                    self.find(Key::new(*tenant, block)).map(|(_, entry)| entry)
+                }
+                Cursor::Row(row) if *row < self.geometry.buffers => {
+                    let next = if *dirty_only { self.dirty.next_from(*row) } else { Some(*row) };
+                    let Some(next) = next else { return false };
+                    *row = next + 1;
+                    self.try_entry(BufferId(next))
+                }
+                _ => return false,
+            };
+            found.extend(entry.filter(|entry| {
+                entry.key.tenant() == *tenant
+                    && (first..=last).contains(&entry.key.block())
+                    && (entry.dirty || !*dirty_only)
+            }));
+        }
+        true
+    }
+}
+
+/// A search in progress. It finds every entry that stays in the table from its start to its end.
+pub struct Search {
+    pub tenant: TenantId,
+    pub range: ByteRange,
+    pub dirty_only: bool,
+    pub cursor: Option<Cursor>,
+}
+
+pub enum Cursor {
+    Offset(u64),
+    Row(u32),
+}

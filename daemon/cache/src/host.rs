@@ -1,0 +1,128 @@
+//! What the engine asks of the program around it.
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use vdm_io::sync::Event;
+use vdm_io::{Device, IoFuture, Runtime};
+use vdm_protocol::policy::RunType;
+
+use crate::catalog::{Catalog, Registry};
+use crate::fed::Fed;
+use crate::swap::SwapSettings;
+use crate::units::Uid;
+
+pub trait Host {
+    /// Opens and locks a device by its canonical description.
+    fn open<'a>(&'a self, device: &'a str, role: Role) -> IoFuture<'a, Rc<dyn Device>>;
+
+    /// Replaces this engine's part of the stored state, atomically and durably.
+    fn save(&self, catalog: Catalog) -> IoFuture<'_, ()>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Bed {
+        read_only: bool,
+    },
+    /// With `create_bytes`, a missing or empty file is made that large.
+    Fed {
+        create_bytes: Option<u64>,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub runtype: RunType,
+    pub swap: SwapSettings,
+    /// Shown to another host that finds a shared BED marked as cached here.
+    pub host_name: String,
+    /// The machine's RAM, which limits how many buffers a new FED may have.
+    pub memory_bytes: u64,
+    pub tuning: Tuning,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            runtype: RunType::Real,
+            swap: SwapSettings::default(),
+            host_name: "another host".into(),
+            memory_bytes: 16 << 30,
+            tuning: Tuning::default(),
+        }
+    }
+}
+
+/// Scales that the simulation shrinks, so that a short run meets every boundary.
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    pub fed_bytes_min: u64,
+    /// A volume with several FEDs spreads itself over them in pieces of at least this size.
+    pub stripe_bytes: u64,
+    /// The size of a region of the write-intent bitmap. A power of two.
+    pub intent_region_bytes: u64,
+    /// How long background work waits for more of the same to gather.
+    pub lull: Duration,
+    /// A commit starts once this many table pages have changed. Changes wait at four times as many.
+    pub commit_pages: u32,
+    /// Buffers in a round of write-back that is in no hurry. A hurried one has eight times as many.
+    pub round_buffers: usize,
+    /// Candidates examined between two chances for other work to run.
+    pub scan_stride: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            fed_bytes_min: 2 << 20,
+            stripe_bytes: 64 << 10,
+            intent_region_bytes: 1 << 20,
+            lull: Duration::from_secs(1),
+            commit_pages: 1024,
+            round_buffers: 1024,
+            scan_stride: 4096,
+        }
+    }
+}
+
+/// What an engine's volumes and FEDs have in common.
+pub(crate) struct Context {
+    pub runtime: Rc<dyn Runtime>,
+    pub host: Rc<dyn Host>,
+    pub registry: Registry,
+    pub settings: RefCell<Settings>,
+    pub tuning: Tuning,
+    /// Each FED lives in its own background task until it is closed.
+    pub feds: RefCell<Vec<Weak<Fed>>>,
+    /// Notified when a FED is due a review for swapping.
+    pub activity: Event,
+}
+
+impl Context {
+    pub fn new(runtime: Rc<dyn Runtime>, host: Rc<dyn Host>, settings: Settings) -> Rc<Self> {
+        Rc::new(Self {
+            runtime,
+            registry: Registry::new(host.clone()),
+            host,
+            tuning: settings.tuning,
+            settings: RefCell::new(settings),
+            feds: RefCell::default(),
+            activity: Event::default(),
+        })
+    }
+
+    pub fn open_feds(&self) -> Vec<Rc<Fed>> {
+        self.feds.borrow().iter().filter_map(Weak::upgrade).filter(|fed| !fed.is_closed()).collect()
+    }
+
+    pub fn open_fed(&self, id: Uid) -> Option<Rc<Fed>> {
+        self.open_feds().into_iter().find(|fed| fed.id() == id)
+    }
+
+    /// Never zero, which marks a free place in a directory.
+    pub fn new_uid(&self) -> Uid {
+        Uid(self.runtime.random().max(1))
+    }
+}

@@ -1,0 +1,362 @@
+//! Checking, listing and rescuing a FED with no daemon and no state directory.
+
+use std::fmt;
+use std::rc::Rc;
+
+use futures_util::{StreamExt, stream};
+use serde::Serialize;
+use vdm_io::{ByteRange, Device, DeviceError, IoFuture, Runtime, SharedBuf};
+use vdm_protocol::name::VolumeName;
+
+use crate::fed::{EVERYTHING, Fed, Half, Header, Health, Loaded, Table, Take};
+use crate::format::{
+    Entry, FORMAT_VERSION, FormatError, Geometry, PAGE_BYTES, Witness, data_checksum,
+};
+use crate::host::Context;
+use crate::units::{BufferId, Slot, TenantId};
+use crate::volume::{describe_change, observe};
+use crate::{CacheError, Catalog, Host, Role, Settings};
+
+const FED: &str = "the FED";
+const BED: &str = "the BED";
+const READS_IN_FLIGHT: usize = 32;
+/// The most damaged ranges that a report lists.
+const LISTED_MAX: usize = 100;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct VolumeReport {
+    pub name: String,
+    pub bed: String,
+    pub bed_bytes: u64,
+    pub feds_count: u16,
+    pub allocated_buffers_count: u32,
+    pub dirty_buffers_count: u32,
+    pub dirty_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct DumpReport {
+    pub format_version: u32,
+    pub id: String,
+    pub size_bytes: u64,
+    pub block_bytes: u32,
+    pub total_buffers_count: u32,
+    /// Of two mirror halves, the one with the higher number is the newer.
+    pub commit: u64,
+    pub mirrored: bool,
+    pub table_offset_bytes: u64,
+    pub table_bytes: u64,
+    pub data_offset_bytes: u64,
+    pub volumes: Vec<VolumeReport>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct CheckReport {
+    /// Damage to the metadata.
+    pub problems: Vec<String>,
+    /// What a crash leaves behind, and recovery deals with.
+    pub notes: Vec<String>,
+    pub checked_buffers_count: u64,
+    pub dirty_buffers_count: u64,
+    pub damaged_clean_buffers_count: u64,
+    pub damaged_dirty_buffers_count: u64,
+    pub damaged_dirty_ranges: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RescueOptions {
+    /// Needed if the FED has dirty data of several volumes.
+    pub volume: Option<VolumeName>,
+    /// Go on although the BED has changed, or the FED's table is damaged.
+    pub force: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct RescueReport {
+    pub volume: String,
+    pub written_bytes: u64,
+    pub damaged_buffers_count: u64,
+    pub damaged_ranges: Vec<String>,
+    /// The table was damaged, so dirty buffers may be missing or out of date.
+    pub salvaged: bool,
+}
+
+impl CheckReport {
+    pub fn is_sound(&self) -> bool {
+        self.problems.is_empty()
+            && self.damaged_clean_buffers_count + self.damaged_dirty_buffers_count == 0
+    }
+}
+
+impl RescueReport {
+    pub fn is_complete(&self) -> bool {
+        self.damaged_buffers_count == 0 && !self.salvaged
+    }
+}
+
+async fn read_header(fed: Rc<dyn Device>) -> Result<(Rc<Half>, Header), CacheError> {
+    let half = Half::new(FED, fed, Health::Whole, Rc::default());
+    let header = Header::read(&half).await?;
+    Ok((half, header))
+}
+
+fn entries<'a>(table: &'a Table, geometry: &Geometry) -> impl Iterator<Item = Entry> + use<'a> {
+    (0..geometry.buffers).filter_map(|buffer| table.try_entry(BufferId(buffer)))
+}
+
+/// The entry's valid bytes, if they can be read and are right.
+async fn read_entry(half: &Half, geometry: &Geometry, entry: &Entry) -> Option<SharedBuf> {
+    let slot =
+        half.read(ByteRange::at(geometry.slot_offset(entry.slot), geometry.bytes(1))).await.ok()?;
+    let valid = entry.valid.within(geometry.block_range(entry.key.block()));
+    (data_checksum(&slot) == entry.checksum).then(|| slot.share().slice(valid))
+}
+
+pub async fn dump(fed: Rc<dyn Device>) -> Result<DumpReport, CacheError> {
+    let (half, header) = read_header(fed).await?;
+    let (geometry, Loaded { table, journal, .. }) =
+        (header.superblock.geometry, header.load(&half, false).await?);
+    let volumes = table.tenants().map(|(_, tenant)| VolumeReport {
+        name: tenant.lease.name.clone(),
+        bed: tenant.lease.bed.clone(),
+        bed_bytes: tenant.lease.bed_bytes,
+        feds_count: tenant.lease.links,
+        allocated_buffers_count: tenant.census.resident,
+        dirty_buffers_count: tenant.census.dirty,
+        dirty_bytes: tenant.dirty_bytes,
+    });
+    Ok(DumpReport {
+        format_version: FORMAT_VERSION,
+        id: header.superblock.id.to_string(),
+        size_bytes: geometry.size_bytes,
+        block_bytes: geometry.block_bytes,
+        total_buffers_count: geometry.buffers,
+        commit: journal.durable.epoch.0,
+        mirrored: journal.durable.mirrored,
+        table_offset_bytes: geometry.paged_area().start,
+        table_bytes: 2 * u64::from(geometry.pages()) * PAGE_BYTES,
+        data_offset_bytes: geometry.slot_offset(Slot(0)).0,
+        volumes: volumes.collect(),
+    })
+}
+
+/// Verifies the metadata and every buffer. It writes nothing.
+pub async fn check(fed: Rc<dyn Device>) -> Result<CheckReport, CacheError> {
+    let (half, header) = read_header(fed).await?;
+    let (geometry, mut report) = (header.superblock.geometry, CheckReport::default());
+    let loaded = match header.load(&half, false).await {
+        Err(CacheError::Format { source: damage @ FormatError::Damaged(_), .. }) => {
+            return Ok(CheckReport { problems: vec![damage.to_string()], ..report });
+        }
+        loaded => loaded?,
+    };
+    report.problems = loaded.findings(&header).into_iter().map(String::from).collect();
+    if loaded.rolled_back {
+        report.notes.extend(report.problems.pop());
+    }
+    let verify = async |entry: Entry| (entry, read_entry(&half, &geometry, &entry).await.is_some());
+    let mut results =
+        stream::iter(entries(&loaded.table, &geometry)).map(verify).buffered(READS_IN_FLIGHT);
+    while let Some((entry, sound)) = results.next().await {
+        report.checked_buffers_count += 1;
+        report.dirty_buffers_count += u64::from(entry.dirty);
+        report.damaged_clean_buffers_count += u64::from(!sound && !entry.dirty);
+        report.damaged_dirty_buffers_count += u64::from(!sound && entry.dirty);
+        if !sound && entry.dirty && report.damaged_dirty_ranges.len() < LISTED_MAX {
+            report.damaged_dirty_ranges.push(format!(
+                "{} of {}",
+                entry.valid,
+                loaded.table.tenant(entry.key.tenant()).lease.name
+            ));
+        }
+    }
+    Ok(report)
+}
+
+/// Writes one volume's dirty data to `bed`, and then drops what was written from the FED, so that
+/// a daemon can go on with both. A FED whose table is damaged is only read.
+pub async fn rescue(
+    runtime: Rc<dyn Runtime>,
+    fed: Rc<dyn Device>,
+    bed: Rc<dyn Device>,
+    options: RescueOptions,
+) -> Result<RescueReport, CacheError> {
+    let (half, header) = read_header(fed).await?;
+    let geometry = header.superblock.geometry;
+    let loaded = match (header.load(&half, false).await, header.candidates().first()) {
+        (Err(CacheError::Format { source: FormatError::Damaged(_), .. }), Some(&newest))
+            if options.force =>
+        {
+            header
+                .scan(&half, newest, Take::Salvage, false)
+                .await?
+                .expect("a salvage takes anything")
+        }
+        (loaded, _) => loaded?,
+    };
+    let tenant = choose_tenant(&loaded.table, options.volume.as_ref())?;
+    let (lease, dirty_bytes) =
+        (loaded.table.tenant(tenant).lease.clone(), loaded.table.tenant(tenant).dirty_bytes);
+    let mut dirty: Vec<Entry> = entries(&loaded.table, &geometry)
+        .filter(|entry| entry.dirty && entry.key.tenant() == tenant)
+        .collect();
+    dirty.sort_by_key(|entry| entry.valid);
+    let mut report = RescueReport {
+        volume: lease.name.clone(),
+        salvaged: loaded.take == Take::Salvage,
+        ..RescueReport::default()
+    };
+    let Some(last) = dirty.last() else { return Ok(report) };
+
+    let size_bytes = bed.info().size_bytes;
+    let witness = observe(&*bed, Default::default()).await.map_err(CacheError::device(BED))?;
+    if let Some(change) = describe_change(&lease, size_bytes, &witness)
+        .filter(|_| !options.force || last.valid.end > size_bytes)
+    {
+        return Err(CacheError::Refused(format!(
+            "this BED {change}. The FED holds {dirty_bytes} dirty bytes for {}, of {} bytes; name that device, or add --force to lay them over this one",
+            lease.bed, lease.bed_bytes
+        )));
+    }
+    let mut writable = None;
+    if !report.salvaged && !half.device.info().read_only {
+        let context = Context::new(runtime, Rc::new(NoHost), Settings::default());
+        half.device.sync().await.map_err(CacheError::device(FED))?;
+        let fed = Fed::resume(&context, &header, vec![half.clone()], loaded).await?;
+        // The clean buffers may not match this BED, and our own writes must not look like a stranger's.
+        fed.purge(tenant, EVERYTHING, |entry| !entry.dirty).await;
+        fed.table.borrow_mut().edit_lease(tenant, |lease| {
+            lease.witness = Witness { identity: lease.witness.identity, ..Witness::default() }
+        });
+        fed.commit().await.map_err(CacheError::device(FED))?;
+        writable = Some(fed);
+    }
+
+    let write = async |entry: &Entry| match read_entry(&half, &geometry, entry).await {
+        Some(data) => (*entry, Some(bed.write(entry.valid.offset(), data).await)),
+        None => (*entry, None),
+    };
+    let (mut results, mut failure, mut damaged) =
+        (stream::iter(&dirty).map(write).buffered(READS_IN_FLIGHT), None, Vec::new());
+    while let Some((entry, written)) = results.next().await {
+        match written {
+            Some(Ok(())) => report.written_bytes += entry.valid.bytes(),
+            Some(Err(source)) => {
+                _ = failure.get_or_insert(CacheError::WriteBack { range: entry.valid, source })
+            }
+            None => damaged.push(entry.valid),
+        }
+    }
+    failure.map_or(Ok(()), Err)?;
+    bed.sync().await.map_err(CacheError::device(BED))?;
+    report.damaged_buffers_count = damaged.len() as u64;
+    report.damaged_ranges = damaged.iter().take(LISTED_MAX).map(ByteRange::to_string).collect();
+    if report.is_complete() && lease.links == 1 {
+        bed.set_holder(None).await.map_err(CacheError::device(BED))?;
+    }
+    // Written to a copy of the BED, the data is still missing from the BED itself.
+    let is_home =
+        lease.witness.identity.zip(witness.identity).is_none_or(|(then, now)| then == now);
+    if let Some(fed) = writable {
+        fed.purge(tenant, EVERYTHING, |entry| {
+            is_home && damaged.binary_search(&entry.valid).is_err()
+        })
+        .await;
+        fed.commit().await.map_err(CacheError::device(FED))?;
+        fed.close().await;
+    }
+    Ok(report)
+}
+
+fn choose_tenant(table: &Table, name: Option<&VolumeName>) -> Result<TenantId, CacheError> {
+    let mut candidates: Vec<_> = table
+        .tenants()
+        .filter(|(_, tenant)| name.is_none_or(|name| tenant.lease.name == name.as_str()))
+        .collect();
+    if candidates.iter().any(|(_, tenant)| tenant.census.dirty > 0) {
+        candidates.retain(|(_, tenant)| tenant.census.dirty > 0);
+    } else {
+        candidates.truncate(1);
+    }
+    match candidates.as_slice() {
+        [(id, _)] => Ok(*id),
+        [] => Err(CacheError::Refused("the FED holds no such volume; `admvdisk fed dump` lists those it has".into())),
+        _ => Err(CacheError::Refused("the FED holds dirty data of several volumes; name one with --volume (`admvdisk fed dump` lists them)".into())),
+    }
+}
+
+/// A rescued FED is in no catalog and opens no other device.
+struct NoHost;
+
+impl Host for NoHost {
+    fn open<'a>(&'a self, _: &'a str, _: Role) -> IoFuture<'a, Rc<dyn Device>> {
+        Box::pin(async { Err(DeviceError::Unsupported) })
+    }
+
+    fn save(&self, _: Catalog) -> IoFuture<'_, ()> {
+        Box::pin(async { Err(DeviceError::Unsupported) })
+    }
+}
+
+impl fmt::Display for DumpReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let half = if self.mirrored { ", one half of a mirror" } else { "" };
+        writeln!(
+            f,
+            "FED {}, format {}, commit {}{half}",
+            self.id, self.format_version, self.commit
+        )?;
+        write!(
+            f,
+            "{} bytes: {} buffers of {} bytes",
+            self.size_bytes, self.total_buffers_count, self.block_bytes
+        )?;
+        for volume in &self.volumes {
+            write!(
+                f,
+                "\nvolume {} on {} ({} bytes, {} FED(s)): ",
+                volume.name, volume.bed, volume.bed_bytes, volume.feds_count
+            )?;
+            write!(
+                f,
+                "{} buffers, {} dirty ({} bytes)",
+                volume.allocated_buffers_count, volume.dirty_buffers_count, volume.dirty_bytes
+            )?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for CheckReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.problems.iter().chain(&self.notes).try_for_each(|line| writeln!(f, "{line}"))?;
+        self.damaged_dirty_ranges
+            .iter()
+            .try_for_each(|range| writeln!(f, "the only copy of {range} is damaged"))?;
+        write!(
+            f,
+            "{}: checked {} buffers, {} of them dirty; {} clean and {} dirty ones are damaged",
+            if self.is_sound() { "sound" } else { "DAMAGED" },
+            self.checked_buffers_count,
+            self.dirty_buffers_count,
+            self.damaged_clean_buffers_count,
+            self.damaged_dirty_buffers_count
+        )
+    }
+}
+
+impl fmt::Display for RescueReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "wrote {} dirty bytes of volume {} to the BED", self.written_bytes, self.volume)?;
+        self.damaged_ranges
+            .iter()
+            .try_for_each(|range| write!(f, "\nlost {range}: the only copy is damaged"))?;
+        if self.salvaged {
+            write!(
+                f,
+                "\nthe FED's table is damaged, so other data may be missing or old; check the file system"
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,223 @@
+//! Writes: back, through or around the cache.
+
+use vdm_io::sync::Access;
+use vdm_io::{ByteRange, DeviceError, IoBuf, SharedBuf};
+
+use super::accounts::{Tally, Ticket};
+use super::around::Operation;
+use super::mode::Mode;
+use super::read::copy_overlap;
+use super::{Fault, Seat, Volume, Wiring, run_all};
+use crate::fed::{Blocks, Freshness, StoreError};
+use crate::format::Entry;
+
+/// The longest write that is stored without giving other requests a turn.
+const AT_ONCE_BYTES_MAX: u64 = 128 << 10;
+/// The most that a stream has its write intents set ahead of it.
+const AHEAD_BYTES_MAX: u64 = 64 << 20;
+
+impl Volume {
+    /// The whole path of a write of whole blocks to a FED that needs no waiting.
+    #[inline]
+    pub(super) fn write_back_now(
+        &self,
+        ticket: &mut Ticket,
+        range: ByteRange,
+        data: &[u8],
+    ) -> bool {
+        let (wiring, mode) = (self.wiring.borrow(), self.mode.borrow());
+        let Some(wiring) = wiring.as_deref() else { return false };
+        let Some(seat) = wiring.home(range.start) else { return false };
+        ticket.verdict = self.judge(&mode, range, true);
+        let is_plain = !ticket.verdict.bypassed
+            && (range.start | range.end) & (seat.block_bytes() - 1) == 0
+            && range.bytes() <= AT_ONCE_BYTES_MAX
+            && wiring.segments(range, mode.policy.cache_only_meta_data).nth(1).is_none()
+            && self.admits(wiring, &mode, range)
+            && self.may_dirty(seat, &mode)
+            && self.watch.claimed.get()
+            && !mode.flushes_eagerly()
+            && self.throttle_factor(seat, &mode).is_none()
+            && seat.fed.check().is_ok();
+        self.wake.notify();
+        is_plain
+            && range.split(seat.block_bytes()).all(|block| {
+                let hit = seat.fed.write_now(
+                    seat.key_at(block.start),
+                    &data[block.within(range)],
+                    mode.rules,
+                );
+                hit.inspect(|&hit| ticket.tally.add(hit.into(), (!hit).into())).is_some()
+            })
+    }
+
+    #[inline]
+    fn may_dirty(&self, seat: &Seat, mode: &Mode) -> bool {
+        mode.writes_back() && !seat.fed.volatile && self.pacing.drains.get() == 0
+    }
+
+    pub(super) async fn write_request(
+        &self,
+        ticket: &Ticket,
+        range: ByteRange,
+        data: &SharedBuf,
+    ) -> Result<(), DeviceError> {
+        let (mode, verdict) = (self.mode(), ticket.verdict);
+        let _blocks = self.lock(range, Access::Exclusive).await;
+        self.with_failover(true, async |wiring| {
+            // Going around a dirty buffer costs a sync of the BED, which is more than a stream saves.
+            let bypassed =
+                verdict.bypassed && !(verdict.stream_bytes.is_some() && wiring.holds(range, true));
+            let segments = wiring.segments(range, mode.policy.cache_only_meta_data);
+            if bypassed || !mode.caching || wiring.seats().next().is_none() {
+                segments.for_each(|segment| {
+                    _ = self.touch_for_write(wiring, &mode, segment, &ticket.tally)
+                });
+                let ahead_bytes = verdict.stream_bytes.unwrap_or(0).min(AHEAD_BYTES_MAX);
+                return Box::pin(self.go_around(
+                    wiring,
+                    range,
+                    Operation::Write(data),
+                    ahead_bytes,
+                ))
+                .await;
+            }
+            run_all(segments, |segment| {
+                self.write_segment(
+                    wiring,
+                    &mode,
+                    segment,
+                    data.slice(segment.within(range)),
+                    &ticket.tally,
+                )
+            })
+            .await
+        })
+        .await
+    }
+
+    /// Counts hits and misses. Returns the entries of the blocks that are cached.
+    fn touch_for_write(
+        &self,
+        wiring: &Wiring,
+        mode: &Mode,
+        range: ByteRange,
+        tally: &Tally,
+    ) -> Vec<Entry> {
+        let Some(seat) = wiring.home(range.start) else {
+            tally.add(0, self.accounts.block_count(range));
+            return Vec::new();
+        };
+        let cached = seat.touch(range, true, mode);
+        tally.add(cached.len() as u64, seat.block_count(range) - cached.len() as u64);
+        cached
+    }
+
+    async fn write_segment(
+        &self,
+        wiring: &Wiring,
+        mode: &Mode,
+        range: ByteRange,
+        data: SharedBuf,
+        tally: &Tally,
+    ) -> Result<(), Fault> {
+        let cached = self.touch_for_write(wiring, mode, range, tally);
+        let around = || Box::pin(self.go_around(wiring, range, Operation::Write(&data), 0));
+        let Some(seat) = wiring.home(range.start).filter(|_| self.admits(wiring, mode, range))
+        else {
+            return around().await;
+        };
+        if !self.may_dirty(seat, mode) {
+            return Box::pin(self.write_through(wiring, seat, mode, range, &data)).await;
+        }
+        if !self.watch.claimed.get() {
+            Box::pin(self.claim_bed(wiring)).await?;
+        }
+        let already_dirty = cached.iter().filter(|entry| entry.dirty).count() as u64;
+        self.throttle(seat, mode, seat.block_count(range) - already_dirty).await;
+        let stored = self.store(wiring, seat, mode, range, &data, Freshness::Dirty).await;
+        self.wake.notify();
+        if !stored? {
+            return around().await;
+        }
+        if mode.flushes_eagerly() {
+            let is_new =
+                |offset: &u64| cached.iter().all(|entry| entry.key != seat.key_at(*offset));
+            let blocks = range
+                .align_out(seat.block_bytes())
+                .split(seat.block_bytes())
+                .map(|block| block.start);
+            self.flush_soon(
+                blocks.filter(|offset| mode.policy.async_flush_on_all_writes || is_new(offset)),
+            )
+            .await;
+        }
+        Ok(())
+    }
+
+    async fn write_through(
+        &self,
+        wiring: &Wiring,
+        seat: &Seat,
+        mode: &Mode,
+        range: ByteRange,
+        data: &SharedBuf,
+    ) -> Result<(), Fault> {
+        // The intent must stay set until the old clean buffers have been replaced.
+        let _announcement = self.change_bed(wiring, range, Operation::Write(data), 0).await?;
+        if !matches!(self.store(wiring, seat, mode, range, data, Freshness::Clean).await, Ok(true))
+        {
+            self.purge(wiring, range, false).await;
+        }
+        Ok(())
+    }
+
+    /// Puts `data` in the cache, merged with what is there. Returns false if there is no room.
+    async fn store(
+        &self,
+        wiring: &Wiring,
+        seat: &Seat,
+        mode: &Mode,
+        range: ByteRange,
+        data: &SharedBuf,
+        freshness: Freshness,
+    ) -> Result<bool, Fault> {
+        let blocks = match range.align_out(seat.block_bytes()) == range {
+            true => Blocks { data: data.clone(), valid: range, freshness },
+            false => Box::pin(self.merge(wiring, seat, range, data, freshness)).await?,
+        };
+        match seat.fed.store(seat.tenant, &blocks, mode.rules).await {
+            Ok(()) => Ok(true),
+            Err(StoreError::NoBuffer) => Ok(false),
+            Err(StoreError::Failed) => Err(Fault::Fed),
+        }
+    }
+
+    /// Completes the first and last block of a write from their cached versions. A buffer holds one
+    /// run of sectors, so the BED is read only if old and new leave a gap between them.
+    async fn merge(
+        &self,
+        wiring: &Wiring,
+        seat: &Seat,
+        range: ByteRange,
+        data: &SharedBuf,
+        freshness: Freshness,
+    ) -> Result<Blocks, Fault> {
+        let whole = range.align_out(seat.block_bytes());
+        let (mut merged, mut valid) = (IoBuf::zeroed(whole.bytes() as usize), range);
+        for entry in seat.cut_by(range) {
+            let Some(old) = seat.fetch_one(&entry).await? else { continue };
+            if old.valid.end < range.start || range.end < old.valid.start {
+                let block = old.valid.align_out(seat.block_bytes()).intersect(self.whole());
+                let below =
+                    self.read_bed(wiring, block, IoBuf::recycled(block.bytes() as usize)).await?;
+                copy_overlap(block, &below, whole, &mut merged);
+                valid = valid.span(block);
+            }
+            copy_overlap(old.valid, &old.data, whole, &mut merged);
+            valid = valid.span(old.valid);
+        }
+        copy_overlap(range, data, whole, &mut merged);
+        Ok(Blocks { data: merged.share(), valid, freshness })
+    }
+}
