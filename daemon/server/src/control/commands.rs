@@ -1,0 +1,209 @@
+//! What each control request does.
+
+use std::os::fd::OwnedFd;
+
+use vdm_cache::{CreateOptions, LinkOptions, Volume};
+use vdm_io::Device;
+use vdm_protocol::attributes::ChildType;
+use vdm_protocol::control::{ByteRange, DiskSize, FedLoad, Loss, Reply, Request};
+use vdm_protocol::name::VolumeName;
+
+use super::shadows::{self, Change};
+use crate::service::Service;
+use crate::trace::{Recorder, Trace, TraceLimits};
+use crate::volumes::{VolumeError, Volumes};
+
+type Outcome = Result<Reply, VolumeError>;
+
+/// The request, for the log, if it changes more than counters.
+pub fn summary(request: &Request) -> Option<String> {
+    match request {
+        Request::GetAttributes { .. } | Request::GetFedStats { .. } => None,
+        _ => {
+            let debug = format!("{request:?}");
+            let command = debug.split(' ').next().unwrap_or_default();
+            Some(format!("{command} {}", serde_json::to_string(request).ok()?))
+        }
+    }
+}
+
+pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd>) -> Outcome {
+    let volumes = &service.volumes;
+    /// Calls an engine method that takes the volume's name first.
+    macro_rules! engine {
+        ($method:ident($name:ident $(, $argument:expr)*)) => {
+            volumes.on_volume(&$name, async move |worker, served| {
+                Ok(worker.engine.$method(&served.volume.name() $(, $argument)*).await?)
+            })
+        };
+    }
+    let done = |()| Reply::Done;
+    match request {
+        Request::Info {} => Ok(Reply::Info(service.info.clone())),
+        Request::List {} => Ok(Reply::Volumes(volumes.names())),
+        Request::ListFeds {} => Ok(list_feds(volumes).await),
+        Request::GetAttributes { name, flags } => {
+            query(volumes, &name, move |volume| {
+                Reply::Attributes(volume.attributes(flags.resets()))
+            })
+            .await
+        }
+        Request::GetChildren { name } => {
+            query(volumes, &name, |volume| Reply::Children(volume.children())).await
+        }
+        Request::GetFedStats { name, fed, flags } => {
+            fed_stats(volumes, name, fed, flags.resets()).await
+        }
+        Request::GetSize { name } => {
+            query(volumes, &name, |volume| {
+                Reply::Size(DiskSize::from_bytes(volume.info().size_bytes))
+            })
+            .await
+        }
+        Request::GetUsage { name } => {
+            query(volumes, &name, |volume| Reply::Usage(volume.usage())).await
+        }
+        Request::GetProgress { name } => {
+            query(volumes, &name, |volume| Reply::Progress(volume.progress())).await
+        }
+        Request::GetAdvice { name } => {
+            query(volumes, &name, |volume| Reply::Advice(volume.advice())).await
+        }
+
+        Request::Create { name, bed, cached, read_only } => {
+            let bed = volumes.name_device(&bed).await?;
+            volumes.create(name, bed, CreateOptions { cached, read_only }).await.map(done)
+        }
+        Request::Delete { name, discard_dirty } => {
+            volumes.remove(&name, discard_dirty).await.map(loss)
+        }
+        Request::Rename { name, new_name } => rename(service, name, new_name).await,
+        Request::Insert { name } => engine!(insert(name)).await.map(done),
+        Request::Extract { name } => engine!(extract(name)).await.map(done),
+        Request::Link { name, fed, size_bytes, block_bytes, mirror, force } => {
+            let fed = volumes.name_device(&fed).await?;
+            let mirror = match mirror {
+                Some(mirror) => Some(volumes.name_device(&mirror).await?),
+                None => None,
+            };
+            volumes
+                .link(&name, LinkOptions { fed, size_bytes, block_bytes, mirror, force })
+                .await
+                .map(done)
+        }
+        Request::Unlink { name, fed, discard_dirty } => {
+            let fed = volumes.find_child(&name, &fed, ChildType::Fed).await?;
+            engine!(unlink(name, &fed, discard_dirty)).await.map(loss)
+        }
+        Request::UpdateAttributes { name, update } => volumes.modify(&name, update).await.map(done),
+        Request::Flush { name } => engine!(flush(name)).await.map(done),
+        Request::Recover { name, force } => engine!(recover(name, force)).await.map(done),
+        Request::SetFedRunType { fed, runtype } => {
+            volumes.set_fed_runtype(&fed, runtype).await.map(done)
+        }
+        Request::DualStart { name, to, force } => {
+            volumes.dual_start(&name, volumes.name_device(&to).await?, force).await.map(done)
+        }
+        Request::DualStop { name, keep } => {
+            let keep = match keep {
+                Some(keep) => Some(volumes.find_child(&name, &keep, ChildType::Bed).await?),
+                None => None,
+            };
+            engine!(dual_stop(name, keep.as_deref())).await.map(done)
+        }
+
+        Request::ShadowAdd { name } => shadows::change(volumes, &name, Change::Add).await.map(done),
+        Request::ShadowMerge { name } => {
+            shadows::change(volumes, &name, Change::Merge).await.map(done)
+        }
+        Request::ShadowDiscard { name } => {
+            shadows::change(volumes, &name, Change::Discard).await.map(done)
+        }
+        Request::ShadowList { name } => shadows::list(volumes, &name).await.map(Reply::Shadows),
+
+        Request::TraceStart { name, bytes_max, seconds_max } => {
+            let file = descriptor.ok_or(VolumeError::NoTraceFile)?;
+            start_trace(volumes, &name, file, TraceLimits { bytes_max, seconds_max }).await
+        }
+        Request::TraceStop { name } => {
+            let stop = volumes.on_volume(&name, async |worker, served| {
+                Ok(served.recorder.stop(&worker.reactor, &served.volume).await)
+            });
+            stop.await.map(Reply::Trace)
+        }
+        Request::TraceStatus { name } => {
+            volumes
+                .on_volume(&name, async |_, served| Ok(Reply::Trace(served.recorder.status())))
+                .await
+        }
+    }
+}
+
+async fn query(
+    volumes: &Volumes,
+    name: &VolumeName,
+    look: impl FnOnce(&Volume) -> Reply + Send + 'static,
+) -> Outcome {
+    volumes.on_volume(name, async move |_, served| Ok(look(&served.volume))).await
+}
+
+fn loss(loss: vdm_cache::Loss) -> Reply {
+    let range = |range: &vdm_io::ByteRange| ByteRange {
+        offset_bytes: range.start,
+        length_bytes: range.bytes(),
+    };
+    Reply::Loss(Loss {
+        dirty_bytes: loss.dirty_bytes,
+        ranges: loss.ranges.iter().map(range).collect(),
+    })
+}
+
+async fn list_feds(volumes: &Volumes) -> Reply {
+    let loads = volumes.on_each_thread(async |worker| worker.engine.fed_loads()).await;
+    Reply::Feds(loads.into_iter().flatten().map(|(fed, load)| FedLoad { fed, load }).collect())
+}
+
+async fn fed_stats(
+    volumes: &Volumes,
+    name: VolumeName,
+    fed: Option<String>,
+    reset: bool,
+) -> Outcome {
+    let Some(fed) = fed else {
+        return query(volumes, &name, move |volume| Reply::FedStats(volume.fed_stats(reset))).await;
+    };
+    let fed = volumes.find_child(&name, &fed, ChildType::Fed).await?;
+    let lookup = volumes.on_volume(&name, async move |_, served| {
+        served
+            .volume
+            .one_fed_stats(&fed, reset)
+            .ok_or_else(|| VolumeError::NotLinked { fed, volume: served.volume.name() })
+    });
+    Ok(Reply::FedStats(vec![lookup.await?]))
+}
+
+async fn rename(service: &Service, name: VolumeName, new_name: VolumeName) -> Outcome {
+    let exports = &service.config().exports;
+    if exports.contains_key(&name) && !exports.contains_key(&new_name) {
+        return Err(VolumeError::WouldExpose { volume: name, new_name });
+    }
+    service.volumes.rename(&name, new_name).await.map(|()| Reply::Done)
+}
+
+async fn start_trace(
+    volumes: &Volumes,
+    name: &VolumeName,
+    file: OwnedFd,
+    limits: TraceLimits,
+) -> Outcome {
+    let start = volumes.on_volume(name, async move |worker, served| {
+        if served.recorder.status().running {
+            return Err(VolumeError::Traced(served.volume.name()));
+        }
+        let header = Recorder::header(&served.volume);
+        let trace = Trace::start(file.into(), header, limits).map_err(VolumeError::Thread)?;
+        served.recorder.attach(&worker.reactor, &served.volume, trace);
+        Ok(Reply::Done)
+    });
+    start.await
+}

@@ -1,0 +1,119 @@
+//! The volume that the command line names.
+
+use vdm_cache::{CreateOptions, LinkOptions};
+use vdm_protocol::attributes::{CacheState, ChildType};
+use vdm_protocol::name::VolumeName;
+
+use crate::volumes::{VolumeError, Volumes};
+
+#[derive(Debug, thiserror::Error)]
+pub enum ProvisionError {
+    #[error(
+        "volume {name} exists already on {stored}, not on {given}; \
+         give that as --bed, or another --name or --state-dir"
+    )]
+    OtherBed { name: VolumeName, stored: String, given: String },
+    #[error("cannot start volume {name}: {reason}")]
+    Held { name: VolumeName, reason: String },
+    #[error("cannot set up volume {name}: {cause}")]
+    Failed { name: VolumeName, cause: VolumeError },
+}
+
+#[derive(Clone)]
+pub struct Wanted {
+    pub name: VolumeName,
+    pub bed: String,
+    pub feds: Vec<String>,
+    pub fed_bytes: Option<u64>,
+}
+
+impl Wanted {
+    /// Makes the volume unless it exists.
+    pub async fn create(&self, volumes: &Volumes) -> Result<(), ProvisionError> {
+        let Some(stored) = volumes.catalog().volumes.into_iter().find(|v| v.name == self.name)
+        else {
+            return self.create_new(volumes).await.map_err(|cause| self.failed(cause));
+        };
+        // After `dual`, the same command line names a volume's other copy.
+        let beds = volumes.children(&self.name, ChildType::Bed).await;
+        let beds = beds.map_err(|cause| self.failed(cause))?;
+        let matching =
+            volumes.matching(&self.bed, beds).await.map_err(|cause| self.failed(cause))?;
+        if matching.is_empty() {
+            let (name, given) = (self.name.clone(), self.bed.clone());
+            return Err(ProvisionError::OtherBed { name, stored: stored.bed, given });
+        }
+        Ok(())
+    }
+
+    async fn create_new(&self, volumes: &Volumes) -> Result<(), VolumeError> {
+        let bed = volumes.name_device(&self.bed).await?;
+        let mut feds = Vec::new();
+        for fed in &self.feds {
+            feds.push(volumes.name_device(fed).await?);
+        }
+        // The state directory may have been lost, and the FEDs may hold the only copy of some data.
+        if volumes.reclaim(self.name.clone(), bed.clone(), feds).await? {
+            tracing::warn!(
+                "volume {} was not in the state directory; rebuilt it from its FEDs",
+                self.name
+            );
+            return Ok(());
+        }
+        volumes
+            .create(self.name.clone(), bed, CreateOptions { cached: true, read_only: false })
+            .await?;
+        let linked = self.link_missing(volumes).await;
+        // Half a volume would stand in the way of a corrected command line. No client has seen it.
+        if linked.is_err()
+            && let Err(error) = volumes.remove(&self.name, false).await
+        {
+            tracing::warn!("volume {} stays, without all of its FEDs: {error}", self.name);
+        }
+        linked
+    }
+
+    /// Once the volume has recovered, links the FEDs that it lacks.
+    pub async fn complete(&self, volumes: &Volumes) -> Result<(), ProvisionError> {
+        let look = volumes.on_volume(&self.name, async |worker, served| {
+            let children = served.volume.children();
+            let held = children.iter().find_map(|child| worker.host.why_held(&child.device));
+            Ok((served.volume.state(), held))
+        });
+        match look.await {
+            Ok((CacheState::Down, Some(reason))) => {
+                Err(ProvisionError::Held { name: self.name.clone(), reason })
+            }
+            Ok((CacheState::Up, _)) => {
+                self.link_missing(volumes).await.map_err(|cause| self.failed(cause))
+            }
+            // The daemon must stay up, for admvdisk to mend the volume with.
+            Ok(_) | Err(_) => Ok(()),
+        }
+    }
+
+    async fn link_missing(&self, volumes: &Volumes) -> Result<(), VolumeError> {
+        let mut unmatched = volumes.children(&self.name, ChildType::Fed).await?;
+        for fed in &self.feds {
+            // Each FED answers for one `--fed`, since two `mem:` FEDs can be written alike.
+            if let Some(linked) = volumes.matching(fed, unmatched.clone()).await?.first() {
+                unmatched.retain(|other| other != linked);
+                continue;
+            }
+            let fed = volumes.name_device(fed).await?;
+            let options = LinkOptions {
+                fed,
+                size_bytes: self.fed_bytes,
+                block_bytes: None,
+                mirror: None,
+                force: false,
+            };
+            volumes.link(&self.name, options).await?;
+        }
+        Ok(())
+    }
+
+    fn failed(&self, cause: VolumeError) -> ProvisionError {
+        ProvisionError::Failed { name: self.name.clone(), cause }
+    }
+}

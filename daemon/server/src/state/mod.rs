@@ -1,0 +1,143 @@
+//! What the daemon remembers: each thread's catalog, saved together as one file.
+//!
+//! It is also the one record of which thread has which volume and device.
+
+mod file;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use file::StateDir;
+pub use file::{StateError, create_durably};
+use serde::{Deserialize, Serialize};
+use vdm_cache::Catalog;
+use vdm_protocol::name::VolumeName;
+
+/// A data thread's number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ThreadIndex(pub usize);
+
+#[derive(Serialize, Deserialize)]
+struct Contents {
+    service_generation: u64,
+    /// The last run ended with every answered write durable.
+    stopped_cleanly: bool,
+    catalog: Catalog,
+}
+
+#[derive(Default)]
+struct Parts {
+    by_thread: BTreeMap<ThreadIndex, Catalog>,
+    /// Volumes that for a moment no thread may have. The file must keep them all the same.
+    in_transit: Catalog,
+    stopped_cleanly: bool,
+}
+
+pub struct Store {
+    /// Held while the file is written.
+    dir: Mutex<StateDir>,
+    /// Never held during I/O.
+    parts: Mutex<Parts>,
+    service_generation: u64,
+}
+
+impl Store {
+    /// Everything in the file starts out in transit. `random` becomes the service generation
+    /// unless the last run stopped cleanly: a counter could repeat after the directory was lost.
+    pub fn open(path: &Path, random: u64) -> Result<Arc<Self>, StateError> {
+        let dir = StateDir::open(path)?;
+        let contents: Option<Contents> = dir.load()?;
+        let kept = contents.as_ref().filter(|contents| contents.stopped_cleanly);
+        // Small enough to survive JSON readers and Prometheus, which hold numbers as doubles.
+        let service_generation = kept.map_or(random >> 12, |kept| kept.service_generation);
+        let in_transit = contents.map(|contents| contents.catalog).unwrap_or_default();
+        let parts = Mutex::new(Parts { in_transit, ..Parts::default() });
+        let store = Self { dir: Mutex::new(dir), parts, service_generation };
+        // The file must stop saying "clean" before the first write is answered.
+        store.write()?;
+        Ok(Arc::new(store))
+    }
+
+    pub fn service_generation(&self) -> u64 {
+        self.service_generation
+    }
+
+    /// Replaces one thread's part durably, and returns the old one. It blocks, and must not
+    /// overlap another change to that part.
+    pub fn save(&self, thread: ThreadIndex, catalog: Catalog) -> Result<Catalog, StateError> {
+        let old = self.parts().by_thread.insert(thread, catalog).unwrap_or_default();
+        // The engine takes a failed change back, so another thread's save must not store it.
+        self.write().inspect_err(|_| self.place(thread, old.clone()))?;
+        Ok(old)
+    }
+
+    /// Notes what a thread has now, when the file would not change.
+    pub fn place(&self, thread: ThreadIndex, catalog: Catalog) {
+        self.parts().by_thread.insert(thread, catalog);
+    }
+
+    pub fn set_in_transit(&self, catalog: Catalog) {
+        self.parts().in_transit = catalog;
+    }
+
+    /// Lets the next run keep the service generation.
+    pub fn record_clean_stop(&self) -> Result<(), StateError> {
+        self.parts().stopped_cleanly = true;
+        self.write()
+    }
+
+    /// Every volume and FED, each once.
+    pub fn catalog(&self) -> Catalog {
+        let parts = self.parts();
+        let mut all = Catalog::default();
+        parts.by_thread.values().for_each(|part| all.merge(part.clone()));
+        let mut unplaced = parts.in_transit.clone();
+        unplaced.volumes.retain(|volume| !has_volume(&all, &volume.name));
+        unplaced.feds.retain(|fed| !all.feds.iter().any(|placed| placed.id == fed.id));
+        all.merge(unplaced);
+        all
+    }
+
+    /// The volumes and FEDs that links join to this volume.
+    pub fn group_of(&self, name: &VolumeName) -> Catalog {
+        let groups = self.catalog().into_groups();
+        groups.into_iter().find(|group| has_volume(group, name)).unwrap_or_default()
+    }
+
+    pub fn thread_of_volume(&self, name: &VolumeName) -> Option<ThreadIndex> {
+        self.find_thread(|part| has_volume(part, name))
+    }
+
+    pub fn thread_of_device(&self, device: &str) -> Option<ThreadIndex> {
+        self.find_thread(|part| part.devices().any(|known| known == device))
+    }
+
+    pub fn thread_of_fed(&self, device: &str) -> Option<ThreadIndex> {
+        self.find_thread(|part| part.feds.iter().any(|fed| fed.has_half(device)))
+    }
+
+    pub fn volume_count(&self, thread: ThreadIndex) -> usize {
+        self.parts().by_thread.get(&thread).map_or(0, |part| part.volumes.len())
+    }
+
+    fn find_thread(&self, holds: impl Fn(&Catalog) -> bool) -> Option<ThreadIndex> {
+        self.parts().by_thread.iter().find(|(_, part)| holds(part)).map(|(&thread, _)| thread)
+    }
+
+    fn write(&self) -> Result<(), StateError> {
+        // Reading the parts under this lock keeps an older picture from replacing a newer one.
+        let dir = self.dir.lock().expect("a panic ends the process");
+        let stopped_cleanly = self.parts().stopped_cleanly;
+        let service_generation = self.service_generation;
+        dir.replace(&Contents { service_generation, stopped_cleanly, catalog: self.catalog() })
+    }
+
+    fn parts(&self) -> MutexGuard<'_, Parts> {
+        self.parts.lock().expect("a panic ends the process")
+    }
+}
+
+fn has_volume(catalog: &Catalog, name: &VolumeName) -> bool {
+    catalog.volumes.iter().any(|volume| volume.name == *name)
+}

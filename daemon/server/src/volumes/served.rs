@@ -1,0 +1,116 @@
+//! A volume with what the server attaches to it on its thread: connections and a trace.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use futures_channel::oneshot;
+use vdm_cache::Volume;
+use vdm_io::sync::Event;
+use vdm_io::{Device, Reactor};
+
+use super::VolumeError;
+use crate::nbd::{self, Session, Stop};
+use crate::trace::{Recorder, Trace};
+
+pub struct Served {
+    pub volume: Rc<Volume>,
+    pub recorder: Recorder,
+    reactor: Rc<Reactor>,
+    /// Each with the means to stop it, until that is used.
+    connections: RefCell<BTreeMap<u64, Option<oneshot::Sender<Stop>>>>,
+    connection_ended: Event,
+    paused: RefCell<Vec<Session>>,
+    being_removed: Cell<bool>,
+}
+
+/// What goes with a volume to another thread.
+pub struct Attachments {
+    sessions: Vec<Session>,
+    trace: Trace,
+}
+
+impl Served {
+    pub fn new(reactor: Rc<Reactor>, volume: Rc<Volume>) -> Self {
+        Self {
+            volume,
+            recorder: Recorder::default(),
+            reactor,
+            connections: RefCell::default(),
+            connection_ended: Event::default(),
+            paused: RefCell::default(),
+            being_removed: Cell::new(false),
+        }
+    }
+
+    pub fn connection_count(&self) -> usize {
+        self.connections.borrow().len()
+    }
+
+    pub fn check_not_being_removed(&self) -> Result<(), VolumeError> {
+        if self.being_removed.get() {
+            Err(VolumeError::BeingRemoved(self.volume.name()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Runs `removal` if there are no clients, and admits none meanwhile.
+    pub async fn without_clients<T>(
+        &self,
+        removal: impl Future<Output = T>,
+    ) -> Result<T, VolumeError> {
+        let connections = self.connection_count();
+        if connections > 0 {
+            return Err(VolumeError::Connected { volume: self.volume.name(), connections });
+        }
+        self.check_not_being_removed()?;
+        self.being_removed.set(true);
+        let outcome = removal.await;
+        self.being_removed.set(false);
+        Ok(outcome)
+    }
+
+    /// Serves the session in the background.
+    pub fn serve(self: &Rc<Self>, session: Session) {
+        let (stop, stopped) = oneshot::channel();
+        let id = self.connections.borrow().last_key_value().map_or(0, |(last, _)| last + 1);
+        self.connections.borrow_mut().insert(id, Some(stop));
+        let served = self.clone();
+        self.reactor.spawn(async move {
+            let peer = session.peer().to_string();
+            let device: Rc<dyn Device> = served.volume.clone();
+            let stop = async { stopped.await.unwrap_or(Stop::Close) };
+            match nbd::serve(&served.reactor, session, device, stop).await {
+                Ok(paused) => served.paused.borrow_mut().extend(paused),
+                Err(error) => tracing::warn!("volume {}: {peer}: {error}", served.volume.name()),
+            }
+            served.connections.borrow_mut().remove(&id);
+            served.connection_ended.notify();
+        });
+    }
+
+    /// The caller must keep new sessions away until this returns.
+    async fn stop_connections(&self, how: Stop) {
+        for stop in self.connections.borrow_mut().values_mut().filter_map(Option::take) {
+            let _ = stop.send(how);
+        }
+        self.connection_ended.until(|| self.connection_count() == 0).await;
+    }
+
+    /// Finishes the requests in progress, and disconnects.
+    pub async fn close(&self) {
+        self.stop_connections(Stop::Close).await;
+    }
+
+    /// Finishes the requests in progress. Later ones wait in their sockets for [`Served::attach`].
+    pub async fn detach(&self) -> Attachments {
+        self.stop_connections(Stop::Pause).await;
+        Attachments { sessions: self.paused.take(), trace: self.recorder.detach(&self.volume) }
+    }
+
+    pub fn attach(self: &Rc<Self>, attachments: Attachments) {
+        self.recorder.attach(&self.reactor, &self.volume, attachments.trace);
+        attachments.sessions.into_iter().for_each(|session| self.serve(session));
+    }
+}
