@@ -3,7 +3,8 @@
 use std::io;
 use std::path::PathBuf;
 
-use vdm_io::DeviceError;
+use vdm_cache::CacheError;
+use vdm_io::{DeviceError, ReactorError};
 use vdm_protocol::client::ClientError;
 use vdm_protocol::name::VolumeName;
 
@@ -14,7 +15,15 @@ pub enum Error {
     #[error(transparent)]
     Client(#[from] ClientError),
     #[error(transparent)]
-    Device(#[from] DeviceError),
+    Reactor(#[from] ReactorError),
+    #[error("{device}: {cause}")]
+    Device { device: String, cause: DeviceError },
+    #[error("{fed}: {cause}")]
+    Offline { fed: String, cause: Box<CacheError> },
+    #[error("{0} is damaged; `admvdisk fed rescue` saves the dirty data that is still whole")]
+    FedDamaged(String),
+    #[error("some dirty data did not reach {0}; check the file system before you use it")]
+    RescueIncomplete(String),
     #[error("cannot write the output: {0}")]
     Output(io::Error),
     #[error("cannot use the terminal: {0}")]
@@ -34,6 +43,8 @@ pub enum Error {
     DiscardNeedsForce(VolumeName),
     #[error("{0:?} exists; choose another name, or give --force to replace it")]
     TraceFileExists(PathBuf),
+    #[error("{0:?} is in use as a device; choose another name")]
+    TraceFileInUse(PathBuf),
     #[error("{0:?} is not a plain file; choose another name")]
     TraceFileSpecial(PathBuf),
     #[error("cannot create {path:?}: {cause}")]
@@ -50,6 +61,7 @@ impl Error {
     pub fn errno(&self) -> Option<i32> {
         match self {
             Self::Client(error) => error.errno(),
+            Self::Offline { cause, .. } => Some(cause.errno()),
             _ => None,
         }
     }

@@ -91,7 +91,7 @@ pub enum Operation {
     Unlink {
         #[command(flatten)]
         volume: Volume,
-        /// The FED, or one half of a mirror to detach just that half
+        /// The FED, or its --mirror device to detach just that half
         #[arg(long, value_name = "DEV", value_parser = device)]
         fed: String,
         /// Give up the dirty data instead. Writes that are only on this FED are lost for good
@@ -199,7 +199,7 @@ pub struct Link {
     /// The size of a new FED's buffers, up to 1M. Larger ones need less RAM [default: 4K]
     #[arg(long, value_name = "SIZE", value_parser = block_bytes)]
     pub block_size: Option<u32>,
-    /// Keep a second copy of the FED here. For a linked FED, adds or replaces that half
+    /// Keep a second copy of the FED here. For a linked FED, adds a half or replaces a failed one
     #[arg(long, value_name = "DEV", value_parser = device)]
     pub mirror: Option<String>,
     /// Format the device even though it holds something else, which is lost for good
@@ -232,7 +232,7 @@ fn block_bytes(text: &str) -> Result<u32, String> {
 pub struct Dual {
     /// The volume
     pub name: VolumeName,
-    /// The second device, at least as large as the BED
+    /// The second device, at least as large as the BED, or a file to create
     #[arg(long, value_name = "DEV", value_parser = device)]
     pub to: Option<String>,
     /// Overwrite the device even though it holds something, which is lost for good
@@ -296,6 +296,12 @@ pub struct Trace {
 
 #[derive(Subcommand)]
 pub enum Fed {
+    /// Verify a FED's metadata and data without changing it; exit 1 on damage
+    Check(FedDevice),
+    /// Show a FED's layout and the volumes that it holds data for
+    Dump(FedDevice),
+    /// Write a FED's dirty data home, with no daemon and no state directory
+    Rescue(Rescue),
     /// Set the run type of a FED in the running daemon
     Runtype {
         #[command(flatten)]
@@ -311,4 +317,19 @@ pub struct FedDevice {
     /// The FED
     #[arg(value_name = "DEV", value_parser = device)]
     pub device: String,
+}
+
+#[derive(Args)]
+pub struct Rescue {
+    #[command(flatten)]
+    pub fed: FedDevice,
+    /// The BED that the data belongs on
+    #[arg(long, value_name = "DEV", value_parser = device)]
+    pub bed: String,
+    /// Whose data to write, if the FED is shared
+    #[arg(long, value_name = "NAME")]
+    pub volume: Option<VolumeName>,
+    /// Write even though the BED has changed or the FED's table is damaged, over what is there
+    #[arg(long)]
+    pub force: bool,
 }

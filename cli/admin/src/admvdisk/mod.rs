@@ -3,6 +3,7 @@
 mod args;
 mod change;
 mod listing;
+mod offline;
 mod policy;
 mod progress;
 #[cfg(test)]
@@ -37,6 +38,9 @@ fn perform(cli: Cli, output: &mut Output) -> Result<(), Error> {
     // Not at once: the offline operations must work with no daemon.
     let connect = || Client::connect(find_control_path(cli.control.as_deref()));
     let outcome = match cli.operation {
+        Operation::Fed(Fed::Check(fed)) => return offline::check(output, &fed.device),
+        Operation::Fed(Fed::Dump(fed)) => return offline::dump(output, &fed.device),
+        Operation::Fed(Fed::Rescue(args)) => return offline::rescue(output, args),
         Operation::Info => return listing::info(&mut connect()?, output),
         Operation::List { name: None } => return listing::all_volumes(&mut connect()?, output),
         Operation::List { name: Some(name) } => {

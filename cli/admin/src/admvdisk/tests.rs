@@ -253,6 +253,10 @@ fn a_trace_replaces_a_file_only_when_forced_and_accepted() {
     });
     let file = daemon.dir.path().join("old");
     fs::write(&file, "precious").unwrap();
+    let device = fs::File::open(&file).unwrap();
+    device.lock().unwrap();
+    assert_eq!(admvdisk(&daemon, "trace db --output DIR/old --force").0, 1);
+    drop(device);
     for line in [
         "db --output DIR/old",
         "x --output DIR/old --force",

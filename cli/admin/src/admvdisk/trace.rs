@@ -1,7 +1,8 @@
 //! `admvdisk trace`.
 
+use std::fs::{self, File, TryLockError};
 use std::path::Path;
-use std::{fs, thread};
+use std::thread;
 
 use indicatif::ProgressBar;
 use vdm_protocol::client::Client;
@@ -47,6 +48,7 @@ fn start(client: &mut Client, args: &Trace, path: &Path) -> Result<(), Error> {
     match fs::symlink_metadata(path) {
         Ok(found) if !found.is_file() => return Err(Error::TraceFileSpecial(path.into())),
         Ok(_) if !args.force => return Err(Error::TraceFileExists(path.into())),
+        Ok(_) if is_locked(path) => return Err(Error::TraceFileInUse(path.into())),
         _ => {}
     }
     let cannot_create = |cause| Error::TraceFile { path: path.into(), cause };
@@ -59,6 +61,11 @@ fn start(client: &mut Client, args: &Trace, path: &Path) -> Result<(), Error> {
         return Err(cannot_create(refusal.error));
     }
     Ok(())
+}
+
+/// The daemon locks its BEDs and FEDs, and would not notice one being replaced until it restarts.
+fn is_locked(path: &Path) -> bool {
+    File::open(path).is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
 }
 
 fn follow(

@@ -95,9 +95,14 @@ fn detail(frame: &mut Frame, area: Rect, view: &View, volume: &Snapshot) {
         .title_style(state_style(attributes.state));
     let inside = block.inner(area);
     frame.render_widget(block, area);
-    if !attributes.state_reason.is_empty() {
-        return frame.render_widget(warning(&attributes.state_reason), inside);
+    let reason = warning(&attributes.state_reason);
+    if attributes.state != CacheState::Up && !attributes.state_reason.is_empty() {
+        return frame.render_widget(reason, inside);
     }
+    // A volume that is up can have something to report too, such as a lost mirror half.
+    let reason_rows = if attributes.state_reason.is_empty() { 0 } else { 2 };
+    let [reason_area, inside] = Layout::vertical([Length(reason_rows), Fill(1)]).areas(inside);
+    frame.render_widget(reason, reason_area);
 
     let latest = view.latest_rates(volume.name());
     let [latency_area, upper, lower] =

@@ -1,0 +1,220 @@
+//! `admvdisk fed check`, `dump` and `rescue`, which open the devices themselves.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressFinish};
+use vdm_cache::CacheError;
+use vdm_cache::offline::{self, RescueOptions};
+use vdm_io::{Device, DeviceError, DeviceSpec, EngineKind, OpenOptions, Reactor, ReactorOptions};
+
+use super::args::Rescue;
+use super::progress::{POLL_PERIOD, style};
+use crate::error::Error;
+use crate::output::Output;
+
+pub fn check(output: &mut Output, fed: &str) -> Result<(), Error> {
+    let report = examine("checking", fed, offline::check)?;
+    output.report(&report, &report)?;
+    if report.is_sound() { Ok(()) } else { Err(Error::FedDamaged(fed.to_owned())) }
+}
+
+pub fn dump(output: &mut Output, fed: &str) -> Result<(), Error> {
+    let report = examine("reading", fed, offline::dump)?;
+    output.report(&report, &report)
+}
+
+pub fn rescue(output: &mut Output, args: Rescue) -> Result<(), Error> {
+    let Rescue { fed, bed, volume, force } = args;
+    let report = run("rescuing", async |reactor| {
+        with_device(reactor, &fed.device, Access::Write, async |fed_device| {
+            with_device(reactor, &bed, Access::Write, async |bed_device| {
+                if bed_device.info().volatile {
+                    return Err(Error::Usage(format!(
+                        "{bed} would forget the data; name the real BED"
+                    )));
+                }
+                let options = RescueOptions { volume, force };
+                offline::rescue(reactor.clone(), fed_device, bed_device, options)
+                    .await
+                    .map_err(about(&fed.device))
+            })
+            .await
+        })
+        .await
+    })?;
+    output.report(&report, &report)?;
+    if report.is_complete() { Ok(()) } else { Err(Error::RescueIncomplete(bed)) }
+}
+
+fn examine<T>(
+    activity: &'static str,
+    fed: &str,
+    look: impl AsyncFnOnce(Rc<dyn Device>) -> Result<T, CacheError>,
+) -> Result<T, Error> {
+    run(activity, async |reactor| {
+        with_device(reactor, fed, Access::Read, async |device| {
+            look(device).await.map_err(about(fed))
+        })
+        .await
+    })
+}
+
+fn run<T>(
+    activity: &'static str,
+    work: impl AsyncFnOnce(&Rc<Reactor>) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let reactor = Reactor::new(EngineKind::Auto, ReactorOptions { busy_poll: Duration::ZERO })?;
+    let spinner = ProgressBar::new_spinner()
+        .with_style(style("{spinner} {elapsed_precise} {msg}"))
+        .with_message(activity)
+        .with_finish(ProgressFinish::AndClear);
+    spinner.enable_steady_tick(POLL_PERIOD);
+    let result = reactor.block_on(work(&reactor));
+    reactor.cancel_tasks();
+    result
+}
+
+#[derive(PartialEq)]
+enum Access {
+    Read,
+    Write,
+}
+
+/// Closes the device whatever happens: an image that is left open counts as crashed.
+async fn with_device<T>(
+    reactor: &Rc<Reactor>,
+    text: &str,
+    access: Access,
+    work: impl AsyncFnOnce(Rc<dyn Device>) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let device = open(reactor, text, access == Access::Read).await.map_err(device_error(text))?;
+    let result = work(device.clone()).await;
+    let closed = device.close().await.map_err(device_error(text));
+    result.and_then(|value| closed.map(|()| value))
+}
+
+async fn open(
+    reactor: &Rc<Reactor>,
+    text: &str,
+    read_only: bool,
+) -> Result<Rc<dyn Device>, DeviceError> {
+    match text.parse()? {
+        DeviceSpec::Dasd(image) => Ok(vdm_dasd::open(reactor.clone(), &image, read_only).await?),
+        spec => vdm_io::open(reactor, &spec, OpenOptions { read_only, create_bytes: None }).await,
+    }
+}
+
+fn device_error(device: &str) -> impl FnOnce(DeviceError) -> Error {
+    move |cause| Error::Device { device: device.to_owned(), cause }
+}
+
+fn about(fed: &str) -> impl FnOnce(CacheError) -> Error {
+    move |cause| Error::Offline { fed: fed.to_owned(), cause: Box::new(cause) }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::path::Path;
+
+    use clap::Parser;
+    use serde_json::Value;
+    use tempfile::TempDir;
+    use vdm_cache::{Catalog, CreateOptions, Engine, Host, LinkOptions, Role, Settings};
+    use vdm_io::{ByteOffset, IoBuf, IoFuture};
+    use vdm_protocol::policy::{Flusher, Policy};
+
+    use super::*;
+    use crate::admvdisk::{self, args::Cli};
+    use crate::mock::name;
+
+    const WRITTEN: [u8; 4096] = [0xd7; 4096];
+
+    struct FileHost(Rc<Reactor>);
+
+    impl Host for FileHost {
+        fn open<'a>(&'a self, device: &'a str, role: Role) -> IoFuture<'a, Rc<dyn Device>> {
+            let create_bytes =
+                if let Role::Fed { create_bytes } = role { create_bytes } else { None };
+            let options = OpenOptions { read_only: false, create_bytes };
+            Box::pin(async move { vdm_io::open(&self.0, &device.parse()?, options).await })
+        }
+
+        fn save(&self, _: Catalog) -> IoFuture<'_, ()> {
+            Box::pin(async { Ok(()) })
+        }
+    }
+
+    /// The files `bed` and `fed` of a stopped volume, whose first block is only in the cache.
+    fn stopped_while_dirty() -> TempDir {
+        let dir = tempfile::tempdir().unwrap();
+        let path = |file| dir.path().join(file).display().to_string();
+        fs::write(path("bed"), vec![0; 1 << 20]).unwrap();
+        let prepare = async |reactor: &Rc<Reactor>| {
+            let engine = Engine::new(
+                reactor.clone(),
+                Rc::new(FileHost(reactor.clone())),
+                Settings::default(),
+            );
+            let db = name("db");
+            engine
+                .create(db.clone(), path("bed"), CreateOptions { cached: true, read_only: false })
+                .await
+                .unwrap();
+            let options = LinkOptions {
+                fed: path("fed"),
+                size_bytes: Some(4 << 20),
+                block_bytes: None,
+                mirror: None,
+                force: false,
+            };
+            engine.link(&db, options).await.unwrap();
+            engine
+                .modify(&db, Policy { flusher_type: Flusher::None, ..Policy::default() })
+                .await
+                .unwrap();
+            let mut data = IoBuf::zeroed(WRITTEN.len());
+            data.copy_from_slice(&WRITTEN);
+            engine.volume(&db).unwrap().write(ByteOffset(0), data.share()).await.unwrap();
+            engine.shutdown().await.unwrap();
+            Ok(())
+        };
+        run("preparing", prepare).unwrap();
+        dir
+    }
+
+    fn fed(dir: &Path, line: &str) -> (u8, Value) {
+        let line = format!("admvdisk --control DIR/absent --json fed {line}");
+        let words = line.split(' ').map(|word| word.replace("DIR", dir.to_str().unwrap()));
+        let mut stdout = Vec::new();
+        let status = admvdisk::run(Cli::parse_from(words), &mut stdout);
+        (status, serde_json::from_slice(&stdout).unwrap())
+    }
+
+    #[test]
+    fn dirty_data_is_listed_and_rescued_with_no_daemon() {
+        let dir = stopped_while_dirty();
+        let (dir, bed) = (dir.path(), || fs::read(dir.path().join("bed")).unwrap());
+        assert_eq!(fed(dir, "check DIR/fed").0, 0);
+        assert_eq!(fed(dir, "dump DIR/fed").1["volumes"][0]["dirty_bytes"], 4096);
+        assert_eq!(fed(dir, "rescue DIR/fed --bed mem:1M --force").0, 2);
+        assert!(!bed().starts_with(&WRITTEN));
+        assert_eq!(fed(dir, "rescue DIR/fed --bed DIR/bed").0, 0);
+        assert!(bed().starts_with(&WRITTEN));
+    }
+
+    #[test]
+    fn damage_fails_both_the_check_and_the_rescue() {
+        let dir = stopped_while_dirty();
+        let path = dir.path().join("fed");
+        let mut bytes = fs::read(&path).unwrap();
+        let slot = bytes.chunks(4096).position(|block| block == WRITTEN).unwrap();
+        bytes[slot * 4096] ^= 1;
+        fs::write(&path, bytes).unwrap();
+        let (status, report) = fed(dir.path(), "check DIR/fed");
+        assert_eq!((status, report["damaged_dirty_buffers_count"].as_u64()), (1, Some(1)));
+        let (status, report) = fed(dir.path(), "rescue DIR/fed --bed DIR/bed");
+        assert_eq!((status, report["written_bytes"].as_u64()), (1, Some(0)));
+    }
+}
