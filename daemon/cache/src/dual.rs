@@ -292,15 +292,18 @@ impl Dual {
         operation: impl AsyncFn(&dyn Device) -> Result<(), DeviceError>,
     ) -> Result<(), DeviceError> {
         let _writing = self.writes.lock(range, Access::Shared).await;
-        let regions: BTreeSet<u32> = ((range.start / self.region_bytes) as u32
-            ..range.end.div_ceil(self.region_bytes) as u32)
-            .collect();
+        let regions = self.regions(range);
         self.recent.borrow_mut().extend(&regions);
         if !self.marked.borrow().is_superset(&regions) {
             self.save_with(&regions).await?;
             self.wake.notify();
         }
         self.on_both(operation).await
+    }
+
+    fn regions(&self, range: ByteRange) -> BTreeSet<u32> {
+        ((range.start / self.region_bytes) as u32..range.end.div_ceil(self.region_bytes) as u32)
+            .collect()
     }
 
     fn region_range(&self, region: u32) -> ByteRange {
@@ -346,9 +349,9 @@ impl Dual {
                     Err(error) => self.lose(target, error)?,
                 }
             }
+            self.sync().await?;
             self.pending.borrow_mut().remove(&region);
         }
-        self.sync().await?;
         if self.copies[target].health.get() == Health::Filling {
             self.copies[target].health.set(Health::Whole);
         }
@@ -440,7 +443,24 @@ impl Device for Dual {
 
     fn read(&self, offset: ByteOffset, buf: IoBuf) -> IoFuture<'_, IoBuf> {
         Box::pin(async move {
-            let (bytes, source) = (buf.len(), self.source());
+            let bytes = buf.len();
+            let range = ByteRange::at(offset, bytes as u64);
+            let is_level = || {
+                self.copies.iter().any(|copy| copy.health.get() != Health::Whole)
+                    || self.pending.borrow().is_disjoint(&self.regions(range))
+            };
+            if !is_level() {
+                // Once a client has seen one of two different copies, the other must never show.
+                let mut rest = range;
+                while !rest.is_empty() && !is_level() {
+                    match self.copy_some(rest, 1).await {
+                        Ok(bytes) => rest.start += bytes,
+                        Err(error) => self.lose(1, error)?,
+                    }
+                }
+                self.sync().await?;
+            }
+            let source = self.source();
             let error = match self.source_device().read(offset, buf).await {
                 Err(error) => error,
                 done => return done,

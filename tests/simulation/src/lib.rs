@@ -1,3 +1,18 @@
-//! The engine under simulated faults and power cuts.
+//! The real engine on a simulated machine, with faults and power cuts, checked against a model.
+//!
+//! [`run`] plays one seed: it makes up devices and topologies, and boots the engine again and again
+//! under clients, an administrator and a saboteur. [`Machine`] alone serves tests of one behaviour.
 
 #![forbid(unsafe_code)]
+
+mod administrator;
+mod clients;
+mod ledger;
+mod machine;
+mod saboteur;
+mod scenario;
+mod world;
+
+pub use administrator::OPERATIONS;
+pub use machine::{Machine, small_tuning};
+pub use scenario::{Hazard, Plan, Report, run};

@@ -45,8 +45,8 @@ pub struct Faults {
     pub read_flip: f64,
     /// A write fails after any part of it was done.
     pub write_error: f64,
-    /// A write reports success but lands elsewhere.
-    pub write_misdirected: f64,
+    /// The next write reports success but lands elsewhere.
+    pub misdirect_next_write: bool,
     /// A sync fails, and any unsynced data is forgotten.
     pub sync_error: f64,
     /// An operation takes seconds.
@@ -252,7 +252,8 @@ impl SimDisk {
         let result = self.fail_if(faults.write_error);
         if result.is_err() {
             range.end = range.start + self.sim.below(range.bytes() / 512 + 1) * 512;
-        } else if self.sim.chance(faults.write_misdirected) {
+        } else if faults.misdirect_next_write {
+            self.faults.set(Faults { misdirect_next_write: false, ..faults });
             let places = (self.info().size_bytes - range.bytes()) / 4096 + 1;
             range = ByteRange::at(ByteOffset(self.sim.below(places) * 4096), range.bytes());
         }

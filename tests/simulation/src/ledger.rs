@@ -1,0 +1,186 @@
+//! The model: what each sector of a volume may hold, given what its clients were told.
+//!
+//! Overlapping requests take effect in the order in which they were issued, so a read has one right
+//! answer unless a trim, a failure or a crash has left several.
+
+use std::ops::Range;
+
+use vdm_io::{ByteRange, IoBuf};
+
+/// Names the contents of a sector. Zero stands for zeroes.
+pub type Tag = u64;
+
+struct Version {
+    issued: u64,
+    answered: u64,
+    tag: Tag,
+    /// It was answered with success, and replaces what came before.
+    certain: bool,
+    flushed: bool,
+}
+
+struct Sector {
+    /// What the last crash may have left. The first read narrows it to one.
+    at_boot: Vec<Tag>,
+    since: Vec<Version>,
+}
+
+pub struct Ledger {
+    /// Keeps the tags of different volumes apart.
+    salt: u64,
+    sectors: Vec<Sector>,
+    clock: u64,
+    /// Answered and not yet flushed: when issued, when answered, and where.
+    unflushed: Vec<(u64, u64, Range<usize>)>,
+    /// A device may have forgotten unsynced writes while the engine was running.
+    pub forgetful: bool,
+}
+
+fn sectors(range: ByteRange) -> Range<usize> {
+    (range.start / 512) as usize..(range.end / 512) as usize
+}
+
+/// Every eighth byte depends on the tag and the place, so no mixture of two sectors passes for one.
+fn fill(sector: &mut [u8], number: usize, tag: Tag) {
+    let word = if tag == 0 { 0 } else { tag << 16 | number as u64 };
+    sector[..8].copy_from_slice(&word.to_le_bytes());
+    for filled in [8, 16, 32, 64, 128, 256] {
+        sector.copy_within(..filled, filled);
+    }
+}
+
+impl Version {
+    fn replaces(&self, forgetful: bool) -> bool {
+        self.flushed || (self.certain && !forgetful)
+    }
+}
+
+impl Sector {
+    /// The versions issued before `time`, from the last one that `replaces` its predecessors.
+    fn visible(&self, time: u64, replaces: impl Fn(&Version) -> bool) -> (&[Tag], &[Version]) {
+        let earlier = &self.since[..self.since.partition_point(|version| version.issued < time)];
+        match earlier.iter().rposition(replaces) {
+            Some(last) => (&[], &earlier[last..]),
+            None => (&self.at_boot, earlier),
+        }
+    }
+}
+
+impl Ledger {
+    pub fn new(salt: u64, size_bytes: u64) -> Self {
+        let sectors = (0..size_bytes / 512).map(|_| Sector { at_boot: vec![0], since: Vec::new() });
+        Self { salt, sectors: sectors.collect(), clock: 0, unflushed: Vec::new(), forgetful: false }
+    }
+
+    pub fn tick(&mut self) -> u64 {
+        self.clock += 1;
+        self.clock
+    }
+
+    /// Notes a write, or without `data`, a zero or trim. Returns when it was issued, and the data.
+    pub fn begin_change(&mut self, range: ByteRange, data: bool) -> (u64, IoBuf) {
+        let issued = self.tick();
+        let tag = if data { self.salt << 32 | issued } else { 0 };
+        let mut buf = IoBuf::recycled(if data { range.bytes() as usize } else { 0 });
+        sectors(range)
+            .zip(buf.chunks_mut(512))
+            .for_each(|(number, sector)| fill(sector, number, tag));
+        for sector in &mut self.sectors[sectors(range)] {
+            sector.since.push(Version {
+                issued,
+                answered: u64::MAX,
+                tag,
+                certain: false,
+                flushed: false,
+            });
+        }
+        (issued, buf)
+    }
+
+    /// The change was refused outright, and had no effect.
+    pub fn withdraw(&mut self, issued: u64, range: ByteRange) {
+        self.sectors[sectors(range)]
+            .iter_mut()
+            .for_each(|sector| sector.since.retain(|version| version.issued != issued));
+    }
+
+    pub fn succeed(&mut self, issued: u64, range: ByteRange) {
+        let answered = self.tick();
+        self.edit(issued, sectors(range), |version| {
+            (version.certain, version.answered) = (true, answered)
+        });
+        self.unflushed.push((issued, answered, sectors(range)));
+    }
+
+    /// A flush issued at `time` ended. One that fails is the warning that anything before it may be lost.
+    pub fn end_flush(&mut self, time: u64, succeeded: bool) {
+        let covered: Vec<_> = self
+            .unflushed
+            .extract_if(.., |(_, answered, _)| *answered < time || !succeeded)
+            .collect();
+        for (issued, _, sectors) in covered {
+            self.edit(issued, sectors, |version| {
+                (version.certain, version.flushed) = (succeeded, succeeded)
+            });
+        }
+    }
+
+    fn edit(&mut self, issued: u64, sectors: Range<usize>, edit: impl Fn(&mut Version)) {
+        for sector in &mut self.sectors[sectors] {
+            sector.since.iter_mut().rev().find(|version| version.issued == issued).map(&edit);
+        }
+    }
+
+    /// Checks what a read issued at `time` returned (P1 and P3), and holds the engine to it (P2).
+    pub fn check_read(&mut self, time: u64, range: ByteRange, data: &[u8]) {
+        let forgetful = self.forgetful;
+        for (number, bytes) in sectors(range).zip(data.chunks(512)) {
+            let word = u64::from_le_bytes(*bytes.first_chunk().expect("a whole sector"));
+            let tag = word >> 16;
+            let is_whole =
+                bytes[8..] == bytes[..504] && (word == 0 || word & 0xffff == number as u64);
+            assert!(
+                is_whole,
+                "sector {number} holds bytes that were never written to it: {word:#x}..."
+            );
+            let sector = &mut self.sectors[number];
+            let (at_boot, since) = sector.visible(time, |version| version.replaces(forgetful));
+            let allowed = || at_boot.iter().copied().chain(since.iter().map(|version| version.tag));
+            assert!(
+                allowed().any(|other| other == tag),
+                "sector {number} holds {tag:#x}, not one of {:#x?}",
+                allowed().collect::<Vec<_>>()
+            );
+            if since.is_empty() {
+                sector.at_boot.retain(|&other| other == tag);
+            }
+        }
+    }
+
+    /// Checks a claim that `range` was zero at some time since `time`.
+    pub fn check_zero(&self, time: u64, range: ByteRange) {
+        for number in sectors(range) {
+            let sector = &self.sectors[number];
+            // A write that was in flight when we asked may be missed, however early it was issued.
+            let (at_boot, since) = sector.visible(time, |version| {
+                version.replaces(self.forgetful) && version.answered < time
+            });
+            let later = sector.since.iter().filter(|version| version.issued > time);
+            let may_be_zero =
+                at_boot.contains(&0) || since.iter().chain(later).any(|version| version.tag == 0);
+            assert!(may_be_zero, "sector {number} is reported as zero, but holds data");
+        }
+    }
+
+    /// Each sector is left with its last flushed value or a later one.
+    pub fn crash(&mut self) {
+        self.unflushed.clear();
+        self.forgetful = false;
+        for sector in self.sectors.iter_mut().filter(|sector| !sector.since.is_empty()) {
+            let (at_boot, since) = sector.visible(u64::MAX, |version| version.flushed);
+            sector.at_boot =
+                at_boot.iter().copied().chain(since.iter().map(|version| version.tag)).collect();
+            sector.since.clear();
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! One seed, from blank disks to a drained BED.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use futures_util::future::{join_all, join3};
+use vdm_cache::Engine;
+use vdm_io::sim::Stopped;
+use vdm_protocol::attributes::CacheState;
+
+use crate::world::World;
+use crate::{administrator, clients, saboteur};
+
+/// What goes wrong in a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hazard {
+    /// Power cuts and kills. No request or operation may fail.
+    PowerCuts,
+    /// Those, and devices that fail, stall, fill up or go missing.
+    Errors,
+    /// FEDs that flip bits and misplace writes, with orderly restarts.
+    Corruption,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Plan {
+    pub seed: u64,
+    pub hazard: Hazard,
+    pub boots: u32,
+    /// The I/O of the second boot at which to cut the power, instead of a random one.
+    pub second_cut: Option<u64>,
+}
+
+impl Plan {
+    pub fn new(seed: u64) -> Self {
+        let hazard = [
+            Hazard::PowerCuts,
+            Hazard::Errors,
+            Hazard::PowerCuts,
+            Hazard::Errors,
+            Hazard::Corruption,
+        ][(seed % 5) as usize];
+        Self { seed, hazard, boots: 24, second_cut: None }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Report {
+    pub power_cuts: u64,
+    pub ios: u64,
+    /// How often each kind of event happened.
+    pub seen: BTreeMap<String, u64>,
+}
+
+impl Report {
+    pub fn add(&mut self, other: Self) {
+        self.power_cuts += other.power_cuts;
+        self.ios += other.ios;
+        other
+            .seen
+            .into_iter()
+            .for_each(|(event, count)| *self.seen.entry(event).or_default() += count);
+    }
+}
+
+/// Names the seed if the run panics.
+struct Culprit(Plan);
+
+impl Drop for Culprit {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("a promise is broken in {:?}", self.0);
+        }
+    }
+}
+
+/// Plays the plan, and panics at the first broken promise.
+pub fn run(plan: Plan) -> Report {
+    let _culprit = Culprit(plan);
+    let (world, mut power_cuts) = (World::new(plan.seed, plan.hazard), 0);
+    let (machine, sim) = (&world.machine, &world.machine.sim);
+    for boot in 0..plan.boots {
+        let cut = plan
+            .second_cut
+            .filter(|_| boot == 1)
+            .unwrap_or_else(|| 1 + world.below(*world.pick(&[60, 300, 300, 1500])));
+        sim.cut_after((plan.hazard != Hazard::Corruption).then_some(cut));
+        if plan.hazard == Hazard::Errors && world.chance(0.15) {
+            saboteur::hide_a_disk(&world);
+        }
+        tracing::debug!("boot {boot}, to be cut at I/O {cut}");
+        world.operation.set(Some("recovery"));
+        let ended = sim.run(session(world.clone()));
+        assert_ne!(
+            ended,
+            Err(Stopped::Stuck),
+            "the engine hangs during {:?}",
+            world.operation.get()
+        );
+        if ended.is_err() {
+            world.note(&format!("cut during {}", world.operation.get().unwrap_or("I/O")));
+        }
+        if world.chance(0.85) || plan.second_cut.is_some() {
+            power_cuts += 1;
+            machine.cut_power();
+        } else {
+            world.note("a kill");
+            machine.kill();
+        }
+        world.subjects.iter().for_each(|subject| subject.ledger.borrow_mut().crash());
+        saboteur::mend(&world);
+        // Damage to a FED stays until it is noticed.
+        if plan.hazard != Hazard::Corruption {
+            world.troubled.set(false);
+        }
+    }
+    assert_eq!(sim.run(drain_and_compare(world.clone())), Ok(()));
+    machine.kill();
+    Report { power_cuts, ios: sim.ios(), seen: world.seen.take() }
+}
+
+async fn boot(world: &World) -> Rc<Engine> {
+    let engine = world.machine.boot().await;
+    for volume in engine.volumes() {
+        let attributes = volume.attributes(false);
+        assert!(
+            attributes.state == CacheState::Up || world.troubled.get(),
+            "{:?} after a boot: {}",
+            attributes.state,
+            attributes.state_reason
+        );
+        assert!(
+            !attributes.state_reason.contains("behind the cache") || world.troubled.get(),
+            "a false alarm: {}",
+            attributes.state_reason
+        );
+        let feds = volume.fed_stats(false);
+        for (topology, holds) in [
+            (
+                "a mirror",
+                volume.children().iter().any(|child| {
+                    child.copy_of.as_ref().is_some_and(|first| first.starts_with("fed"))
+                }),
+            ),
+            ("a shared FED", feds.iter().any(|fed| fed.volumes.len() > 1)),
+            ("several FEDs", feds.len() > 1),
+            ("no FED", feds.is_empty()),
+            ("dirty data", attributes.occupancy.dirty_buffers_count > 0),
+            ("damage reported", attributes.state == CacheState::SealedCacheFailed),
+        ] {
+            if holds {
+                world.note(&format!("booted with {topology}"));
+            }
+        }
+    }
+    world.operation.set(None);
+    engine
+}
+
+async fn read_everything(world: &World, engine: &Engine) {
+    for subject in &world.subjects {
+        let Some(volume) = subject.volume(engine) else { continue };
+        for chunk in subject.whole.split(*world.pick(&[16 << 10, 1 << 20])) {
+            clients::read(world, subject, &volume, chunk).await;
+        }
+    }
+}
+
+async fn session(world: Rc<World>) {
+    let engine = boot(&world).await;
+    if world.chance(0.3) {
+        read_everything(&world, &engine).await;
+    }
+    let subjects = world
+        .subjects
+        .iter()
+        .flat_map(|subject| std::iter::repeat_n(subject, 1 + world.below(4) as usize));
+    let clients = join_all(subjects.map(|subject| clients::work(&world, &engine, subject, 30)));
+    join3(
+        clients,
+        administrator::work(&world, &engine, world.below(5)),
+        saboteur::work(&world, &engine),
+    )
+    .await;
+
+    world.operation.set(Some("shutdown"));
+    let issued: Vec<_> =
+        world.subjects.iter().map(|subject| subject.ledger.borrow_mut().tick()).collect();
+    let durable = world.expect("the shutdown", engine.shutdown()).await.is_some();
+    world
+        .subjects
+        .iter()
+        .zip(issued)
+        .for_each(|(subject, issued)| subject.ledger.borrow_mut().end_flush(issued, durable));
+    // The engine's own background work may take a moment to let go of a device.
+    world.machine.sim.runtime().sleep(std::time::Duration::from_secs(60)).await;
+    assert_eq!(world.machine.locked(), [""; 0], "devices are still open after the shutdown");
+}
+
+/// What clients read through the cache must be what the BED holds once the cache is gone (P2).
+async fn drain_and_compare(world: Rc<World>) {
+    let engine = boot(&world).await;
+    read_everything(&world, &engine).await;
+    for subject in &world.subjects {
+        let Some(record) = administrator::record_of(&engine, subject) else { continue };
+        let drain = async {
+            engine.recover(&record.name, false).await?;
+            if record.cached { engine.extract(&record.name).await } else { Ok(()) }
+        };
+        if world.expect("the last drain", drain).await.is_some() {
+            let copies = record.dual.iter().flat_map(|dual| &dual.copies).map(|copy| &copy.device);
+            for bed in copies.chain([&record.bed]) {
+                let ledger = &mut *subject.ledger.borrow_mut();
+                let now = ledger.tick();
+                ledger.check_read(now, subject.whole, &world.machine.disk(bed).peek(subject.whole));
+            }
+        }
+    }
+}
