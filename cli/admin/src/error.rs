@@ -16,8 +16,10 @@ pub enum Error {
     Client(#[from] ClientError),
     #[error(transparent)]
     Reactor(#[from] ReactorError),
+    #[error(transparent)]
+    Device(DeviceError),
     #[error("{device}: {cause}")]
-    Device { device: String, cause: DeviceError },
+    NamedDevice { device: String, cause: DeviceError },
     #[error("{fed}: {cause}")]
     Offline { fed: String, cause: Box<CacheError> },
     #[error("{0} is damaged; `admvdisk fed rescue` saves the dirty data that is still whole")]

@@ -122,6 +122,7 @@ pub enum Operation {
   admvdisk modify db --dirty-max 25 --sequential-cutoff 0
   admvdisk modify db --cache-only-meta-data on --metadata-range 0+64M
   admvdisk modify db --runtype stat --stat-size 32G")]
+    #[command(override_usage = "admvdisk modify <NAME> <--OPTION VALUE>...")]
     Modify {
         #[command(flatten)]
         volume: Volume,

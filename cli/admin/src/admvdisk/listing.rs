@@ -140,25 +140,26 @@ pub fn shadows(client: &mut Client, output: &mut Output, name: &VolumeName) -> R
             labels.push(label(statistic));
         }
     }
-    let headings: Vec<_> =
-        labels.iter().map(|label| format!(">{}", label.to_uppercase())).collect();
-    let mut files =
-        Table::new(["FILE"].into_iter().chain(headings.iter().map(String::as_str)).chain(["PATH"]));
+    let mut files = Table::new(["FILE", "PATH"]);
+    let mut headings = vec![String::new()];
     for (index, file) in shadows.files.iter().enumerate() {
         let kind = if index == 0 { "base".to_owned() } else { format!("shadow {index}") };
-        let values = labels.iter().map(|wanted| {
-            file.statistics
-                .iter()
-                .find(|found| label(found) == *wanted)
-                .map_or("-".to_owned(), value)
-        });
-        files.push([kind].into_iter().chain(values).chain([file.path.clone()]));
+        headings.push(format!(">{}", kind.to_uppercase()));
+        row!(files, kind, file.path);
     }
-    let mut counters = Table::new(["", ">"]);
+    let mut statistics = Table::new(headings.iter().map(String::as_str));
+    for wanted in labels {
+        let values = shadows.files.iter().map(|file| {
+            let found = file.statistics.iter().find(|found| label(found) == wanted);
+            found.map_or("-".to_owned(), value)
+        });
+        statistics.push([wanted.clone()].into_iter().chain(values));
+    }
+    let mut counters = Table::new(["IMAGE CACHE", ">"]);
     for counter in &shadows.counters {
         row!(counters, label(counter), value(counter));
     }
-    output.report(&shadows, format!("{files}\n{counters}").trim_end())
+    output.report(&shadows, format!("{files}\n{statistics}\n{counters}").trim_end())
 }
 
 fn label(statistic: &Statistic) -> String {

@@ -239,7 +239,7 @@ fn shadow_files_are_a_table_of_whatever_the_daemon_counts() {
     });
     assert_shows(
         &admvdisk(&daemon, "shadow list db").1,
-        &["base 2 KiB - /base", "shadow 1 1 KiB 1,500 /sf1", "track hits 3"],
+        &["shadow 1 /sf1", "file 2 KiB 1 KiB", "reads - 1,500", "track hits 3"],
     );
 }
 

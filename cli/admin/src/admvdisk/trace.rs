@@ -5,6 +5,7 @@ use std::path::Path;
 use std::thread;
 
 use indicatif::ProgressBar;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use vdm_protocol::client::Client;
 use vdm_protocol::control::TraceStatus;
 use vdm_protocol::name::VolumeName;
@@ -26,7 +27,7 @@ pub fn run(client: &mut Client, output: &mut Output, args: Trace) -> Result<(), 
             client.trace_status(name)?
         }
         Some(path) => {
-            let interrupt = Interrupt::catch()?;
+            let interrupt = Interrupt::catch(&[SIGINT, SIGTERM, SIGHUP])?;
             start(client, &args, path)?;
             follow(client, name, &interrupt)?
         }

@@ -79,10 +79,9 @@ impl AdviceReport {
         }
         format!(
             "{name}: predicted from {} reads and writes of {} buffers\n\n{table}\n\
-             No size modelled, up to {}, gains more than a point over {}.\n",
+             So far, a cache larger than {} would have gained at most a point.\n",
             count(advice.accesses),
             size(advice.block_bytes.into()),
-            size(last.cache_bytes),
             size(enough_bytes),
         )
     }

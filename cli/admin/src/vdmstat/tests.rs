@@ -170,7 +170,7 @@ fn advice_marks_the_present_size_and_the_size_that_is_enough() {
     let wanted = [
         "4 MiB 50.0% ############### now; measured 90.0%",
         "# enough",
-        "over 16 MiB",
+        "than 16 MiB",
         "logs: too few",
     ];
     assert_shows(&vdmstat(&daemon, "--advise").1, &wanted);

@@ -1,7 +1,7 @@
 //! The live view's layout: all volumes, then the selected one's history, then the FEDs.
 
 use ratatui::Frame;
-use ratatui::layout::Constraint::{Fill, Length};
+use ratatui::layout::Constraint::{Fill, Length, Min};
 use ratatui::layout::{Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
@@ -71,9 +71,11 @@ fn volumes(frame: &mut Frame, area: Rect, view: &View) {
     });
     let headings =
         [Line::from("volume")].into_iter().chain(COLUMNS.map(|(heading, _)| right(heading)));
-    let widths = [Fill(1)]
-        .into_iter()
-        .chain(COLUMNS.map(|(_, width)| Length(width as u16 + area.width / 100)));
+    // The figures share out the spare width, so that they stay near the names on a wide screen.
+    let names = view.sample.volumes.iter().map(|volume| volume.name().as_str().len());
+    let name_width = names.fold("volume".len(), usize::max).min(usize::from(area.width / 5));
+    let widths =
+        [Length(name_width as u16)].into_iter().chain(COLUMNS.map(|(_, width)| Min(width as u16)));
     let table = Table::new(rows, widths)
         .header(Row::new(headings).bold())
         .row_highlight_style(Style::new().reversed());

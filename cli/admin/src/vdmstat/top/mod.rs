@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use signal_hook::consts::{SIGINT, SIGTERM};
 use vdm_protocol::client::{Client, ClientError};
 use vdm_protocol::control::StatsFlags;
 use vdm_protocol::name::VolumeName;
@@ -73,7 +74,8 @@ pub fn run(mut client: Client, selection: &Selection, schedule: Schedule) -> Res
     }
     let mut sample = || Sample::take(&mut client, selection, StatsFlags::Return);
     let view = View::new(sample()?, schedule.interval);
-    let interrupt = Interrupt::catch()?;
+    // SIGHUP must stay fatal: crossterm never returns from polling a terminal that has gone.
+    let interrupt = Interrupt::catch(&[SIGINT, SIGTERM])?;
     let result = ratatui::try_init()
         .and_then(|mut terminal| show(&mut terminal, view, sample, schedule, &interrupt));
     result.and(ratatui::try_restore()).map_err(Error::Terminal)
