@@ -1,0 +1,68 @@
+//! Two daemons that share a Ceph image. `tests/ceph/run` starts a cluster and runs these.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+use support::*;
+
+fn rbd(arguments: &[&str]) -> Outcome {
+    // Without it, Ceph's tools would reach for whatever cluster this host belongs to.
+    assert!(std::env::var_os("VDM_TEST_CLUSTER").is_some(), "run this through tests/ceph/run");
+    tool("rbd", arguments)
+}
+
+fn host(site: &Site, name: &str, image: &str) -> Launch {
+    Launch::new(site, &format!("--bed rbd:rbd/{image} --fed {name}.fed --fed-size 8M")).named(name)
+}
+
+#[test]
+#[ignore = "needs the cluster of tests/ceph/run"]
+fn ceph_volumes_move_between_hosts_only_when_drained() {
+    let site = Site::new();
+    rbd(&["create", "--size", "16M", "rbd/moving"]).succeeds();
+    let mut first = host(&site, "first", "moving").start();
+    let old = first.make_dirty("disk", MIB);
+    let mut second = Launch::new(&site, "").named("second").start();
+    second.admvdisk("create disk --bed rbd:rbd/moving").fails_with("locked by another client");
+
+    // The lock goes with the daemon, but the mark stays while its FED holds the only copy.
+    first.stop();
+    second.admvdisk("create disk --bed rbd:rbd/moving").fails_with("newer data");
+    assert_eq!(second.state("disk"), "down");
+    assert!(Client::connect(&second.nbd_path(), "disk").is_err());
+    first.start_again();
+    first.assert_starts_with("disk", &old);
+    first.admin("flush disk");
+    first.stop();
+
+    second.admin("recover disk");
+    second.admin("link disk --fed second.fed --size 8M");
+    second.assert_starts_with("disk", &old);
+    let new = second.make_dirty("disk", MIB);
+    second.admin("flush disk");
+    second.stop();
+
+    // The first host's FED still holds the old data, clean, and must not serve it.
+    first.start_again();
+    first.assert_starts_with("disk", &new);
+    first.stop();
+    rbd(&["export", "rbd/moving", &site.path("image")]).succeeds();
+    assert!(site.read("image").starts_with(&new));
+}
+
+#[test]
+#[ignore = "needs the cluster of tests/ceph/run"]
+fn ceph_volumes_keep_flushed_writes_and_their_mark_across_a_crash() {
+    let site = Site::new();
+    rbd(&["create", "--size", "16M", "rbd/crashing"]).succeeds();
+    let mut daemon = host(&site, "only", "crashing").start();
+    let data = daemon.make_dirty("disk", MIB);
+    daemon.kill();
+    rbd(&["image-meta", "get", "rbd/crashing", "vdmcache.holder"]).succeeds();
+    daemon.start_again();
+    daemon.assert_starts_with("disk", &data);
+    daemon.admin("remove disk");
+    assert!(!rbd(&["image-meta", "list", "rbd/crashing"]).succeeds().contains("holder"));
+    rbd(&["export", "rbd/crashing", &site.path("image")]).succeeds();
+    assert!(site.read("image").starts_with(&data));
+}
