@@ -192,7 +192,7 @@ pub fn dual(
         return Ok(Outcome::new(format!("{name} goes on with one copy.")));
     };
     watch(client, &name, |client| client.dual_start(&name, &to, force))?;
-    Ok(Outcome::new(format!("Copied {name} to {to}, and keeping the two identical."))
+    Ok(Outcome::new(format!("Copied {name} to {to}, which is kept identical from now on."))
         .noting(force, "Whatever that device held before is lost."))
 }
 

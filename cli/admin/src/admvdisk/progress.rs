@@ -1,14 +1,17 @@
 //! A progress bar for a request that the daemon is working on.
 
+use std::fmt;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{FormattedDuration, ProgressBar, ProgressState, ProgressStyle};
 use vdm_protocol::attributes::Progress;
 use vdm_protocol::client::Client;
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::text::escape;
+
+use crate::show::size;
 
 pub const POLL_PERIOD: Duration = Duration::from_millis(200);
 
@@ -18,8 +21,13 @@ pub fn style(template: &str) -> ProgressStyle {
 
 /// Runs `work`. If stderr is a terminal, shows meanwhile how far it has come.
 pub fn watch<T>(client: &mut Client, name: &VolumeName, work: impl FnOnce(&mut Client) -> T) -> T {
-    let template = "{msg} {wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
-    let bar = ProgressBar::no_length().with_style(style(template));
+    let style = style("{spinner} {msg} {wide_bar} {amounts}").with_key(
+        "amounts",
+        |state: &ProgressState, out: &mut dyn fmt::Write| {
+            let _ = out.write_str(&amounts(state.pos(), state.len().unwrap_or(0), state.per_sec()));
+        },
+    );
+    let bar = ProgressBar::no_length().with_style(style);
     if bar.is_hidden() {
         return work(client);
     }
@@ -37,6 +45,22 @@ pub fn watch<T>(client: &mut Client, name: &VolumeName, work: impl FnOnce(&mut C
     });
     bar.finish_and_clear();
     result
+}
+
+/// Until something is done there is no speed, and "0s left" would be untrue.
+fn amounts(done_bytes: u64, total_bytes: u64, bytes_per_second: f64) -> String {
+    let so_far = format!("{} of {}", size(done_bytes), size(total_bytes));
+    let seconds_left = total_bytes.saturating_sub(done_bytes) as f64 / bytes_per_second;
+    match Duration::try_from_secs_f64(seconds_left) {
+        Ok(left) if bytes_per_second >= 1.0 => {
+            format!(
+                "{so_far}, {}/s, {} left",
+                size(bytes_per_second as u64),
+                FormattedDuration(left)
+            )
+        }
+        _ => so_far,
+    }
 }
 
 /// The first connection is waiting for the operation's reply, so the polls need another. If they
@@ -72,6 +96,15 @@ mod tests {
 
     use super::*;
     use crate::mock::{Daemon, name};
+
+    #[test]
+    fn time_left_is_shown_once_there_is_a_speed() {
+        assert_eq!(amounts(0, 1 << 30, 0.0), "0 B of 1 GiB");
+        assert_eq!(
+            amounts(1 << 29, 1 << 30, 1_048_576.0),
+            "512 MiB of 1 GiB, 1 MiB/s, 00:08:32 left"
+        );
+    }
 
     #[test]
     fn progress_arrives_while_the_request_waits() {
