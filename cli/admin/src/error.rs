@@ -26,6 +26,8 @@ pub enum Error {
     FedDamaged(String),
     #[error("some dirty data did not reach {0}; check the file system before you use it")]
     RescueIncomplete(String),
+    #[error(transparent)]
+    Attach(#[from] crate::admvdisk::attach::AttachError),
     #[error("cannot write the output: {0}")]
     Output(io::Error),
     #[error("cannot use the terminal: {0}")]

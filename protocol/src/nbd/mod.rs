@@ -28,6 +28,9 @@ pub const PAYLOAD_BYTES_MAX: u32 = 32 << 20;
 /// The metadata context that reports holes and zeroes.
 pub const BASE_ALLOCATION: &str = "base:allocation";
 
+/// Ends the export name of a client that will reconnect and resend what was not answered.
+pub const RESUME_SUFFIX: &str = "@resume";
+
 /// The peer sent bytes that the protocol does not allow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum WireError {

@@ -8,6 +8,7 @@ use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::RunType;
 use vdm_protocol::size;
 
+use super::attach::{Attach, Detach};
 use super::policy::{PolicyArgs, runtype_parser};
 
 const AFTER_HELP: &str = "\
@@ -98,6 +99,17 @@ pub enum Operation {
         #[arg(long)]
         discard_dirty: bool,
     },
+    /// Make a volume a local block device, /dev/vdm/NAME
+    ///
+    /// A file system on it pauses while the daemon restarts, and then goes on. If the daemon may
+    /// have lost writes, as after a crash, the file system gets errors instead.
+    #[command(after_help = "Examples:
+  admvdisk attach db && mount /dev/vdm/db /srv/db
+  admvdisk attach db --device /dev/nbd3 --connections 4 --sector-size 4096")]
+    Attach(Attach),
+    /// Flush and disconnect the block device that `attach` made
+    #[command(after_help = "Examples:\n  umount /srv/db && admvdisk detach db")]
+    Detach(Detach),
     /// Show all volumes, or the devices, policy and statistics of one
     #[command(after_help = "Examples:\n  admvdisk list\n  admvdisk --json list db")]
     List {

@@ -1,6 +1,7 @@
 //! admvdisk: manages volumes and their caches.
 
 mod args;
+pub(crate) mod attach;
 mod change;
 mod listing;
 mod offline;
@@ -49,6 +50,10 @@ fn perform(cli: Cli, output: &mut Output) -> Result<(), Error> {
         Operation::Shadow(Shadow::List(volume)) => {
             return listing::shadows(&mut connect()?, output, &volume.name);
         }
+        Operation::Attach(args) => {
+            return attach::attach(&find_control_path(cli.control.as_deref()), output, args);
+        }
+        Operation::Detach(args) => return attach::detach(output, args),
         Operation::Trace(args) => return trace::run(&mut connect()?, output, args),
 
         Operation::Create(args) => change::create(&mut connect()?, args),

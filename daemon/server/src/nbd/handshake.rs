@@ -12,12 +12,12 @@ use vdm_protocol::name::VolumeName;
 use vdm_protocol::nbd::{
     BASE_ALLOCATION, BlockSizes, ClientFlags, ExportRequest, ExportSummary, Greeting, Info,
     InfoKind, MetaContextRequest, OptionCode, OptionHeader, OptionReply, OptionReplyCode as Code,
-    PAYLOAD_BYTES_MAX, STRING_BYTES_MAX, ServerFlags, WireError,
+    PAYLOAD_BYTES_MAX, RESUME_SUFFIX, STRING_BYTES_MAX, ServerFlags, WireError,
 };
 
 use super::inbox::Inbox;
 use super::request::{ALLOCATION_CONTEXT_ID, Terms};
-use super::{Directory, Export, NbdError, RESUME_SUFFIX, Server, Session, Tls};
+use super::{Directory, Export, NbdError, Server, Session, Tls};
 
 /// A longer option is read and refused.
 const OPTION_BYTES_MAX: usize = 32 << 10;

@@ -28,9 +28,6 @@ pub use connection::{Stop, serve};
 pub use limits::{Limits, LimitsError};
 pub use memory::{Load, Server};
 
-/// Ends the export name of a client that will reconnect and resend what was not answered.
-pub const RESUME_SUFFIX: &str = "@resume";
-
 /// What a listener does about STARTTLS.
 #[derive(Clone, Debug)]
 pub enum Tls {
@@ -95,7 +92,7 @@ impl Session {
         self.peer
     }
 
-    /// Whether the client used [`RESUME_SUFFIX`].
+    /// Whether the client used [`vdm_protocol::nbd::RESUME_SUFFIX`].
     pub fn resumable(&self) -> bool {
         self.terms.resumable
     }

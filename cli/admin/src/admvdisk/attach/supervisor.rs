@@ -1,0 +1,201 @@
+//! Gives the kernel new connections when its old ones die, for as long as that is safe.
+//!
+//! The kernel does not send answered writes again. So a connection is handed over only if it
+//! belongs to the service generation of the first one, and otherwise the device is disconnected.
+
+use std::io::{self, Write};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use vdm_protocol::text::escape;
+
+use super::device::backend;
+use super::error::{AttachError, Breach};
+use super::export::{self, Connections};
+use super::netlink::Driver;
+use super::record::Record;
+
+/// How soon a detach is noticed.
+const TICK: Duration = Duration::from_millis(500);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// Stacks are locked in memory whole.
+const STACK_BYTES: usize = 256 << 10;
+
+enum Event {
+    Stop,
+    LinkDied,
+    Connected(Connections),
+    NotYet(AttachError),
+    Breach(Breach),
+}
+
+/// A time during which the kernel may lack connections.
+struct Outage {
+    began: Instant,
+    /// The kernel announces a death just before it has room for a replacement, and ignores one
+    /// that comes too early. So each offer is repeated.
+    offers_left: u8,
+    last_complaint: String,
+}
+
+impl Outage {
+    fn new() -> Self {
+        Self { began: Instant::now(), offers_left: 2, last_complaint: String::new() }
+    }
+}
+
+pub struct Supervisor {
+    driver: Driver,
+    record: Record,
+    events: Receiver<Event>,
+    /// Asks for one attempt to connect, after this delay.
+    attempts: Sender<Duration>,
+}
+
+impl Supervisor {
+    pub fn start(driver: Driver, record: Record) -> io::Result<Self> {
+        withstand_low_memory();
+        let (report, events) = mpsc::channel();
+        let (attempts, wanted) = mpsc::channel();
+
+        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+        feed(&report, move || signals.forever().next().map(|_| Event::Stop))?;
+        let (links, device) = (driver.watch()?, record.device);
+        feed(&report, move || {
+            links.wait(device);
+            Some(Event::LinkDied)
+        })?;
+        // On its own thread, since a daemon that hangs must not keep the pause from ending.
+        let agreed = record.clone();
+        feed(&report, move || {
+            thread::sleep(wanted.recv().ok()?);
+            Some(attempt(&agreed).unwrap_or_else(Event::NotYet))
+        })?;
+        Ok(Self { driver, record, events, attempts })
+    }
+
+    /// Returns when the volume has been detached, by a signal or by another process.
+    pub fn run(self) -> Result<(), AttachError> {
+        let Record { name, device, pause_seconds, .. } = &self.record;
+        let pause = Duration::from_secs((*pause_seconds).into());
+        let _ = sd_notify::notify(&[NotifyState::Ready]);
+        // A connection may have died before anyone was listening.
+        let mut outage = Some(self.begin_outage());
+        let mut paused = false;
+        loop {
+            let event = self.events.recv_timeout(TICK).ok();
+            if !Record::exists(name) {
+                return Ok(());
+            }
+            if !device.carries(name) {
+                Record::remove(name);
+                device.withdraw(name);
+                return Ok(());
+            }
+            if outage.as_ref().is_some_and(|outage| outage.began.elapsed() > pause) {
+                return self.give_up(Breach::Away(*pause_seconds));
+            }
+            match (event, &mut outage) {
+                (Some(Event::Stop), _) => return super::release(self.driver, *device, name),
+                (Some(Event::Breach(why)), _) => return self.give_up(why),
+                (Some(Event::LinkDied), _) => {
+                    outage.get_or_insert_with(|| self.begin_outage()).offers_left = 2;
+                    if !std::mem::replace(&mut paused, true) {
+                        log(&format!("{device} lost a connection; requests wait"));
+                    }
+                }
+                (Some(Event::NotYet(error)), Some(outage)) => self.retry(outage, &error),
+                (Some(Event::Connected(connections)), Some(current)) => {
+                    match self.driver.offer(*device, &backend(name), &connections.sockets) {
+                        Err(error) => self.retry(current, &AttachError::Driver(error)),
+                        Ok(()) if current.offers_left > 1 => {
+                            *current = Outage { offers_left: 1, ..Outage::new() };
+                            self.ask(RETRY_PAUSE);
+                        }
+                        Ok(()) => {
+                            outage = None;
+                            paused = false;
+                            log(&format!("{device} is connected to {name}"));
+                        }
+                    }
+                }
+                (None, _) | (Some(_), None) => {}
+            }
+        }
+    }
+
+    fn ask(&self, delay: Duration) {
+        self.attempts.send(delay).expect("its thread runs for as long as this sender lives");
+    }
+
+    fn begin_outage(&self) -> Outage {
+        self.ask(Duration::ZERO);
+        Outage::new()
+    }
+
+    fn retry(&self, outage: &mut Outage, error: &AttachError) {
+        let complaint = error.to_string();
+        if complaint != outage.last_complaint {
+            log(&format!("waiting: {complaint}"));
+        }
+        outage.last_complaint = complaint;
+        self.ask(RETRY_PAUSE);
+    }
+
+    fn give_up(&self, why: Breach) -> Result<(), AttachError> {
+        let Record { name, device, .. } = &self.record;
+        super::disconnect(self.driver, *device, name)?;
+        Err(AttachError::GaveUp { device: *device, why })
+    }
+}
+
+fn attempt(record: &Record) -> Result<Event, AttachError> {
+    let daemon = export::ask_daemon(&record.control)?;
+    // Checked now as well, since after a crash the volume may be slow to come up, or never do so.
+    let agreed = record.terms.service_generation;
+    if let Err(why) = export::check_generation(agreed, daemon.service_generation) {
+        return Ok(Event::Breach(why));
+    }
+    let connections = export::connect(&record.control, &daemon, &record.name, record.connections)?;
+    Ok(match record.terms.check_kept(connections.terms) {
+        Ok(()) => Event::Connected(connections),
+        Err(why) => Event::Breach(why),
+    })
+}
+
+/// Sends what `next` gives from a new thread, until it gives nothing.
+fn feed(
+    report: &Sender<Event>,
+    next: impl FnMut() -> Option<Event> + Send + 'static,
+) -> io::Result<()> {
+    let report = report.clone();
+    let forward = move || std::iter::from_fn(next).try_for_each(|event| report.send(event)).is_ok();
+    thread::Builder::new().stack_size(STACK_BYTES).spawn(forward).map(drop)
+}
+
+/// During a pause, dirty pages cannot be written until this process has acted. So it must never
+/// wait for them, nor be killed to make room. Threads inherit this, so it comes before any starts.
+fn withstand_low_memory() {
+    let locked = mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE);
+    let outcomes = [
+        ("become an I/O flusher", vdm_io::set_io_flusher()),
+        ("lock its memory", locked.map_err(io::Error::from)),
+        ("avoid the OOM killer", fs::write("/proc/self/oom_score_adj", "-1000")),
+    ];
+    for (what, outcome) in outcomes {
+        if let Err(error) = outcome {
+            log(&format!("the supervisor cannot {what} ({error}), so low memory can stall it"));
+        }
+    }
+}
+
+fn log(line: &str) {
+    let line = escape(line);
+    let _ = writeln!(io::stderr(), "admvdisk: {line}");
+    let _ = sd_notify::notify(&[NotifyState::Status(&line)]);
+}
