@@ -266,6 +266,15 @@ impl Daemon {
         self.notifications().iter().any(|sent| sent == line)
     }
 
+    /// One file of each thread's directory in /proc, such as `comm`.
+    pub fn threads(&self, file: &str) -> Vec<String> {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.process.id())).unwrap();
+        threads
+            .flatten()
+            .flat_map(|thread| std::fs::read_to_string(thread.path().join(file)))
+            .collect()
+    }
+
     /// A field of /proc/PID/status that is given in KiB, such as `VmHWM`.
     pub fn memory_bytes(&self, field: &str) -> u64 {
         let status =

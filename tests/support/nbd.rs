@@ -133,14 +133,22 @@ impl Client {
         self.request(CMD_WRITE_ZEROES, 0, offset, bytes, &[])
     }
 
-    fn request(
+    pub fn ask_and_never_read(&mut self, offset: u64, bytes: u64) {
+        self.submit(CMD_READ, 0, offset, bytes, &[]).unwrap();
+    }
+
+    pub fn stall_in_a_write(&mut self, offset: u64, bytes: u64) {
+        self.submit(CMD_WRITE, 0, offset, bytes, &[0; 100]).unwrap();
+    }
+
+    fn submit(
         &mut self,
         command: u16,
         flags: u16,
         offset: u64,
         bytes: u64,
         payload: &[u8],
-    ) -> Result<(), NbdError> {
+    ) -> io::Result<()> {
         self.cookie += 1;
         self.send(&[
             &0x2560_9513u32.to_be_bytes(),
@@ -150,7 +158,18 @@ impl Client {
             &offset.to_be_bytes(),
             &u32::try_from(bytes).unwrap().to_be_bytes(),
             payload,
-        ])?;
+        ])
+    }
+
+    fn request(
+        &mut self,
+        command: u16,
+        flags: u16,
+        offset: u64,
+        bytes: u64,
+        payload: &[u8],
+    ) -> Result<(), NbdError> {
+        self.submit(command, flags, offset, bytes, payload)?;
         let reply = self.take::<16>()?;
         assert_eq!(reply[..4], 0x6744_6698u32.to_be_bytes());
         assert_eq!(reply[8..], self.cookie.to_be_bytes());

@@ -31,11 +31,7 @@ async fn admit(service: Rc<Service>, stream: Stream, tls: Tls) {
         Err(error) => return tracing::warn!("NBD handshake with {peer}: {error}"),
     };
     let name = session.export().clone();
-    let handover = service.volumes.on_volume(&name, async move |_, served| {
-        served.check_not_being_removed()?;
-        served.serve(session);
-        Ok(())
-    });
+    let handover = service.volumes.on_volume(&name, async move |_, served| served.admit(session));
     match handover.await {
         Ok(()) => tracing::debug!("volume {name}: {peer} connected"),
         Err(error) => tracing::warn!("disconnecting {peer}: {error}"),

@@ -54,15 +54,13 @@ impl Wanted {
         }
         // The state directory may have been lost, and the FEDs may hold the only copy of some data.
         if volumes.reclaim(self.name.clone(), bed.clone(), feds).await? {
-            tracing::warn!(
-                "volume {} was not in the state directory; rebuilt it from its FEDs",
-                self.name
-            );
             return Ok(());
         }
-        volumes
-            .create(self.name.clone(), bed, CreateOptions { cached: true, read_only: false })
-            .await?;
+        let created = volumes.create(self.name.clone(), bed, CreateOptions::default()).await;
+        if created.is_err() {
+            // The engine keeps a volume that is down but can be mended, and says why.
+            return if volumes.names().contains(&self.name) { Ok(()) } else { created };
+        }
         let linked = self.link_missing(volumes).await;
         // Half a volume would stand in the way of a corrected command line. No client has seen it.
         if linked.is_err()

@@ -275,10 +275,10 @@ fn word(value: impl Serialize) -> String {
     value.as_str().expect("a variant without fields").into()
 }
 
-/// Upper limits in seconds, each with its own count. `f64::MAX` is written as `+Inf`.
+/// Upper limits in seconds, each with its own count.
 fn buckets(latency: &Latency) -> Vec<(f64, u64)> {
     let last = latency.buckets.len() - 1;
-    let limit = |index| if index == last { f64::MAX } else { f64::from(1u32 << index) / 1e6 };
+    let limit = |index| if index == last { f64::INFINITY } else { f64::from(1u32 << index) / 1e6 };
     latency.buckets.iter().enumerate().map(|(index, &count)| (limit(index), count)).collect()
 }
 

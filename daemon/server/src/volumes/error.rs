@@ -26,6 +26,10 @@ pub enum VolumeError {
     Connected { volume: VolumeName, connections: usize },
     #[error("volume {0} is being removed")]
     BeingRemoved(VolumeName),
+    #[error("volume {0} is being renamed")]
+    BeingRenamed(VolumeName),
+    #[error("volume {0} has a client that reconnects by name; run `admvdisk detach {0}` first")]
+    Attached(VolumeName),
     #[error(
         "the configuration restricts the clients of {volume}, and would not restrict those of \
          {new_name}; add [exports.\"{new_name}\"] to it and reload first"
@@ -60,6 +64,8 @@ impl VolumeError {
             Self::DeviceTaken { .. }
             | Self::Connected { .. }
             | Self::BeingRemoved(_)
+            | Self::BeingRenamed(_)
+            | Self::Attached(_)
             | Self::Traced(_) => libc::EBUSY,
             Self::Ambiguous { .. } | Self::NoImage(_) | Self::Device(_) => libc::EINVAL,
             Self::NoTraceFile => libc::EBADF,

@@ -17,11 +17,17 @@ pub struct Served {
     pub volume: Rc<Volume>,
     pub recorder: Recorder,
     reactor: Rc<Reactor>,
-    /// Each with the means to stop it, until that is used.
-    connections: RefCell<BTreeMap<u64, Option<oneshot::Sender<Stop>>>>,
+    connections: RefCell<BTreeMap<u64, Connection>>,
     connection_ended: Event,
     paused: RefCell<Vec<Session>>,
     being_removed: Cell<bool>,
+    renames_running: Cell<usize>,
+}
+
+struct Connection {
+    /// `None` once used.
+    stop: Option<oneshot::Sender<Stop>>,
+    resumable: bool,
 }
 
 /// What goes with a volume to another thread.
@@ -40,6 +46,7 @@ impl Served {
             connection_ended: Event::default(),
             paused: RefCell::default(),
             being_removed: Cell::new(false),
+            renames_running: Cell::new(0),
         }
     }
 
@@ -71,11 +78,36 @@ impl Served {
         Ok(outcome)
     }
 
-    /// Serves the session in the background.
-    pub fn serve(self: &Rc<Self>, session: Session) {
+    /// Runs `rename` if no client would come back by the old name, and find another volume there.
+    pub async fn without_resumable_clients<T>(
+        &self,
+        rename: impl Future<Output = T>,
+    ) -> Result<T, VolumeError> {
+        if self.connections.borrow().values().any(|connection| connection.resumable) {
+            return Err(VolumeError::Attached(self.volume.name()));
+        }
+        self.renames_running.update(|running| running + 1);
+        let outcome = rename.await;
+        self.renames_running.update(|running| running - 1);
+        Ok(outcome)
+    }
+
+    /// Serves a new session in the background.
+    pub fn admit(self: &Rc<Self>, session: Session) -> Result<(), VolumeError> {
+        self.check_not_being_removed()?;
+        if session.resumable() && self.renames_running.get() > 0 {
+            return Err(VolumeError::BeingRenamed(self.volume.name()));
+        }
+        self.serve(session);
+        Ok(())
+    }
+
+    fn serve(self: &Rc<Self>, session: Session) {
         let (stop, stopped) = oneshot::channel();
         let id = self.connections.borrow().last_key_value().map_or(0, |(last, _)| last + 1);
-        self.connections.borrow_mut().insert(id, Some(stop));
+        self.connections
+            .borrow_mut()
+            .insert(id, Connection { stop: Some(stop), resumable: session.resumable() });
         let served = self.clone();
         self.reactor.spawn(async move {
             let peer = session.peer().to_string();
@@ -92,7 +124,7 @@ impl Served {
 
     /// The caller must keep new sessions away until this returns.
     async fn stop_connections(&self, how: Stop) {
-        for stop in self.connections.borrow_mut().values_mut().filter_map(Option::take) {
+        for stop in self.connections.borrow_mut().values_mut().filter_map(|open| open.stop.take()) {
             let _ = stop.send(how);
         }
         self.connection_ended.until(|| self.connection_count() == 0).await;

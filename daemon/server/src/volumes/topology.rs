@@ -82,7 +82,8 @@ impl Volumes {
             .await;
         self.check_name_is_free(&new_name)?;
         self.on_claimed(name, async move |worker, served| {
-            Ok(worker.engine.rename(&served.volume.name(), new_name).await?)
+            let name = served.volume.name();
+            Ok(served.without_resumable_clients(worker.engine.rename(&name, new_name)).await??)
         })
         .await
     }

@@ -1,0 +1,17 @@
+//! The built programs, driven as users drive them.
+
+mod config;
+mod control;
+mod crashes;
+mod devices;
+mod metrics;
+mod operations;
+mod pitfalls;
+mod serving;
+mod shadows;
+mod startup;
+#[path = "../support/mod.rs"]
+mod support;
+mod systemd;
+mod threads;
+mod trace;
