@@ -100,11 +100,6 @@ impl DasdDevice {
         Status { view: self.view.kind, files: files.collect(), counters: self.store.counters() }
     }
 
-    /// Where the first whole track starts.
-    pub fn write_unit_start(&self) -> u64 {
-        self.view.first_track_offset()
-    }
-
     async fn restructure(
         &self,
         change: impl AsyncFnOnce(&Chain) -> Result<Chain>,
@@ -219,6 +214,10 @@ impl Device for DasdDevice {
             read_only: self.writes == Writes::Refused,
             ..DeviceInfo::plain(self.view.size_bytes())
         }
+    }
+
+    fn write_unit_start(&self) -> u64 {
+        self.view.first_track_offset()
     }
 
     fn read(&self, offset: ByteOffset, mut buf: IoBuf) -> IoFuture<'_, IoBuf> {

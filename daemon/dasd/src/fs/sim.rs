@@ -49,7 +49,8 @@ struct Machine {
     durable: RefCell<Directory>,
     unsynced: RefCell<Vec<Rename>>,
     inodes_made: Cell<u64>,
-    failure_chance: Cell<f64>,
+    /// The chance of a failure, and the count of operations at which it starts to apply.
+    failures: Cell<(f64, u64)>,
 }
 
 #[derive(Clone)]
@@ -130,16 +131,9 @@ impl Inode {
 
 impl SimFileSystem {
     pub fn new(sim: &Rc<Sim>) -> Rc<Self> {
-        let (current, durable, unsynced, inodes_made, failure_chance) = Default::default();
+        let (current, durable, unsynced, inodes_made, failures) = Default::default();
         let sim = sim.clone();
-        Rc::new(Self(Rc::new(Machine {
-            sim,
-            current,
-            durable,
-            unsynced,
-            inodes_made,
-            failure_chance,
-        })))
+        Rc::new(Self(Rc::new(Machine { sim, current, durable, unsynced, inodes_made, failures })))
     }
 
     /// Creates or replaces a file, durably and at once.
@@ -166,9 +160,9 @@ impl SimFileSystem {
         self.node(path.as_ref()).expect("the file exists").borrow_mut().is_protected = true;
     }
 
-    /// From now on each write, and each sync of a file, fails with this probability.
-    pub fn fail_writes(&self, chance: f64) {
-        self.0.failure_chance.set(chance);
+    /// After `ios` more operations, each write and each sync of a file fails with this probability.
+    pub fn fail_writes(&self, chance: f64, ios: u64) {
+        self.0.failures.set((chance, self.0.sim.ios() + ios));
     }
 
     /// The process is gone but the power stayed on. Its files must not be used again.
@@ -301,7 +295,8 @@ impl SimFile {
     }
 
     fn fails(&self) -> bool {
-        self.fs.0.sim.chance(self.fs.0.failure_chance.get())
+        let (sim, (chance, from_io)) = (&self.fs.0.sim, self.fs.0.failures.get());
+        sim.ios() >= from_io && sim.chance(chance)
     }
 
     async fn flush(&self) -> Result<()> {

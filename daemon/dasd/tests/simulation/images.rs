@@ -11,6 +11,8 @@ use vdm_io::sim::Sim;
 pub enum Volume {
     /// 270 tracks of 4096 bytes, so two lookup tables, in the tracks view.
     Small,
+    /// Ten such tracks.
+    Tiny,
     /// A 3390 in the Linux disk layout, in the blocks view.
     Linux,
     /// The same in the tracks view, under a header that names the Linux null format.
@@ -41,15 +43,15 @@ pub fn slot(volume: Volume, track: usize, records: &[Vec<u8>]) -> Vec<u8> {
 
 impl Volume {
     fn heads(self) -> usize {
-        if self == Self::Small { 10 } else { 15 }
+        if matches!(self, Self::Small | Self::Tiny) { 10 } else { 15 }
     }
 
     pub fn track_bytes(self) -> usize {
-        if self == Self::Small { 4096 } else { 56832 }
+        if matches!(self, Self::Small | Self::Tiny) { 4096 } else { 56832 }
     }
 
     pub fn is_flat(self) -> bool {
-        matches!(self, Self::Small | Self::LinuxTracks)
+        matches!(self, Self::Small | Self::Tiny | Self::LinuxTracks)
     }
 
     fn plain(self) -> Vec<u8> {
@@ -57,6 +59,7 @@ impl Volume {
             Self::Fba => {
                 return [&[0; 512][..], &[0xe5, 0xd6, 0xd3, 0xf1], &vec![0; 700_412]].concat();
             }
+            Self::Tiny => (0x11, 10, vec![]),
             Self::Small => (0x11, 270, vec![]),
             Self::Linux | Self::LinuxTracks => (0x90, 15, vec![vec![0; 4096]; 12]),
         };
@@ -90,7 +93,7 @@ impl Machine {
         };
         let target = Target {
             path: "base".into(),
-            format: formats[sim.below(4) as usize],
+            format: formats[seed as usize % 4],
             method: if sim.chance(0.5) { Method::None } else { Method::Zlib },
             level: Some(1),
             order: if sim.chance(0.5) { ByteOrder::Little } else { ByteOrder::Big },
