@@ -19,6 +19,7 @@ use vdm_dasd::ImageError;
 use vdm_dasd::fs::RealFileSystem;
 use vdm_dasd::tools::{self, Host};
 use vdm_io::{EngineKind, Reactor, ReactorError, ReactorOptions};
+use vdm_protocol::text::escape;
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
@@ -51,8 +52,12 @@ impl Console {
 
     fn print(&self, result: &(impl Display + Serialize)) -> io::Result<()> {
         self.bar.finish_and_clear();
-        let text =
-            if self.json { serde_json::to_string_pretty(result)? } else { result.to_string() };
+        let text = if self.json {
+            serde_json::to_string_pretty(result)?
+        } else {
+            // A file name must not be able to drive the terminal.
+            result.to_string().split('\n').map(escape).collect::<Vec<_>>().join("\n")
+        };
         match writeln!(io::stdout(), "{text}") {
             // The reader has seen enough, and the work is done.
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -77,7 +82,7 @@ pub fn main() -> ExitCode {
     console.bar.finish_and_clear();
     outcome.unwrap_or_else(|failure| {
         // With standard error closed, the status is all that we can give.
-        let _ = writeln!(io::stderr(), "vdmdasd: {failure}");
+        let _ = writeln!(io::stderr(), "vdmdasd: {}", escape(&failure.to_string()));
         ExitCode::FAILURE
     })
 }
