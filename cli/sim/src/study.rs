@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use vdm_cache::predict::Extent;
 use vdm_cache::replace::Rules;
 use vdm_protocol::policy::Replacement;
 use vdm_protocol::trace::{Op, Record};
@@ -170,7 +171,7 @@ impl Survey {
         self.future.as_mut().map_or(Ok(()), |future| future.apply(step))
     }
 
-    /// Chooses the sizes, and fills in the policies that need no second pass.
+    /// Chooses the sizes, and fills in LRU and the optimum. The second pass fills in the others.
     fn finish(self, volumes: &[Volume], policies: &[PolicyName], args: &Args) -> Pool {
         let (mut pool, curve) = (self.pool, self.stack.into_curve());
         let volumes = || self.volume_ids.iter().map(|&id| &volumes[id]);
@@ -206,13 +207,15 @@ impl Survey {
 struct Replay {
     /// By the place in the study's policies, and the size.
     caches: BTreeMap<(usize, u64), engine::Cache>,
-    batch: Vec<(Step, Rules)>,
+    batch: Vec<(Step, Option<Extent>, Rules)>,
 }
 
 impl Replay {
     fn run_batch(&mut self) {
         for cache in self.caches.values_mut() {
-            self.batch.iter().for_each(|(step, rules)| cache.apply(step, *rules));
+            self.batch
+                .iter()
+                .for_each(|(step, extent, rules)| cache.apply(step, extent.as_ref(), *rules));
         }
         self.batch.clear();
     }
@@ -234,10 +237,10 @@ fn run_engine(
                 PolicyName::Adaptive => Some(Replacement::Adaptive),
                 PolicyName::Classic => Some(Replacement::Classic),
             };
-            // A cache that never evicts is the same under every policy, so LRU's figure stands.
-            for &buffers in pool.sizes.iter().filter(|&&size| size < pool.footprint_buffers) {
-                let cache = engine::Cache::new(buffers as u32, replacement);
-                replay.caches.insert((index, buffers), cache);
+            for &buffers in &pool.sizes {
+                // Buffers beyond what the pool uses would change nothing.
+                let useful = buffers.min(pool.footprint_buffers) as u32;
+                replay.caches.insert((index, buffers), engine::Cache::new(useful, replacement));
             }
         }
     }
@@ -245,14 +248,16 @@ fn run_engine(
         return Ok(());
     }
     let mut requests = 0;
-    traces.replay("simulating", |_, volume, record| {
+    traces.replay("simulating", |volumes, volume, record| {
         requests += 1;
         let Some(Some(place)) = placements.get(usize::from(volume)) else { return Ok(()) };
         for (pool, replay) in pools.iter().zip(&mut replays) {
             let step = place.step(volume, record, pool.block_bytes, requests > args.warm_up);
-            replay
-                .batch
-                .extend(step.filter(|_| pool.number == place.pool).map(|s| (s, place.rules)));
+            let Some(step) = step.filter(|_| pool.number == place.pool) else { continue };
+            let bytes = record.offset_bytes..record.offset_bytes + record.length_bytes;
+            let is_own = volumes[usize::from(volume)].header.is_some();
+            let extent = is_own.then(|| Extent::new(volume, bytes, pool.block_bytes));
+            replay.batch.push((step, extent, place.rules));
             if replay.batch.len() == BATCH_REQUESTS {
                 replay.run_batch();
             }

@@ -112,7 +112,11 @@ impl Stack {
     fn take_step(&mut self, step: &Step) {
         let hit = Some(step.action).filter(|&action| step.counted && action != Action::Reread);
         if matches!(step.action, Action::WriteAround | Action::Discard) {
-            self.last_use.forget(step.keys.clone(), |stamp| self.events.push(Event::Freed(stamp)));
+            let hit = hit.filter(|&action| action == Action::WriteAround);
+            self.last_use.forget(step.keys.clone(), |stamp| {
+                self.events.extend(hit.map(|action| Event::Seen(stamp, action)));
+                self.events.push(Event::Freed(stamp));
+            });
             return;
         }
         for key in step.keys.clone() {

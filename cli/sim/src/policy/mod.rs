@@ -38,7 +38,7 @@ pub enum Action {
     Reread,
     /// Hits if it can, and takes no buffer.
     ReadAround,
-    /// Misses, and frees the buffer.
+    /// Hits if it can, and frees the buffer.
     WriteAround,
     /// Frees the buffer, and is no access.
     Discard,
@@ -105,7 +105,10 @@ mod tests {
         let (mut cache, mut hits) = (Vec::new(), Tally::default());
         for (index, &(key, step)) in accesses.iter().enumerate() {
             let hit = cache.contains(&key);
-            let can_hit = matches!(step.action, Action::Read | Action::Write | Action::ReadAround);
+            let can_hit = matches!(
+                step.action,
+                Action::Read | Action::Write | Action::ReadAround | Action::WriteAround
+            );
             hits.add(step.action, u64::from(hit && can_hit && step.counted));
             if step.action != Action::ReadAround {
                 cache.retain(|&other| other != key);

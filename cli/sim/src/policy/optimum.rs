@@ -22,7 +22,7 @@ pub struct Future {
 
 impl Future {
     pub fn apply(&mut self, step: &Step) -> Result<(), SimError> {
-        if matches!(step.action, Action::WriteAround | Action::Discard) {
+        if step.action == Action::Discard {
             self.last_use.forget(step.keys.clone(), drop);
             return Ok(());
         }
@@ -37,6 +37,9 @@ impl Future {
             }
             self.next_use.push(NEVER);
             self.actions.push(step.action);
+        }
+        if step.action == Action::WriteAround {
+            self.last_use.forget(step.keys.clone(), drop);
         }
         if !step.counted {
             self.warm_up_accesses = self.next_use.len();
@@ -57,7 +60,7 @@ impl Future {
         for (now, (&next, &action)) in (0..).zip(self.next_use.iter().zip(&self.actions)) {
             if awaited.remove(now) {
                 hits.add(action, u64::from(now as usize >= self.warm_up_accesses));
-            } else if action == Action::ReadAround {
+            } else if matches!(action, Action::ReadAround | Action::WriteAround) {
                 continue;
             } else if u64::from(awaited.len()) == buffers {
                 awaited.remove(farthest.pop().expect("each awaited use is in the heap"));

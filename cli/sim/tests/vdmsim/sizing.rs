@@ -70,7 +70,7 @@ fn our_own_trace_brings_its_policy_bypasses_and_actual_figures() {
         (Op::Read, 0, true, true),
         (Op::Read, 1, true, false),
         (Op::Read, 1, false, false),
-        (Op::Write, 1, true, false),
+        (Op::Write, 1, true, true),
         (Op::Read, 1, false, false),
         (Op::Trim, 0, false, false),
         (Op::Write, 0, false, false),
@@ -87,7 +87,7 @@ fn our_own_trace_brings_its_policy_bypasses_and_actual_figures() {
     assert_eq!(row["policy"], "classic");
     for figures in [row, &row["actual"]] {
         let got = ["buffers", "accesses", "misses", "bed_read_bytes"].map(|name| &figures[name]);
-        assert_eq!(got, [4, 8, 6, 4 * 8192]);
+        assert_eq!(got, [4, 8, 5, 4 * 8192]);
     }
     assert_eq!(bench.column("%/t --buffers 4 --no-bypass", "misses"), [3]);
 

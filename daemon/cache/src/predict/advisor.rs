@@ -73,11 +73,25 @@ impl Advisor {
     /// Notes a read or write of one block.
     #[inline]
     pub fn access(&mut self, block: u64) {
+        self.note(block, |model| model.access(block, false, Rules::default()).hit);
+    }
+
+    /// Notes one that went around the cache. It counts, as it does in the measured hit ratio.
+    #[inline]
+    pub fn bypass(&mut self, block: u64, write: bool) {
+        self.note(block, |model| match write {
+            true => model.purge(block),
+            false => model.touch(block, false, Rules::default()),
+        });
+    }
+
+    #[inline]
+    fn note(&mut self, block: u64, hits: impl Fn(&mut Model) -> bool) {
         // Multiples of the golden ratio take a nearly exact share of any run of blocks, where a
         // hash that looked random would add its own noise to every miniature.
         let rank = block.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         if rank <= self.rank_max {
-            self.sample(block, rank);
+            self.sample(rank, hits);
         }
         self.accesses += 1;
         if self.accesses.is_multiple_of(REVIEW_ACCESSES) {
@@ -110,12 +124,11 @@ impl Advisor {
         size_of_val(&self.miniatures[..]) + models.map(Model::memory_bytes).sum::<usize>()
     }
 
-    fn sample(&mut self, block: u64, rank: u64) {
-        let rules = Rules::default();
+    fn sample(&mut self, rank: u64, hits: impl Fn(&mut Model) -> bool) {
         for miniature in self.miniatures.iter_mut().take_while(|each| rank <= each.rank_max) {
             let model =
                 miniature.model.get_or_insert_with(|| Box::new(Model::new(miniature.buffers)));
-            miniature.misses += u64::from(!model.access(block, false, rules).hit);
+            miniature.misses += u64::from(!hits(model));
         }
     }
 
@@ -165,6 +178,17 @@ mod tests {
             let measured = misses as f64 / advice.accesses as f64;
             assert!((advised - measured).abs() < 0.03, "{advised} against {measured}");
         }
+    }
+
+    #[test]
+    fn a_stream_that_bypasses_counts_as_misses_and_evicts_nothing() {
+        let mut advisor = Advisor::new(4096);
+        for round in 1..=10 {
+            (0..1000).for_each(|block| advisor.access(block));
+            (0..1000).for_each(|block| advisor.bypass(round * 1000 + block, false));
+        }
+        let miss_ratio = advisor.curve().miss_ratio_at(1024 * 4096).unwrap();
+        assert!((miss_ratio - 0.55).abs() < 0.01, "{miss_ratio}");
     }
 
     #[test]

@@ -2,6 +2,8 @@
 
 mod advisor;
 mod model;
+mod requests;
 
 pub use advisor::Advisor;
 pub use model::{Access, Model};
+pub use requests::{Extent, Outcome, RequestModel};

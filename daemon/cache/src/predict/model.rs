@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::bitset::BitSet;
 use crate::replace::{Replacer, Rules, Victim, scatter};
 
 /// The key of a buffer that has been purged.
@@ -19,9 +20,10 @@ pub struct Model {
     replacer: Replacer,
     keys: Vec<u64>,
     chain_heads: Vec<u32>,
-    /// The next buffer in the same hash chain, or in the list of purged buffers.
+    /// The next buffer in the same hash chain.
     links: Vec<u32>,
-    purged_head: u32,
+    /// The lowest is reused first, as in the engine, where it decides whose place a block inherits.
+    purged: BitSet,
     ever_used: u32,
     len: u32,
 }
@@ -34,7 +36,7 @@ impl Model {
             keys: vec![0; buffers as usize],
             chain_heads: vec![0; buffers.max(1) as usize],
             links: vec![0; buffers as usize],
-            purged_head: 0,
+            purged: BitSet::new(buffers),
             ever_used: 0,
             len: 0,
         }
@@ -58,13 +60,17 @@ impl Model {
 
     /// An access that takes a buffer if it misses.
     pub fn access(&mut self, key: u64, write: bool, rules: Rules) -> Access {
+        let hit = self.touch(key, write, rules);
+        Access { hit, evicted: if hit { None } else { self.admit(key, rules) } }
+    }
+
+    /// Gives a buffer to a key that has none. Returns the key that it evicted.
+    pub(super) fn admit(&mut self, key: u64, rules: Rules) -> Option<u64> {
         debug_assert_ne!(key, NO_KEY);
-        if self.touch(key, write, rules) {
-            return Access { hit: true, evicted: None };
-        }
         let mut evicted = None;
-        let buffer = if let Some(buffer) = self.purged_head.checked_sub(1) {
-            self.purged_head = self.links[buffer as usize];
+        let buffer = if !self.purged.is_empty() {
+            let buffer = self.purged.next_from(0).expect("the set is not empty");
+            self.purged.remove(buffer);
             buffer
         } else if self.ever_used < self.capacity() {
             self.ever_used += 1;
@@ -72,7 +78,7 @@ impl Model {
         } else {
             let keys = &self.keys;
             let victim = self.replacer.evict(rules, |buffer| keys[buffer as usize], |_| true);
-            let Victim::Clean(buffer) = victim else { return Access { hit: false, evicted } };
+            let Victim::Clean(buffer) = victim else { return None };
             evicted = Some(keys[buffer as usize]);
             self.unchain(buffer);
             buffer
@@ -82,7 +88,7 @@ impl Model {
         self.links[buffer as usize] = std::mem::replace(&mut self.chain_heads[chain], buffer + 1);
         self.len += 1;
         self.replacer.insert(buffer, key, rules);
-        Access { hit: false, evicted }
+        evicted
     }
 
     /// An access that takes no buffer if it misses. Returns whether it hit.
@@ -141,7 +147,7 @@ impl Model {
         self.unchain(buffer);
         self.replacer.remove(buffer);
         self.keys[buffer as usize] = NO_KEY;
-        self.links[buffer as usize] = std::mem::replace(&mut self.purged_head, buffer + 1);
+        self.purged.insert(buffer);
     }
 }
 
