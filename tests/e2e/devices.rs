@@ -76,11 +76,16 @@ fn with_remote_bed(site: &Site) -> (Nbdkit, Daemon, Ledger) {
     (server, daemon, Ledger::new(6 * MIB))
 }
 
-/// After an outage, `recover` is all that it takes, and no answered write is lost.
-fn resumes(site: &Site, daemon: &Daemon, ledger: &Ledger) {
+/// After an outage, `recover` is all that it takes, and no write is lost in silence.
+fn resumes(site: &Site, daemon: &Daemon, ledger: &Ledger, server_died: bool) {
     daemon.admin("recover disk");
     assert_eq!(daemon.state("disk"), "up");
-    ledger.verify(daemon, "disk");
+    match daemon.connect("disk").flush() {
+        Ok(()) => ledger.verify(daemon, "disk"),
+        // Unflushed writes that went around the cache died with the server, and this says so.
+        Err(NbdError::EIO) if server_died => ledger.verify_after_crash(daemon, "disk"),
+        Err(error) => panic!("{error:?}"),
+    }
     let mut load = Load::start(daemon, "disk", ledger, 2);
     load.advance(100);
     load.finish();
@@ -99,7 +104,7 @@ fn a_bed_server_that_is_killed_seals_the_cache_until_it_is_back() {
     assert!(load.abandon().iter().all(|error| *error == NbdError::EIO));
     assert_eq!(daemon.admvdisk("recover disk").code, Some(1));
     let _server = Nbdkit::start(&site, "server", "file bed");
-    resumes(&site, &daemon, &ledger);
+    resumes(&site, &daemon, &ledger, true);
 }
 
 #[test]
@@ -116,7 +121,7 @@ fn a_bed_server_that_stalls_for_a_minute_loses_nothing() {
     server.process.signal(SIGCONT);
     load.advance(100);
     load.finish();
-    resumes(&site, &daemon, &ledger);
+    resumes(&site, &daemon, &ledger, false);
 }
 
 #[test]
