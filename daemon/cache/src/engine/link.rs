@@ -124,7 +124,7 @@ impl Engine {
         }
         let geometry =
             self.geometry(size_bytes, options.block_bytes).map_err(CacheError::format(&device))?;
-        match survey(half, None).await? {
+        match survey(half).await? {
             Contents::Something(holds) if options.force => {
                 tracing::warn!("formatting {device} destroys {holds}")
             }

@@ -195,8 +195,13 @@ impl Fed {
             );
             return Err(CacheError::UnfitFed { device, why });
         }
-        if !force && let Contents::Something(holds) = survey(half, Some(self.id)).await? {
-            return Err(CacheError::NotBlank { device, holds });
+        // The header before the catalog: a half that is named but not recognised would be refused.
+        if !Header::read(half).await.is_ok_and(|header| header.superblock.id == self.id) {
+            if !force && let Contents::Something(holds) = survey(half).await? {
+                return Err(CacheError::NotBlank { device, holds });
+            }
+            let superblock = Superblock { id: self.id, geometry: self.geometry };
+            write_header(half, &superblock).await.map_err(CacheError::device(&device))?;
         }
         let name_it = |record: &mut FedRecord| {
             let copy = CopyRecord { device: device.clone(), whole: false };
@@ -210,8 +215,6 @@ impl Fed {
             .update(|catalog| catalog.edit_fed(self.id, name_it))
             .await
             .map_err(CacheError::Save)?;
-        let superblock = Superblock { id: self.id, geometry: self.geometry };
-        write_header(half, &superblock, None).await.map_err(CacheError::device(&device))?;
         self.halves.replace([source.clone(), half.clone()].into());
         self.fill(source, half).await.map_err(CacheError::device(&device))?;
 

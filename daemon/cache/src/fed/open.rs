@@ -38,10 +38,8 @@ pub async fn is_blank(device: &dyn Device) -> Result<bool, DeviceError> {
     Ok(true)
 }
 
-/// A FED with the id `ours` counts as nothing: it is a stale half of the mirror in question.
-pub async fn survey(half: &Half, ours: Option<Uid>) -> Result<Contents, CacheError> {
+pub async fn survey(half: &Half) -> Result<Contents, CacheError> {
     let loaded = match Header::read(half).await {
-        Ok(header) if Some(header.superblock.id) == ours => return Ok(Contents::Nothing),
         // Whatever took the first page may have been put there on purpose.
         Ok(header) if header.bad_superblock == Some(Place::Superblock0) && header.has_history() => {
             return Ok(Contents::Something("other data, over what was once a FED".into()));
@@ -90,13 +88,9 @@ async fn is_unfinished(half: &Half) -> Result<bool, DeviceError> {
 }
 
 /// Each step is synced before the next, so that a power cut leaves the old FED, none, or the new one.
-pub(super) async fn write_header(
-    half: &Half,
-    superblock: &Superblock,
-    record: Option<CommitRecord>,
-) -> Result<(), DeviceError> {
+pub(super) async fn write_header(half: &Half, superblock: &Superblock) -> Result<(), DeviceError> {
     let zeroes = IoBuf::zeroed(PAGE_BYTES as usize).share();
-    let record = record.map_or(zeroes.clone(), |record| record.encode());
+    let record = CommitRecord::first(superblock).encode();
     let at = |place: Place, page: &SharedBuf| -> (ByteOffset, SharedBuf) {
         (place.range().offset(), page.clone())
     };
@@ -160,7 +154,7 @@ impl Fed {
         superblock: Superblock,
     ) -> Result<Rc<Self>, CacheError> {
         let record = CommitRecord::first(&superblock);
-        if let Err(error) = write_header(&half, &superblock, Some(record)).await {
+        if let Err(error) = write_header(&half, &superblock).await {
             half.close().await;
             return Err(CacheError::device(&half.name)(error));
         }
@@ -178,9 +172,7 @@ impl Fed {
             let _committing = self.committing.acquire(1).await;
             for half in self.halves().iter().filter(|half| half.health.get() != Health::Failed) {
                 let _confirming = half.confirming.acquire(1).await;
-                result = result.and(
-                    write_header(half, &superblock, Some(CommitRecord::first(&superblock))).await,
-                );
+                result = result.and(write_header(half, &superblock).await);
             }
         }
         self.close().await;

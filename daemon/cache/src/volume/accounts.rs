@@ -9,8 +9,9 @@ use vdm_protocol::trace::{Op, Record};
 
 use super::Volume;
 use super::mode::{Mode, Verdict};
-use crate::format::Geometry;
+use crate::format::{Geometry, Key};
 use crate::predict::{Advisor, Model};
+use crate::units::{Block, TenantId};
 
 pub type Tracer = Box<dyn Fn(Record)>;
 
@@ -107,7 +108,11 @@ impl Accounts {
 
     /// Counts what a real FED would have done with the request.
     fn run_model(&self, model: &mut Model, mode: &Mode, ticket: &Ticket) {
-        let (counters, blocks) = (&mut *self.counters.borrow_mut(), self.blocks(ticket.range));
+        // The keys of a FED's first tenant, since the history of evictions is kept by their hashes.
+        let (blocks, key) =
+            (self.blocks(ticket.range), |block| Key::new(TenantId(0), Block(block)).0);
+        let (counters, blocks) =
+            (&mut *self.counters.borrow_mut(), key(blocks.start)..key(blocks.end - 1) + 1);
         let (write, bypassed) = (ticket.op == Op::Write, ticket.verdict.bypassed);
         if matches!(ticket.op, Op::Read | Op::Write) {
             let is_hit = |&block: &u64| {

@@ -199,7 +199,10 @@ impl Volume {
         let to_sweep = match pressure {
             // A round costs a sync however short it is, so some likely victims go along.
             _ if stalled => round_buffers.div_ceil(16).saturating_sub(offsets.len()),
-            Some(_) if hurried || idle => 8 * round_buffers,
+            Some(_) if idle => 8 * round_buffers,
+            // Nothing turns clean until a round ends, so a long one would let dirty data overshoot.
+            Some(_) if hurried => (wiring.dirty_buffers() as usize / 8)
+                .clamp(round_buffers.div_ceil(8), 8 * round_buffers),
             Some(_) if offsets.is_empty() => round_buffers,
             _ => 0,
         };

@@ -1,0 +1,9 @@
+//! One behaviour a test, at real scales, judged by what the simulated devices see.
+
+mod damage;
+mod failures;
+mod policies;
+mod promises;
+mod rescue;
+mod rig;
+mod topologies;

@@ -1,0 +1,80 @@
+//! `fed check`, `dump` and `rescue`, with no engine and no catalog.
+
+use vdm_cache::CacheError;
+use vdm_cache::offline::{self, RescueOptions, RescueReport};
+use vdm_io::ByteOffset;
+use vdm_protocol::attributes::CacheState;
+
+use crate::rig::{BED_BYTES, BLOCK, Rig, block, scattered, slow};
+
+fn crashed_with_dirty_data() -> Rig {
+    let rig = Rig::without_flusher();
+    scattered(0..250).for_each(|range| rig.disk().write(range, 1));
+    rig.disk().write_flushed(block(0), 2);
+    rig.idle(1);
+    rig.machine.kill();
+    rig
+}
+
+fn rescue(rig: &Rig, bed: &str, force: bool) -> Result<RescueReport, CacheError> {
+    let options = RescueOptions { volume: None, force };
+    rig.run(offline::rescue(rig.machine.sim.runtime(), rig.device("fed"), rig.device(bed), options))
+}
+
+#[test]
+fn check_and_dump_write_nothing_and_name_a_damaged_range() {
+    let rig = crashed_with_dirty_data();
+    rig.device("fed").flip_bit(rig.find_on("fed", 2));
+    let [fed] = rig.traffic(["fed"], || {
+        let volume = rig.dump("fed").volumes.remove(0);
+        assert_eq!((&*volume.name, &*volume.bed, volume.dirty_bytes), ("disk", "bed", 251 * BLOCK));
+        let report = rig.run(offline::check(rig.device("fed"))).unwrap();
+        assert_eq!(
+            (report.is_sound(), report.damaged_dirty_ranges),
+            (false, vec!["bytes 0..4096 of disk".to_owned()])
+        );
+    });
+    assert_eq!(fed.writes, 0);
+    assert!(
+        rig.run(offline::check(rig.device("bed")))
+            .unwrap_err()
+            .to_string()
+            .contains("not formatted")
+    );
+}
+
+#[test]
+fn a_rescue_writes_dirty_data_home_and_the_daemon_can_go_on() {
+    let rig = crashed_with_dirty_data();
+    let report = rescue(&rig, "bed", false).unwrap();
+    assert_eq!((report.is_complete(), report.written_bytes), (true, 251 * BLOCK));
+    assert!(
+        rig.holds("bed", block(0), 2) && scattered(0..250).all(|range| rig.holds("bed", range, 1))
+    );
+    assert_eq!(rescue(&rig, "bed", false).unwrap().written_bytes, 0);
+    rig.crash();
+    assert_eq!((rig.disk().attributes().state, rig.disk().read(block(0))), (CacheState::Up, Ok(2)));
+}
+
+#[test]
+fn a_rescue_onto_another_device_needs_force_and_keeps_the_data_on_the_fed() {
+    let rig = crashed_with_dirty_data();
+    rig.machine.add_disk("clone", slow(BED_BYTES));
+    assert!(rescue(&rig, "clone", false).is_err() && rig.holds("clone", block(0), 0));
+    assert!(rescue(&rig, "clone", true).is_ok() && rig.holds("clone", block(0), 2));
+    rig.crash();
+    assert_eq!(rig.disk().read(block(0)), Ok(2));
+}
+
+#[test]
+fn a_damaged_table_gives_up_what_is_left_only_with_force() {
+    let rig = crashed_with_dirty_data();
+    let dump = rig.dump("fed");
+    for side in [0, dump.table_bytes / 2] {
+        // The first table page follows the two directories of eight pages.
+        rig.device("fed").poke(ByteOffset(dump.table_offset_bytes + side + 16 * BLOCK), &[0; 4096]);
+    }
+    assert!(rescue(&rig, "bed", false).is_err());
+    let report = rescue(&rig, "bed", true).unwrap();
+    assert_eq!((report.is_complete(), report.written_bytes), (false, (251 - 204) * BLOCK));
+}

@@ -1,0 +1,244 @@
+//! Shared, multiple and mirrored FEDs, and dual logging.
+
+use vdm_cache::{CacheError, LinkOptions, Loss};
+use vdm_io::sim::{DiskModel, Faults};
+use vdm_io::{ByteOffset, ByteRange};
+use vdm_protocol::attributes::{CacheState, ChildStatus};
+use vdm_protocol::policy::Flusher;
+
+use crate::rig::{BED_BYTES, Disk, FED_BYTES, Rig, block, fed, name, scattered, slow};
+
+fn sharing(rig: &Rig) -> Disk<'_> {
+    let other = rig.create("other", "bed2", slow(BED_BYTES));
+    other.link(fed("fed")).unwrap();
+    other.modify(|policy| policy.flusher_type = Flusher::None);
+    other
+}
+
+fn mirror_on(rig: &Rig, first: &str, second: &str) -> Result<(), CacheError> {
+    rig.machine.add_disk(second, DiskModel::plain(FED_BYTES));
+    rig.disk().link(LinkOptions { mirror: Some(second.into()), ..fed(first) })
+}
+
+fn statuses(rig: &Rig) -> Vec<ChildStatus> {
+    rig.disk().volume().children().iter().map(|child| child.status).collect()
+}
+
+#[test]
+fn the_buffers_of_a_missing_bed_await_recovery_while_other_volumes_run() {
+    let rig = Rig::without_flusher();
+    let other = sharing(&rig);
+    scattered(0..10).for_each(|range| other.write_flushed(range, 2));
+    let capacity = rig.disk().capacity();
+    rig.hide("bed2");
+    rig.crash();
+    rig.disk().read_all(scattered(0..2 * capacity));
+    let stats = rig.disk().volume().fed_stats(false).remove(0);
+    assert_eq!(
+        (stats.buffer_nodes_awaiting_recovery_count, stats.data_blocks_awaiting_recovery_count),
+        (10, 80)
+    );
+    assert_eq!(
+        (other.attributes().state, rig.disk().capacity()),
+        (CacheState::Down, capacity - 10)
+    );
+    rig.mend("bed2");
+    other.recover(false).unwrap();
+    assert!(scattered(0..10).all(|range| other.read(range) == Ok(2)));
+}
+
+#[test]
+fn swapped_bed_paths_keep_both_volumes_down_clean_or_dirty() {
+    let rig = Rig::without_flusher();
+    let other = sharing(&rig);
+    other.write_flushed(block(1), 2);
+    let swap = || {
+        let (first, second) = (rig.device("bed"), rig.device("bed2"));
+        rig.machine.disks.borrow_mut().extend([("bed".into(), second), ("bed2".into(), first)]);
+    };
+    rig.shut_down();
+    swap();
+    rig.boot();
+    assert_eq!([rig.disk(), other].map(|disk| disk.attributes().state), [CacheState::Down; 2]);
+    swap();
+    assert_eq!([rig.disk(), other].map(|disk| disk.recover(false)), [Ok(()), Ok(())]);
+    assert_eq!([rig.disk(), other].map(|disk| disk.read(block(1))), [Ok(0), Ok(2)]);
+}
+
+#[test]
+fn a_new_volume_never_shows_a_removed_ones_data_wherever_the_power_is_cut() {
+    for cut in 1.. {
+        let rig = Rig::without_flusher();
+        let other = sharing(&rig);
+        scattered(0..5).for_each(|range| other.write_flushed(range, 2));
+        rig.machine.add_disk("bed3", slow(BED_BYTES));
+        let engine = rig.engine();
+        rig.machine.sim.cut_after(Some(cut));
+        let finished = rig.machine.sim.run(async move {
+            engine.remove(&name("other"), true).await.unwrap();
+            engine.create(name("new"), "bed3".into(), Default::default()).await.unwrap();
+            engine.link(&name("new"), fed("fed")).await.unwrap();
+        });
+        rig.crash();
+        if rig.engine().volume(&name("new")).is_ok() {
+            assert!(
+                scattered(0..5).all(|range| rig.named("new").read(range) == Ok(0)),
+                "cut {cut}"
+            );
+        }
+        if finished.is_ok() {
+            assert_eq!(
+                rig.disk().volume().fed_stats(false)[0].buffer_nodes_awaiting_recovery_count,
+                0
+            );
+            break;
+        }
+    }
+}
+
+#[test]
+fn an_interrupted_link_can_be_repeated_without_force() {
+    for cut in 1.. {
+        let rig = Rig::empty();
+        rig.machine.add_disk("fed", DiskModel::plain(FED_BYTES));
+        rig.create("disk", "bed", slow(BED_BYTES));
+        let engine = rig.engine();
+        rig.machine.sim.cut_after(Some(cut));
+        let finished =
+            rig.machine.sim.run(async move { engine.link(&name("disk"), fed("fed")).await });
+        rig.crash();
+        let again = rig.disk().link(fed("fed"));
+        assert!(
+            matches!(again, Ok(()) | Err(CacheError::AlreadyLinked { .. })),
+            "cut {cut}: {again:?}"
+        );
+        if finished.is_ok() {
+            break;
+        }
+    }
+}
+
+#[test]
+fn link_refuses_what_it_would_destroy_and_what_cannot_work() {
+    let rig = Rig::new();
+    rig.machine.add_disk("used", DiskModel::plain(FED_BYTES)).poke(ByteOffset(1080), &[0x53, 0xef]);
+    rig.machine.add_disk("tiny", DiskModel::plain(1 << 20));
+    for (options, errno, words) in [
+        (fed("used"), 22, "not formatted for use with the cache"),
+        (fed("tiny"), 22, "too small"),
+        (fed("bed"), 16, "BED of disk"),
+        (fed("fed"), 17, "already"),
+        (fed("absent"), 2, "absent"),
+        (
+            LinkOptions { block_bytes: Some(1 << 20), force: true, ..fed("used") },
+            22,
+            "buffer size is too large",
+        ),
+        (LinkOptions { mirror: Some("used".into()), ..fed("fed") }, 22, "--force"),
+    ] {
+        let error = rig.disk().link(options).unwrap_err();
+        assert!(error.errno() == errno && error.to_string().contains(words), "{error}");
+    }
+    assert!(
+        rig.holds("used", ByteRange { start: 1080, end: 1081 }, 0x53)
+            && rig.machine.locked() == ["bed", "fed"]
+    );
+    assert_eq!(rig.disk().unlink("used", false).unwrap_err().errno(), 6);
+    assert_eq!(rig.disk().link(LinkOptions { force: true, ..fed("used") }), Ok(()));
+}
+
+#[test]
+fn a_second_fed_adds_its_room_and_the_first_keeps_its_share_warm() {
+    let rig = Rig::without_flusher();
+    let spread = || (0..200).map(|index| block(index * 41));
+    spread().for_each(|range| rig.disk().write(range, 1));
+    let capacity = rig.disk().capacity();
+    rig.machine.add_disk("second", DiskModel::plain(FED_BYTES));
+    rig.disk().link(fed("second")).unwrap();
+    assert!(rig.disk().capacity() == 2 * capacity && (70..130).contains(&rig.disk().dirty()));
+    assert!(spread().all(|range| rig.disk().read(range) == Ok(1)));
+    assert!(
+        rig.disk()
+            .volume()
+            .fed_stats(false)
+            .iter()
+            .all(|fed| fed.allocated_buffer_nodes_count > 70)
+    );
+}
+
+#[test]
+fn a_mirror_survives_the_loss_of_either_half_and_fills_a_replacement() {
+    for (lost, kept) in [("fed", "mirror"), ("mirror", "fed")] {
+        let rig = Rig::without_flusher();
+        rig.disk().write_flushed(block(1), 1);
+        mirror_on(&rig, "fed", "mirror").unwrap();
+        rig.break_device(lost, Faults::dead());
+        rig.disk().write_flushed(block(2), 2);
+        assert!(statuses(&rig).contains(&ChildStatus::Failed));
+        mirror_on(&rig, kept, "spare").unwrap();
+        assert_eq!(statuses(&rig), [ChildStatus::Present; 3]);
+        rig.hide(kept);
+        rig.crash();
+        assert_eq!([1, 2].map(|number| rig.disk().read(block(number))), [Ok(1), Ok(2)]);
+    }
+}
+
+#[test]
+fn a_stale_half_is_never_served_alone() {
+    let rig = Rig::without_flusher();
+    mirror_on(&rig, "fed", "mirror").unwrap();
+    rig.break_device("fed", Faults::dead());
+    rig.disk().write_flushed(block(1), 1);
+    rig.mend("fed");
+    rig.hide("mirror");
+    rig.crash();
+    assert_eq!(rig.disk().attributes().state, CacheState::Down);
+    rig.mend("mirror");
+    rig.disk().recover(false).unwrap();
+    assert_eq!(rig.disk().unlink("mirror", false), Ok(Loss::NOTHING));
+    rig.crash();
+    assert_eq!((rig.disk().read(block(1)), statuses(&rig).len()), (Ok(1), 2));
+}
+
+#[test]
+fn a_dual_logged_volume_is_identical_through_a_crash_and_either_copy_stands_in() {
+    let whole = ByteRange { start: 0, end: 4 << 20 };
+    for lost in ["bed", "copy"] {
+        let rig = Rig::on(slow(whole.end), DiskModel::plain(FED_BYTES));
+        rig.machine.add_disk("copy", slow(whole.end));
+        rig.disk().write_flushed(block(1000), 3);
+        rig.disk().start_writers(1000);
+        rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await)
+            .unwrap();
+        rig.idle(500);
+        rig.crash();
+        rig.disk().recover(false).unwrap();
+        rig.disk().drain().unwrap();
+        assert!(*rig.device("bed").peek(whole) == *rig.device("copy").peek(whole));
+        rig.hide(lost);
+        rig.crash();
+        assert_eq!(rig.disk().read(block(1000)), Ok(3));
+        rig.disk().write_flushed(block(1000), 4);
+        rig.disk().drain().unwrap();
+        rig.mend(lost);
+        rig.disk().recover(false).unwrap();
+        assert!(rig.holds(lost, block(1000), 4));
+    }
+}
+
+#[test]
+fn a_volume_is_rebuilt_from_its_feds_when_the_state_directory_is_lost() {
+    let rig = Rig::without_flusher();
+    rig.machine.add_disk("second", DiskModel::plain(FED_BYTES));
+    rig.disk().link(fed("second")).unwrap();
+    (0..50).for_each(|index| rig.disk().write_flushed(block(index * 41), 1));
+    rig.machine.catalog.take();
+    rig.crash();
+    let reclaim = |feds: &[&str]| {
+        let feds: Vec<_> = feds.iter().map(|fed| fed.to_string()).collect();
+        rig.admin(async move |engine| engine.reclaim(&name("disk"), "bed", &feds).await)
+    };
+    assert!(reclaim(&["fed"]).is_err());
+    assert_eq!(reclaim(&["second", "fed"]), Ok(true));
+    assert!((0..50).all(|index| rig.disk().read(block(index * 41)) == Ok(1)));
+}
