@@ -75,7 +75,7 @@ impl Engine {
         }
         drop(topology);
         if let Some(mirror) = &options.mirror
-            && let Err(error) = fed.mirror_on(mirror, options.force).await
+            && let Err(error) = fed.mirror_on(mirror, true, options.force).await
         {
             if !was_linked {
                 // Whoever asks for a mirrored FED does not want the data on a single one.

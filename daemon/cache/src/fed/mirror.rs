@@ -106,20 +106,26 @@ async fn copy_metadata(geometry: &Geometry, from: &Half, to: &Half) -> Result<()
 }
 
 impl Fed {
-    /// Reopens and fills the half, if any, that the catalog names but that is not working.
+    /// Reopens and fills the half, if any, that the catalog names but that is not working. A
+    /// missing file is not made again: its file system may merely be unmounted.
     pub async fn refill(self: &Rc<Self>) -> Result<(), CacheError> {
         let is_working = |copy: &&CopyRecord| {
             self.halves().iter().any(|half| half.name == copy.device && half.is_whole())
         };
         let record = self.context.registry.get().fed(self.id).cloned();
         match record.iter().flat_map(|record| &record.halves).find(|copy| !is_working(copy)) {
-            Some(copy) => self.mirror_on(&copy.device, false).await,
+            Some(copy) => self.mirror_on(&copy.device, false, false).await,
             None => Ok(()),
         }
     }
 
     /// Makes `device` the second half, in place of any that is not whole, while I/O goes on.
-    pub async fn mirror_on(self: &Rc<Self>, device: &str, force: bool) -> Result<(), CacheError> {
+    pub async fn mirror_on(
+        self: &Rc<Self>,
+        device: &str,
+        create: bool,
+        force: bool,
+    ) -> Result<(), CacheError> {
         let _resynchronising = self.resynchronising.acquire(1).await;
         self.check().map_err(CacheError::device(&self.name()))?;
         let source = self.first_whole_half();
@@ -133,8 +139,13 @@ impl Fed {
             }
             _ => self.keep_only(&source).await,
         }
-        let half = Half::open(&self.context, device, Some(self.geometry.size_bytes), Rc::default())
-            .await?;
+        let half = Half::open(
+            &self.context,
+            device,
+            create.then_some(self.geometry.size_bytes),
+            Rc::default(),
+        )
+        .await?;
         let result = self.enlist(&source, &half, force).await;
         if result.is_err() && !half.is_whole() {
             half.health.set(Health::Failed);

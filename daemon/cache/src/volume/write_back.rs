@@ -123,7 +123,8 @@ impl Volume {
             let span = ByteRange { start: run[0], end: block_end(run[run.len() - 1]) }
                 .intersect(self.whole());
             let _budget = in_flight.acquire(span.bytes()).await;
-            if self.is_up() && matches!(self.write_run(&round, run, span).await, Err(Fault::Fed)) {
+            let may_go_on = self.is_up() && !self.stopping.get();
+            if may_go_on && matches!(self.write_run(&round, run, span).await, Err(Fault::Fed)) {
                 self.fail_over().await;
             }
         };
