@@ -11,7 +11,7 @@ use super::table::Shortage;
 use super::tenant::Standing;
 use crate::format::{Entry, Key, data_checksum};
 use crate::replace::Rules;
-use crate::units::{Slot, TenantId};
+use crate::units::{Block, Slot, TenantId};
 
 /// How often one block waits for a buffer before its write goes around the cache instead.
 const STALLS_MAX: u32 = 16;
@@ -243,40 +243,56 @@ impl Fed {
         blocks: &Blocks,
         rules: Rules,
     ) -> Result<(), StoreError> {
-        let block_bytes = self.geometry.bytes(1);
-        let whole = blocks.valid.align_out(block_bytes);
+        let first = self.geometry.block_at(blocks.valid.start).0;
+        let valid_of = |place: usize| {
+            self.geometry.block_range(Block(first + place as u64)).intersect(blocks.valid)
+        };
+        self.store_each(tenant, &blocks.data, valid_of, blocks.freshness, rules).await.1
+    }
+
+    /// [`Fed::store`] for any blocks: `valid_of` says where each one in `data` belongs. They become
+    /// current in order. Also returns how many did.
+    pub async fn store_each(
+        &self,
+        tenant: TenantId,
+        data: &SharedBuf,
+        valid_of: impl Fn(usize) -> ByteRange,
+        freshness: Freshness,
+        rules: Rules,
+    ) -> (usize, Result<(), StoreError>) {
+        let block_bytes = self.geometry.block_bytes as usize;
         // Half of the spare slots can always be had by committing.
-        let batch_bytes = self.geometry.bytes(self.geometry.spare_slots() / 2);
-        let mut rest = whole;
-        while !rest.is_empty() {
-            let batch = ByteRange::at(rest.offset(), rest.bytes().min(batch_bytes));
-            rest.start = batch.end;
-            let data = blocks.data.slice(batch.within(whole));
-            let mut slots =
-                self.take_slots((batch.bytes() / block_bytes) as u32).await?.into_iter();
-            let mut result =
-                self.write_slots(slots.as_slice(), &data).await.or(Err(StoreError::Failed));
-            for (block, slot) in self.geometry.blocks(batch).zip(&mut slots) {
+        let batch_blocks = self.geometry.spare_slots() as usize / 2;
+        let (mut stored, mut result) = (0, Ok(()));
+        while stored * block_bytes < data.len() && result.is_ok() {
+            let batch_end = data.len().min((stored + batch_blocks) * block_bytes);
+            let batch = data.slice(stored * block_bytes..batch_end);
+            let slots = match self.take_slots((batch.len() / block_bytes) as u32).await {
+                Ok(slots) => slots,
+                Err(error) => return (stored, Err(error)),
+            };
+            result = self.write_slots(&slots, &batch).await.or(Err(StoreError::Failed));
+            for (block, slot) in batch.chunks(block_bytes).zip(slots) {
                 if result.is_ok() {
-                    let range = self.geometry.block_range(block);
+                    let valid = valid_of(stored);
                     let entry = Entry {
-                        key: Key::new(tenant, block),
-                        dirty: blocks.freshness == Freshness::Dirty,
+                        key: Key::new(tenant, self.geometry.block_at(valid.start)),
+                        dirty: freshness == Freshness::Dirty,
                         slot,
-                        checksum: data_checksum(&data[range.within(batch)]),
-                        valid: range.intersect(blocks.valid),
+                        checksum: data_checksum(block),
+                        valid,
                     };
-                    result = self.install(entry, blocks.freshness, rules).await;
+                    result = self.install(entry, freshness, rules).await;
                 }
-                if result.is_err() {
-                    self.table.borrow_mut().slots.put_back(slot);
+                match result {
+                    Ok(()) => stored += 1,
+                    Err(_) => self.table.borrow_mut().slots.put_back(slot),
                 }
             }
             self.wake.notify();
             self.progress.notify();
-            result?;
         }
-        Ok(())
+        (stored, result)
     }
 
     async fn take_slots(&self, count: u32) -> Result<Vec<Slot>, StoreError> {

@@ -61,6 +61,24 @@ impl RangeLock {
 
     pub async fn lock(&self, range: ByteRange, access: Access) -> RangeGuard {
         let guard = self.enqueue(range, access);
+        self.granted(&guard).await;
+        guard
+    }
+
+    /// Locks ranges that do not overlap. They all join the queue at once, so callers cannot deadlock.
+    pub async fn lock_all(
+        &self,
+        ranges: impl Iterator<Item = ByteRange>,
+        access: Access,
+    ) -> Vec<RangeGuard> {
+        let guards: Vec<_> = ranges.map(|range| self.enqueue(range, access)).collect();
+        for guard in &guards {
+            self.granted(guard).await;
+        }
+        guards
+    }
+
+    async fn granted(&self, guard: &RangeGuard) {
         if guard.contended {
             poll_fn(|context| {
                 let mut queue = self.0.borrow_mut();
@@ -74,7 +92,6 @@ impl RangeLock {
             })
             .await;
         }
-        guard
     }
 
     fn enqueue(&self, range: ByteRange, access: Access) -> RangeGuard {
