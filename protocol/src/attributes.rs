@@ -3,6 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::lists::ListStats;
 use crate::name::VolumeName;
 use crate::policy::{Policy, RunType};
 
@@ -79,6 +80,9 @@ pub struct Attributes {
     pub occupancy: Occupancy,
     #[serde(flatten)]
     pub policy: Policy,
+    /// `None` unless it has write-list connections, or blocks that they changed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub write_lists: Option<ListStats>,
 }
 
 /// One volume's part in a FED's statistics.

@@ -5,6 +5,7 @@
 pub mod attributes;
 pub mod client;
 pub mod control;
+pub mod lists;
 pub mod name;
 pub mod nbd;
 pub mod policy;

@@ -71,6 +71,7 @@ pub fn snapshot(volume: &str, steps: u64) -> Snapshot {
             ..Occupancy::default()
         },
         policy: Policy::default(),
+        write_lists: None,
     };
     Snapshot { attributes, feds: vec![fed], usage }
 }

@@ -1,6 +1,7 @@
 //! The sections of a volume's report that both programs print.
 
 use vdm_protocol::attributes::{FedStats, RequestUsage};
+use vdm_protocol::lists::ListStats;
 use vdm_protocol::text::escape;
 
 use crate::show::{count, duration, percent, share, size, word};
@@ -33,8 +34,26 @@ pub fn statistics(snapshot: &Snapshot) -> Vec<String> {
     if snapshot.attributes.cached {
         sections.extend([hits(snapshot), occupancy(snapshot)]);
     }
+    sections.extend(snapshot.attributes.write_lists.iter().map(write_lists));
     sections.extend(snapshot.feds.iter().map(fed));
     sections
+}
+
+fn write_lists(stats: &ListStats) -> String {
+    let (connections, copies) = (count(stats.connection_count), count(stats.registration_count));
+    let summary = format!("write lists: {connections} connections, {copies} registered copies");
+    if stats.storage_classes.is_empty() {
+        return summary;
+    }
+    let mut table = Table::new(["CLASS", ">NUMBER", ">CHANGED"]);
+    for (kind, classes) in
+        [("storage", &stats.storage_classes), ("cast-out", &stats.cast_out_classes)]
+    {
+        for class in classes {
+            row!(table, kind, class.class, count(class.changed_count.into()));
+        }
+    }
+    format!("{summary}\n{table}")
 }
 
 fn requests(Snapshot { usage, .. }: &Snapshot) -> String {

@@ -13,6 +13,7 @@ mod error;
 mod fed;
 pub mod format;
 mod host;
+pub mod lists;
 mod metadata;
 mod meter;
 pub mod offline;

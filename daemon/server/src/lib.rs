@@ -12,6 +12,7 @@ mod control;
 mod demo;
 mod exports;
 mod lifecycle;
+mod lists;
 mod log;
 mod metrics;
 pub mod nbd;

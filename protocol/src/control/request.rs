@@ -129,6 +129,8 @@ requests! {
     29 TraceStatus { name: VolumeName }
     /// `Reply::Advice`.
     30 GetAdvice { name: VolumeName }
+    /// After its reply the connection speaks [`crate::lists`]. The export's rules say who may.
+    31 ConnectLists { name: VolumeName, slots: u32, duplex: Option<VolumeName> }
 }
 
 impl Request {
@@ -151,7 +153,8 @@ impl Request {
             | Self::ListFeds {}
             | Self::ShadowList { .. }
             | Self::TraceStatus { .. }
-            | Self::GetAdvice { .. } => false,
+            | Self::GetAdvice { .. }
+            | Self::ConnectLists { .. } => false,
             _ => true,
         }
     }

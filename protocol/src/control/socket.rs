@@ -58,7 +58,7 @@ pub fn receive(stream: &UnixStream, body_bytes_max: usize) -> Result<Packet, Rec
     Ok(Packet { header, body, descriptor })
 }
 
-fn fill(
+pub(crate) fn fill(
     stream: &UnixStream,
     mut out: &mut [u8],
     descriptor: &mut Option<OwnedFd>,

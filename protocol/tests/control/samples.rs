@@ -55,6 +55,7 @@ pub fn requests() -> Vec<Request> {
         Request::TraceStop { name: db() },
         Request::TraceStatus { name: db() },
         Request::GetAdvice { name: db() },
+        Request::ConnectLists { name: db(), slots: 16, duplex: None },
     ]
 }
 
@@ -94,6 +95,7 @@ pub fn replies() -> Vec<Reply> {
             counters: Counters { read_count: u64::MAX, ..Counters::default() },
             occupancy: Occupancy::default(),
             policy: Policy::default(),
+            write_lists: None,
         }),
         Reply::Children(vec![Child {
             child_type: ChildType::Fed,

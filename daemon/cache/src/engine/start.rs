@@ -52,6 +52,7 @@ impl Engine {
         volume.busy_state.set(Some(CacheState::Recovering));
         volume.task.replace(Some(("recovering", meter.clone())));
         let earlier = volume.fault.borrow().as_ref().map_or(CacheState::Down, |(state, _)| *state);
+        volume.invalidate_all_copies();
         self.detach(volume).await;
         let result = self.attach(volume, force, &meter).await;
         volume.fault.replace(result.as_ref().err().map(|error| {
@@ -73,6 +74,7 @@ impl Engine {
     /// Ends the volume for good. An error says that not every answered write is durable.
     pub(super) async fn stop(&self, volume: &Volume) -> Result<(), CacheError> {
         volume.stopping.set(true);
+        volume.revoke_lists();
         volume.stop_write_back();
         let _requests = volume.hold_requests().await;
         let _working = volume.bed_work.acquire(1).await;
@@ -156,6 +158,7 @@ impl Engine {
             volume.notice.replace(notice.into());
         }
         volume.wiring.replace(Some(Rc::new(wiring)));
+        volume.review_classes(volume.whole());
         self.describe_on_feds(volume);
         Ok(())
     }

@@ -103,6 +103,9 @@ impl Engine {
         if loss != Loss::NOTHING && !discard_dirty {
             return Err(volume.up().err().unwrap_or(CacheError::Stopping));
         }
+        if loss != Loss::NOTHING {
+            volume.invalidate_all_copies();
+        }
         let stripe_bytes_min = self.context.tuning.stripe_bytes;
         volume
             .save(|catalog| {
@@ -132,6 +135,7 @@ impl Engine {
                 wiring.layout.stripe_bytes = stripe_bytes_min;
             }
         });
+        volume.review_classes(volume.whole());
         if link.dropped_out {
             volume.notice.take();
         }

@@ -141,6 +141,9 @@ impl Volume {
             let purged = seat.fed.purge(seat.tenant, range, |entry| entry.dirty == dirty).await;
             self.accounts.counters.borrow_mut().write_purge_count += purged;
         }
+        if dirty {
+            self.review_classes(range);
+        }
     }
 
     pub(crate) fn seal_bed(&self, action: &str, error: &DeviceError) {

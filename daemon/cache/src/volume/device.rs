@@ -158,25 +158,31 @@ impl Volume {
 
     async fn discard(&self, range: ByteRange, operation: Operation<'_>) -> Result<(), DeviceError> {
         let _blocks = self.lock(range, Access::Exclusive).await;
+        self.invalidate_copies(range);
         self.with_failover(true, async |wiring| self.go_around(wiring, range, operation, 0).await)
             .await
     }
 
     async fn flush(&self) -> Result<(), DeviceError> {
         let _running = self.requests.lock(NO_BLOCKS, Access::Shared).await;
-        self.with_failover(false, async |wiring| {
-            // A dirty buffer is dropped only after the BED is synced, so these two need no order.
-            let (bed, feds) = join(wiring.bed.sync_owed(), wiring.commit()).await;
-            bed.inspect_err(|error| self.seal_bed("sync", error))?;
-            feds.or(Err(Fault::Fed))
-        })
-        .await?;
+        self.sync_devices().await?;
         match self.lost_writes.take() {
             true => Err(DeviceError::Io(
                 "a device failed and lost writes made since the last flush".into(),
             )),
             false => Ok(()),
         }
+    }
+
+    /// Makes completed writes durable. The caller holds some part of `requests`.
+    pub(super) async fn sync_devices(&self) -> Result<(), DeviceError> {
+        self.with_failover(false, async |wiring| {
+            // A dirty buffer is dropped only after the BED is synced, so these two need no order.
+            let (bed, feds) = join(wiring.bed.sync_owed(), wiring.commit()).await;
+            bed.inspect_err(|error| self.seal_bed("sync", error))?;
+            feds.or(Err(Fault::Fed))
+        })
+        .await
     }
 
     async fn block_status(&self, mut range: ByteRange) -> Result<Vec<Extent>, DeviceError> {

@@ -237,6 +237,9 @@ impl Volume {
             }
         };
         let wiring = self.up()?;
+        if change == Change::Around {
+            self.invalidate_all_copies();
+        }
         let result = work(&wiring).await;
         if change == Change::Around {
             self.purge(&wiring, self.whole(), false).await;

@@ -13,6 +13,7 @@ mod around;
 mod bed;
 mod device;
 mod flusher;
+mod hold;
 mod keeper;
 mod mode;
 mod read;
@@ -30,6 +31,7 @@ use accounts::Accounts;
 pub(crate) use bed::Bed;
 use flusher::Pacing;
 use futures_util::{StreamExt, stream};
+pub(crate) use hold::{Hold, Store, gather};
 pub use keeper::BedContents;
 use mode::Mode;
 use streams::Streams;
@@ -45,6 +47,7 @@ use crate::CacheError;
 use crate::catalog::VolumeRecord;
 use crate::fed::{EVERYTHING, Fed, Standing};
 use crate::host::Context;
+use crate::lists::Lists;
 use crate::metadata::MetadataMap;
 use crate::meter::Meter;
 use crate::units::Uid;
@@ -88,6 +91,8 @@ pub struct Volume {
     metadata: RefCell<MetadataMap>,
     pacing: Pacing,
     accounts: Accounts,
+    /// `None` unless write lists are in use.
+    pub(crate) lists: RefCell<Option<Rc<Lists>>>,
     pub(crate) task: RefCell<Option<(&'static str, Rc<Meter>)>>,
 }
 
@@ -147,6 +152,7 @@ impl Volume {
             metadata: RefCell::default(),
             pacing: Pacing::default(),
             accounts: Accounts::default(),
+            lists: RefCell::default(),
             task: RefCell::default(),
         });
         context.runtime.spawn(volume.clone().flush_in_background());
@@ -227,6 +233,7 @@ impl Volume {
     /// Stops changes to the volume until `recover`. The first reason stays, unless the new one
     /// forbids more.
     pub(crate) fn seal(&self, state: CacheState, reason: String) {
+        self.invalidate_all_copies();
         let replaceable = |old| old == CacheState::SealedBedFailed && state != old;
         if self.fault.borrow().as_ref().is_none_or(|(old, _)| replaceable(*old)) {
             tracing::error!("volume {} is sealed: {reason}", self.name());

@@ -104,6 +104,18 @@ impl Volume {
         let fill =
             may_fill && mode.caching && self.wiring().is_some_and(|wiring| wiring.lacks_any(range));
         let _blocks = self.lock(range, if fill { Access::Exclusive } else { Access::Shared }).await;
+        self.read_locked(&mode, range, buf, fill, tally).await
+    }
+
+    /// The caller holds the range, and to `fill` it, exclusively.
+    pub(super) async fn read_locked(
+        &self,
+        mode: &Mode,
+        range: ByteRange,
+        buf: IoBuf,
+        fill: bool,
+        tally: &Tally,
+    ) -> Result<IoBuf, DeviceError> {
         let mut buf = Some(buf);
         self.with_failover(false, async |wiring| {
             let mut out = buf.take().unwrap_or_else(|| IoBuf::recycled(range.bytes() as usize));
@@ -114,8 +126,8 @@ impl Volume {
             let mut rest = &mut out[..];
             let read = |segment: ByteRange| {
                 let out = rest.split_off_mut(..segment.bytes() as usize).expect("segments add up");
-                let fill = fill && self.is_up() && self.admits(wiring, &mode, segment);
-                self.read_segment(wiring, &mode, segment, out, fill, tally)
+                let fill = fill && self.is_up() && self.admits(wiring, mode, segment);
+                self.read_segment(wiring, mode, segment, out, fill, tally)
             };
             run_all(wiring.segments(range, mode.policy.cache_only_meta_data), read)
                 .await

@@ -50,6 +50,7 @@ impl Volume {
             counters: *self.accounts.counters.borrow(),
             occupancy: self.occupancy(),
             policy: mode.policy.clone(),
+            write_lists: self.list_stats(),
         };
         if reset {
             self.accounts.counters.take();

@@ -28,6 +28,7 @@ impl Volume {
         let (wiring, mode) = (self.wiring.borrow(), self.mode.borrow());
         let Some(wiring) = wiring.as_deref() else { return false };
         let Some(seat) = wiring.home(range.start) else { return false };
+        self.invalidate_copies(range);
         ticket.verdict = self.judge(&mode, range, true);
         let is_plain = !ticket.verdict.bypassed
             && (range.start | range.end) & (seat.block_bytes() - 1) == 0
@@ -52,7 +53,7 @@ impl Volume {
     }
 
     #[inline]
-    fn may_dirty(&self, seat: &Seat, mode: &Mode) -> bool {
+    pub(super) fn may_dirty(&self, seat: &Seat, mode: &Mode) -> bool {
         mode.writes_back() && !seat.fed.volatile && self.pacing.drains.get() == 0
     }
 
@@ -62,8 +63,21 @@ impl Volume {
         range: ByteRange,
         data: &SharedBuf,
     ) -> Result<(), DeviceError> {
-        let (mode, verdict) = (self.mode(), ticket.verdict);
+        let mode = self.mode();
         let _blocks = self.lock(range, Access::Exclusive).await;
+        self.invalidate_copies(range);
+        self.write_locked(&mode, ticket, range, data).await
+    }
+
+    /// The caller holds the range exclusively.
+    pub(super) async fn write_locked(
+        &self,
+        mode: &Mode,
+        ticket: &Ticket,
+        range: ByteRange,
+        data: &SharedBuf,
+    ) -> Result<(), DeviceError> {
+        let verdict = ticket.verdict;
         self.with_failover(true, async |wiring| {
             // Going around a dirty buffer costs a sync of the BED, which is more than a stream saves.
             let bypassed =
@@ -71,7 +85,7 @@ impl Volume {
             let segments = wiring.segments(range, mode.policy.cache_only_meta_data);
             if bypassed || !mode.caching || wiring.seats().next().is_none() {
                 segments.for_each(|segment| {
-                    _ = self.touch_for_write(wiring, &mode, segment, &ticket.tally)
+                    _ = self.touch_for_write(wiring, mode, segment, &ticket.tally)
                 });
                 let ahead_bytes = verdict.stream_bytes.unwrap_or(0).min(AHEAD_BYTES_MAX);
                 return Box::pin(self.go_around(
@@ -85,7 +99,7 @@ impl Volume {
             run_all(segments, |segment| {
                 self.write_segment(
                     wiring,
-                    &mode,
+                    mode,
                     segment,
                     data.slice(segment.within(range)),
                     &ticket.tally,

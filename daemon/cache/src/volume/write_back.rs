@@ -216,6 +216,7 @@ impl Volume {
                 }
                 seat.fed.wake.notify();
             }
+            batch.iter().for_each(|(_, entry)| self.review_classes(entry.valid));
             self.context.runtime.yield_now().await;
         }
         self.wake.notify();

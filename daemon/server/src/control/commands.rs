@@ -40,6 +40,7 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
     let done = |()| Reply::Done;
     match request {
         Request::Info {} => Ok(Reply::Info(service.info.clone())),
+        Request::ConnectLists { .. } => unreachable!("the connection has been handed over"),
         Request::List {} => Ok(Reply::Volumes(volumes.names())),
         Request::ListFeds {} => Ok(list_feds(volumes).await),
         Request::GetAttributes { name, flags } => {

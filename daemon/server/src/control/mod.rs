@@ -15,6 +15,7 @@ use vdm_io::{Peer, Stream};
 use vdm_protocol::control::socket::{self, Packet, ReceiveError};
 use vdm_protocol::control::{Failure, HEADER_BYTES, Header, REQUEST_BYTES_MAX, Reply, Request};
 
+use crate::lists::{self, Application};
 use crate::service::Service;
 use crate::sockets::Socket;
 use crate::volumes::VolumeError;
@@ -53,10 +54,17 @@ struct Connection {
 
 impl Connection {
     /// Nothing watches the socket while a request runs, so it goes on if its client leaves.
-    async fn converse(&self) {
+    async fn converse(self) {
         loop {
             let reply = match self.promptly(self.receive()).await {
-                Some(Ok(packet)) => self.answer(packet).await,
+                Some(Ok(packet)) => match Request::decode(&packet.header, &packet.body) {
+                    Ok(Request::ConnectLists { name, slots, duplex }) => {
+                        let application = Application { peer: self.peer, name, slots, duplex };
+                        return lists::admit(&self.service, self.stream, application).await;
+                    }
+                    Ok(request) => self.answer(request, packet).await,
+                    Err(error) => Err(error.into()),
+                },
                 Some(Err(ReceiveError::Header(error))) => {
                     // There is no telling where the next packet starts.
                     self.send(&Failure::from(error).encode()).await;
@@ -73,8 +81,7 @@ impl Connection {
         }
     }
 
-    async fn answer(&self, packet: Packet) -> Result<Reply, Failure> {
-        let request = Request::decode(&packet.header, &packet.body)?;
+    async fn answer(&self, request: Request, packet: Packet) -> Result<Reply, Failure> {
         if !request.needs_privilege() {
             return Ok(commands::run(&self.service, request, None).await?);
         } else if !self.privileged {

@@ -16,7 +16,7 @@ pub struct Access {
 }
 
 impl Access {
-    pub(super) fn admits(&self, peer: Peer, certificate: Option<&PeerCertificate>) -> bool {
+    pub(crate) fn admits(&self, peer: Peer, certificate: Option<&PeerCertificate>) -> bool {
         self.allow.is_empty() || self.allow.iter().any(|rule| rule.matches(peer, certificate))
     }
 }

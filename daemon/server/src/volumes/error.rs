@@ -22,7 +22,9 @@ pub enum VolumeError {
     UnknownFed(String),
     #[error("{device} could mean any of {}; name one of those", .candidates.join(", "))]
     Ambiguous { device: String, candidates: Vec<String> },
-    #[error("volume {volume} has {connections} NBD connection(s); disconnect its clients first")]
+    #[error(
+        "volume {volume} has {connections} NBD or write-list connection(s); disconnect its clients first"
+    )]
     Connected { volume: VolumeName, connections: usize },
     #[error("volume {0} is being removed")]
     BeingRemoved(VolumeName),

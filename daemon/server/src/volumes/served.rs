@@ -103,13 +103,8 @@ impl Served {
     }
 
     fn serve(self: &Rc<Self>, session: Session) {
-        let (stop, stopped) = oneshot::channel();
-        let id = self.connections.borrow().last_key_value().map_or(0, |(last, _)| last + 1);
-        self.connections
-            .borrow_mut()
-            .insert(id, Connection { stop: Some(stop), resumable: session.resumable() });
         let served = self.clone();
-        self.reactor.spawn(async move {
+        self.keep(session.resumable(), async move |stopped| {
             let peer = session.peer().to_string();
             let device: Rc<dyn Device> = served.volume.clone();
             let stop = async { stopped.await.unwrap_or(Stop::Close) };
@@ -117,6 +112,21 @@ impl Served {
                 Ok(paused) => served.paused.borrow_mut().extend(paused),
                 Err(error) => tracing::warn!("volume {}: {peer}: {error}", served.volume.name()),
             }
+        });
+    }
+
+    /// Runs a connection in the background. It must end soon after it is told to stop.
+    pub fn keep(
+        self: &Rc<Self>,
+        resumable: bool,
+        connection: impl AsyncFnOnce(oneshot::Receiver<Stop>) + 'static,
+    ) {
+        let (stop, stopped) = oneshot::channel();
+        let id = self.connections.borrow().last_key_value().map_or(0, |(last, _)| last + 1);
+        self.connections.borrow_mut().insert(id, Connection { stop: Some(stop), resumable });
+        let served = self.clone();
+        self.reactor.spawn(async move {
+            connection(stopped).await;
             served.connections.borrow_mut().remove(&id);
             served.connection_ended.notify();
         });
