@@ -93,10 +93,10 @@ async fn copy(range: ByteRange, from: &Half, to: &Half) -> Result<(), DeviceErro
     Ok(())
 }
 
+/// One sync is enough. A half that lacks data lacks only that of an unconfirmed commit, which
+/// recovery checks, or is not yet whole in the catalog.
 async fn copy_metadata(geometry: &Geometry, from: &Half, to: &Half) -> Result<(), DeviceError> {
     copy(geometry.paged_area(), from, to).await?;
-    // The confirmation that is about to be copied says that no data needs checking.
-    to.device.sync().await?;
     copy(Place::Record0.range().span(Place::Confirmation.range()), from, to).await?;
     let superblock =
         Header::read(from).await.map_err(|error| DeviceError::Io(error.to_string()))?.superblock;
