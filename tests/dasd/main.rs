@@ -1,0 +1,40 @@
+//! Hercules images through the built programs, judged by Hercules' own.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod command;
+mod served;
+
+use std::process::Command;
+
+use support::{Outcome, Site, noise, program, run};
+
+/// The blocks of one 3390 track under Linux.
+const TRACK_BYTES: u64 = 49152;
+
+/// Runs a shell command that must succeed, and returns all that it printed.
+#[track_caller]
+fn sh(site: &Site, line: &str) -> String {
+    let line = format!("exec 2>&1; PATH=$PATH:/usr/sbin:/sbin; {line}");
+    run(Command::new("sh").args(["-c", &line]).current_dir(site.dir())).succeeds()
+}
+
+fn vdmdasd(site: &Site, arguments: &str) -> Outcome {
+    run(program("vdmdasd").args(arguments.split_whitespace()).current_dir(site.dir()))
+}
+
+/// `cckdcdsk` always exits with 0, so silence is its only approval.
+#[track_caller]
+fn assert_accepted(site: &Site, name: &str) {
+    assert_eq!(sh(site, &format!("cckdcdsk -3 -ro {name}")), "");
+    vdmdasd(site, &format!("check {name}")).succeeds();
+}
+
+/// Makes `mvs.ckd`, whose data set TEST.SEQ holds the bytes of `data`.
+fn load_mvs_volume(site: &Site) {
+    site.write("data", noise(1, 400_000));
+    let sets = "SYS1.VTOC VTOC TRK 5\nTEST.SEQ SEQ data TRK 20 0 0 PS FB 80 3120\n";
+    site.write("mvs.ctl", format!("TEST01 3390 10\n{sets}"));
+    sh(site, "dasdload mvs.ctl mvs.ckd 1");
+}

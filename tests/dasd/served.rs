@@ -1,0 +1,128 @@
+//! Images as the BEDs of a running daemon.
+
+use crate::support::{Daemon, MIB, Site, noise, wait_until};
+use crate::{TRACK_BYTES, assert_accepted, load_mvs_volume, sh, vdmdasd};
+
+fn serve(site: &Site, image: &str) -> Daemon {
+    Daemon::start(site, &format!("--bed dasd:{image} --fed fed --fed-size 32M"))
+}
+
+/// Makes `linux.cckd`, with one partition from track 2 to its end.
+fn make_linux_volume(site: &Site, cylinders: u8) {
+    sh(site, &format!("dasdinit -z -linux linux.cckd 3390 LNX001 {cylinders}"));
+    let mut dscb = [0; 512];
+    dscb[44] = 0xf1;
+    dscb[107..115].copy_from_slice(&[0, 0, 0, 2, 0, cylinders - 1, 0, 14]);
+    let mut daemon = Daemon::start(site, "");
+    daemon.admin("create label --bed dasd:linux.cckd --no-cache");
+    daemon.connect("label").write_fua(TRACK_BYTES + 2 * 4096, &dscb).unwrap();
+    daemon.admin("remove label");
+    daemon.stop();
+}
+
+#[test]
+fn dasdseq_extracts_a_data_set_from_a_volume_copied_in_through_nbd() {
+    let site = Site::new();
+    load_mvs_volume(&site);
+    sh(&site, "dasdinit -z -linux target.cckd 3390 EMPTY 10");
+    let mut daemon = serve(&site, "target.cckd?view=tracks");
+    let uri = daemon.uri("disk");
+    sh(&site, &format!("nbdcopy --flush mvs.ckd '{uri}'"));
+    daemon.admin("flush disk");
+    daemon.stop();
+    assert_accepted(&site, "target.cckd");
+    sh(&site, "dasdseq target.cckd TEST.SEQ; cmp TEST.SEQ data");
+    daemon.start_again();
+    daemon.admin("extract disk");
+    sh(&site, &format!("nbdcopy '{uri}' back.ckd && cmp back.ckd mvs.ckd"));
+}
+
+#[test]
+fn ext4_written_through_a_cached_volume_survives_sigkill() {
+    let site = Site::new();
+    make_linux_volume(&site, 30);
+    let mut daemon = serve(&site, "linux.cckd?partition=1");
+    let uri = daemon.uri("disk");
+    site.sparse("ext4", daemon.connect("disk").size_bytes);
+    sh(&site, "mkdir files");
+    for number in 0..40 {
+        site.write(&format!("files/{number}"), noise(number, 2000).repeat(5 * number as usize));
+    }
+    sh(&site, "mke2fs -q -t ext4 -d files ext4");
+    let verify = |uri: &str| {
+        sh(&site, &format!("rm -rf back out; nbdcopy '{uri}' back && e2fsck -fn back"));
+        sh(&site, "mkdir out && debugfs -R 'rdump / out' back && diff -r -x lost+found files out");
+    };
+
+    daemon.admin("modify disk --flusher none --sequential-cutoff 0");
+    sh(&site, &format!("nbdcopy --flush ext4 '{uri}'"));
+    assert!(daemon.count("disk", "dirty_bytes") > 4 * MIB);
+    daemon.crash_and_restart();
+    verify(&uri);
+
+    // Killed again with the file system partly written back, or just after that.
+    daemon.admin("modify disk --flusher cycle");
+    wait_until("write-back starts", || site.read("linux.cckd").len() > 20_000);
+    daemon.kill();
+    vdmdasd(&site, "check linux.cckd").succeeds();
+    daemon.start_again();
+    verify(&uri);
+
+    daemon.admin("extract disk");
+    daemon.stop();
+    assert_accepted(&site, "linux.cckd");
+    // The image alone, as Hercules reads it.
+    sh(&site, "dasdcopy -q -o CKD linux.cckd linux.ckd");
+    let daemon = Daemon::start(&site, "");
+    daemon.admin("create copy --bed dasd:linux.ckd?partition=1&ro --no-cache");
+    verify(&daemon.uri("copy"));
+}
+
+#[test]
+fn a_shadow_is_a_snapshot_that_includes_dirty_cache_data() {
+    let site = Site::new();
+    make_linux_volume(&site, 5);
+    let mut daemon = serve(&site, "linux.cckd?partition=1&sf=shadow_*.cckd");
+    let snapshot = daemon.make_dirty("disk", MIB);
+    daemon.admin("shadow add disk");
+    assert_accepted(&site, "linux.cckd");
+    sh(&site, "cp linux.cckd snapshot.cckd");
+    daemon.admin("create snapshot --bed dasd:snapshot.cckd?partition=1&ro --no-cache");
+    daemon.assert_starts_with("snapshot", &snapshot);
+
+    let later = daemon.make_dirty("disk", 2 * MIB);
+    daemon.crash_and_restart();
+    daemon.assert_starts_with("disk", &later);
+    let list = daemon.admvdisk("--json shadow list disk").json();
+    assert_eq!(list["files"].as_array().unwrap().len(), 2);
+    assert_eq!(list["files"][1]["path"], site.path("shadow_1.cckd"));
+    daemon.admin("shadow discard disk --force");
+    daemon.assert_starts_with("disk", &[snapshot, vec![0; MIB as usize]].concat());
+    sh(&site, "cmp linux.cckd snapshot.cckd");
+
+    daemon.admin("shadow add disk");
+    let merged = daemon.make_dirty("disk", 2 * MIB);
+    daemon.admin("shadow merge disk");
+    daemon.admvdisk("shadow merge disk").fails_with("no shadow");
+    let dirty = daemon.make_dirty("disk", MIB);
+    daemon.crash_and_restart();
+    daemon.assert_starts_with("disk", &[&dirty, &merged[dirty.len()..]].concat());
+    daemon.stop();
+    assert_accepted(&site, "linux.cckd");
+}
+
+#[test]
+fn an_image_in_use_is_safe_from_vdmdasd_and_a_change_behind_the_cache_is_noticed() {
+    let site = Site::new();
+    make_linux_volume(&site, 5);
+    let mut daemon = serve(&site, "linux.cckd?partition=1");
+    vdmdasd(&site, "compact linux.cckd").fails_with("in use");
+    let dirty = daemon.make_dirty("disk", MIB);
+    daemon.stop();
+    daemon.start_again();
+    daemon.assert_starts_with("disk", &dirty);
+    daemon.stop();
+    sh(&site, "cckdswap linux.cckd");
+    let daemon = Daemon::start(&site, "");
+    assert_eq!(daemon.state("disk"), "down");
+}
