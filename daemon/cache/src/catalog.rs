@@ -11,7 +11,7 @@ use vdm_protocol::policy::{Policy, RunType};
 
 use crate::Host;
 use crate::format::Geometry;
-use crate::units::Uid;
+use crate::units::{Uid, mix};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
@@ -74,6 +74,11 @@ pub struct DualRecord {
     pub identities: [Option<u64>; 2],
     /// Regions where a crash may have left the copies different.
     pub unsettled: Vec<u32>,
+}
+
+/// Tells one set of links from another, in whatever order they come.
+pub(crate) fn links_digest(links: impl Iterator<Item = Uid>) -> u64 {
+    links.fold(0, |sum, link| sum.wrapping_add(mix(link.0)))
 }
 
 impl FedRecord {

@@ -218,8 +218,19 @@ pub async fn rescue(
             lease.bed, lease.bed_bytes
         )));
     }
+    let is_vouched_for = lease.witness.change_stamp.is_some() && witness.change_stamp.is_some();
+    if loaded.journal.durable.mirrored && !is_vouched_for && !options.force {
+        return Err(CacheError::Refused(format!(
+            "this FED is one half of a mirror, at commit {}, and its data may be older than the BED's. \
+             If `admvdisk fed dump` shows no higher commit on the other half, add --force",
+            loaded.journal.durable.epoch.0
+        )));
+    }
+    // Written to a copy of the BED, the data is still missing from the BED itself.
+    let is_home =
+        lease.witness.identity.zip(witness.identity).is_none_or(|(then, now)| then == now);
     let mut writable = None;
-    if !report.salvaged && !half.device.info().read_only {
+    if is_home && !report.salvaged && !half.device.info().read_only {
         let context = Context::new(runtime, Rc::new(NoHost), Settings::default());
         half.device.sync().await.map_err(CacheError::device(FED))?;
         let fed = Fed::resume(&context, &header, vec![half.clone()], loaded).await?;
@@ -254,12 +265,10 @@ pub async fn rescue(
     if report.is_complete() && lease.links == 1 {
         bed.set_holder(None).await.map_err(CacheError::device(BED))?;
     }
-    // Written to a copy of the BED, the data is still missing from the BED itself.
-    let is_home =
-        lease.witness.identity.zip(witness.identity).is_none_or(|(then, now)| then == now);
     if let Some(fed) = writable {
+        // The other copy of a dual-logged BED still needs the data.
         fed.purge(tenant, EVERYTHING, |entry| {
-            is_home && damaged.binary_search(&entry.valid).is_err()
+            !lease.dual && damaged.binary_search(&entry.valid).is_err()
         })
         .await;
         fed.commit().await.map_err(CacheError::device(FED))?;

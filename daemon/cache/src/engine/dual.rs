@@ -72,7 +72,10 @@ impl Engine {
             let _ = target.close().await;
         }
         drop(topology);
-        paired?.until_identical().await?;
+        let dual = paired?;
+        self.describe_on_feds(&volume);
+        volume.make_durable().await?;
+        dual.until_identical().await?;
         volume.drain_all().await.map(drop)
     }
 
@@ -98,6 +101,10 @@ impl Engine {
         };
         volume.while_still(Change::Substitute, part).await?;
         self.describe_on_feds(&volume);
+        if volume.bed().is_some_and(|bed| bed.info().size_bytes != record.size_bytes) {
+            // The copy is larger. The volume takes its size now, while nothing is dirty.
+            return self.restart(&volume, false).await;
+        }
         Ok(())
     }
 }

@@ -249,8 +249,8 @@ impl Engine {
         // Writes that went around the cache before now may still be unsynced.
         volume.watch.publish(&wiring);
         volume.tidy(&wiring, true).await;
-        drop((requests, working));
         volume.make_durable().await?;
+        drop((requests, working));
         volume.enforce_mode().await
     }
 }

@@ -137,9 +137,13 @@ impl Engine {
         if self.group_of(name) != members {
             return Err(busy(name));
         }
-        for volume in
-            volumes.iter().filter(|volume| volume.wiring().is_some() || volume.has_doubts())
-        {
+        if let Some(volume) = volumes.iter().find(|volume| volume.has_doubts()) {
+            let name = volume.name();
+            return Err(CacheError::Refused(format!(
+                "{name} has yet to tell a client that writes were lost; try again after its next flush"
+            )));
+        }
+        for volume in volumes.iter().filter(|volume| volume.wiring().is_some()) {
             // What a sealed volume knows about its failed devices exists only on this thread.
             volume.make_durable().await?;
         }

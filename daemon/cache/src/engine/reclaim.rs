@@ -6,7 +6,7 @@ use vdm_protocol::name::VolumeName;
 
 use super::{CreateOptions, Engine};
 use crate::CacheError;
-use crate::catalog::{Catalog, FedRecord, LinkRecord, VolumeRecord};
+use crate::catalog::{Catalog, FedRecord, LinkRecord, VolumeRecord, links_digest};
 use crate::fed::{Half, Header, Table};
 use crate::format::{Lease, Superblock};
 
@@ -35,17 +35,23 @@ impl Engine {
             found.extend(self.lease_on(device, name, bed).await?);
         }
         let Some((_, first)) = found.first().cloned() else { return Ok(false) };
+        let digest = links_digest(found.iter().map(|(_, lease)| lease.link));
         let is_alike = |lease: &Lease| {
-            (lease.volume, usize::from(lease.links), lease.stripe_shift)
-                == (first.volume, found.len(), first.stripe_shift)
+            (lease.volume, lease.links_digest, lease.stripe_shift)
+                == (first.volume, digest, first.stripe_shift)
         };
         if !found.iter().all(|(fed, lease)| {
             is_alike(lease) && u64::from(fed.block_bytes) <= 1 << lease.stripe_shift
         }) {
             return Err(CacheError::Refused(format!(
-                "volume {name} had {} FEDs, and {} of those given hold it; name them all, or write each one's dirty data home with `admvdisk fed rescue`",
+                "volume {name} had {} FEDs, and the {} given that hold it are not that set; name each once, or write each one's dirty data home with `admvdisk fed rescue`",
                 first.links,
                 found.len()
+            )));
+        }
+        if first.dual {
+            return Err(CacheError::Refused(format!(
+                "volume {name} was dual-logged, and only its state directory knew which copy is up to date; run `admvdisk fed rescue` onto that one"
             )));
         }
         if let Some(renamed) = self.context.registry.get().volume(first.volume) {

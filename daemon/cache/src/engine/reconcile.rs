@@ -4,7 +4,7 @@ use vdm_io::{ByteRange, DeviceInfo};
 
 use crate::catalog::VolumeRecord;
 use crate::fed::EVERYTHING;
-use crate::format::{Entry, Key, Witness};
+use crate::format::{Entry, FormatError, Key, Witness};
 use crate::volume::{Wiring, describe_change, observe};
 use crate::{CacheError, Volume};
 
@@ -26,6 +26,9 @@ pub async fn reconcile(
     // What a killed process left unsynced is about to be read, and must not change after that.
     if !record.read_only {
         bed.sync().await.map_err(on_bed())?;
+    }
+    if wiring.layout.links.len() > 1 {
+        check_homes(wiring).await?;
     }
     let holder = bed.holder().await.map_err(on_bed())?;
     if let Some(holder) =
@@ -124,6 +127,27 @@ async fn check_change(
                 fed: seat.fed.name(),
                 dirty_bytes: tenant.dirty_bytes,
             });
+        }
+    }
+    Ok(())
+}
+
+/// A buffer on a FED that is not its block's home would be neither read nor written back.
+async fn check_homes(wiring: &Wiring) -> Result<(), CacheError> {
+    for seat in wiring.seats() {
+        let mut all_home = true;
+        let look = async |entries: &[Entry]| {
+            let is_home = |entry: &Entry| {
+                wiring.home(entry.valid.start).is_some_and(|home| std::ptr::eq(home, seat))
+            };
+            all_home &= entries.iter().all(is_home);
+            all_home
+        };
+        seat.fed.visit(seat.tenant, EVERYTHING, false, look).await;
+        if !all_home {
+            let damage =
+                FormatError::Damaged("it holds blocks that belong on another of the volume's FEDs");
+            return Err(CacheError::format(&seat.fed.name())(damage));
         }
     }
     Ok(())

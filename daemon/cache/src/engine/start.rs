@@ -9,7 +9,7 @@ use vdm_protocol::name::VolumeName;
 
 use super::Engine;
 use super::reconcile::reconcile;
-use crate::catalog::{LinkRecord, VolumeRecord};
+use crate::catalog::{LinkRecord, VolumeRecord, links_digest};
 use crate::dual::Dual;
 use crate::fed::{EVERYTHING, Fed, Standing};
 use crate::format::{FormatError, Intents, Lease, Witness};
@@ -184,13 +184,16 @@ impl Engine {
     ) -> Result<Rc<Fed>, CacheError> {
         let _opening = self.lock_fed(id).await;
         let mut fed = self.context.open_fed(id);
-        if let Some(failed) = fed.as_ref().filter(|fed| fed.check().is_err())
-            && (failed.volatile || !failed.revive(meter).await?)
-        {
-            failed.close().await;
-            fed = None;
-        }
         let record = self.context.registry.get().fed(id).cloned().ok_or(CacheError::Stopping)?;
+        if let Some(failed) = fed.clone().filter(|fed| fed.check().is_err()) {
+            let revived = if failed.volatile { Ok(false) } else { failed.revive(meter).await };
+            // Reviving tries only the half that failed last. The other may have every flushed write too.
+            let has_other = record.halves.iter().filter(|half| half.whole).count() > 1;
+            if !revived.or_else(|error| if has_other { Ok(false) } else { Err(error) })? {
+                failed.close().await;
+                fed = None;
+            }
+        }
         let fed = match fed {
             Some(fed) => fed,
             None => Fed::open(&self.context, &record, meter).await?,
@@ -267,6 +270,8 @@ impl Engine {
             bed: record.bed.clone(),
             bed_bytes: record.size_bytes,
             links: record.links.len() as u16,
+            links_digest: links_digest(record.links.iter().map(|link| link.id)),
+            dual: record.dual.is_some(),
             stripe_shift: record.stripe_bytes.ilog2() as u16,
             witness: Witness::default(),
             intents: Intents::none(self.context.tuning.intent_region_bytes),

@@ -119,7 +119,18 @@ impl Engine {
                 });
             })
             .await?;
-        volume.doubtful_feds.borrow_mut().retain(|doubtful| doubtful.id() != fed);
+        // A FED that went back to its last commit no longer shows what it lost.
+        let mut used: Vec<_> = volume
+            .doubtful_feds
+            .borrow_mut()
+            .extract_if(.., |doubtful| doubtful.id() == fed)
+            .collect();
+        used.extend(
+            volume.wiring().iter().flat_map(|wiring| wiring.seats()).map(|seat| seat.fed.clone()),
+        );
+        if used.iter().any(|used| used.id() == fed && used.is_closed() && used.has_uncommitted()) {
+            volume.lost_writes.set(true);
+        }
         volume.rewire(|wiring| {
             for seat in wiring
                 .layout

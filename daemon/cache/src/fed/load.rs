@@ -105,7 +105,6 @@ impl Header {
             let record = CommitRecord::parse(&page.map_err(CacheError::device(&half.name))?);
             records.push(record.filter(|record| {
                 record.id == id
-                    && record.epoch.0 < 1 << 62
                     && (geometry.first_table_page()..=geometry.pages()).contains(&record.pages_used)
             }));
         }
@@ -195,7 +194,7 @@ impl Header {
             leases: Vec::new(),
             consistent: true,
             loaded: Loaded {
-                table: Table::new(geometry),
+                table: Table::new(geometry).map_err(CacheError::format(&half.name))?,
                 journal: Journal::new(&self.superblock, record),
                 take,
                 recent: Vec::new(),
@@ -271,7 +270,7 @@ impl Scan {
             }
             // Left there, this side would become part of the first commit to reach its epoch.
             table.touch_page(number);
-            journal.last_epoch = journal.last_epoch.max(sides[side].epoch()).min(Epoch(1 << 62));
+            journal.last_epoch = journal.last_epoch.max(sides[side].epoch());
             *rolled_back = true;
         }
         let current = current.filter(|_| number < self.record.pages_used);
@@ -354,7 +353,9 @@ impl Scan {
 
     fn finish(self) -> Option<Loaded> {
         let (digests, Loaded { table, journal, .. }) = (self.record.digests, &self.loaded);
-        let dirty_matches = self.consistent && table.dirty_digest == digests.dirty;
+        // No FED gets this far by committing, and later epochs must not overflow.
+        let is_possible = self.consistent && journal.last_epoch < Epoch(1 << 62);
+        let dirty_matches = is_possible && table.dirty_digest == digests.dirty;
         let matches = match self.loaded.take {
             Take::All => dirty_matches && journal.table_digest == digests.table,
             Take::DirtyOnly => dirty_matches,

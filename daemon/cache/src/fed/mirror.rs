@@ -60,6 +60,9 @@ pub async fn reconcile(id: Uid, halves: &[Rc<Half>]) -> Result<(Header, Loaded),
     match other {
         Err(error) => give_up(to, &error),
         Ok(other) if other.flawless && other == Summary::of(&state) => (),
+        Ok(other) if other.record.epoch.0 + 1 < state.1.journal.durable.epoch.0 => {
+            give_up(to, &"it is more than one commit behind, and must be filled again");
+        }
         Ok(_) => {
             if let Err(error) = level(&state, from, to).await {
                 give_up(to, &error);
@@ -69,7 +72,7 @@ pub async fn reconcile(id: Uid, halves: &[Rc<Half>]) -> Result<(Header, Loaded),
     Ok(state)
 }
 
-/// Both halves completed every commit but perhaps the last, so only its data can be missing.
+/// Brings up a half that lacks at most the last commit, and so at most that commit's data.
 async fn level(
     (header, loaded): &(Header, Loaded),
     from: &Half,
@@ -168,6 +171,10 @@ impl Fed {
         let forget = |record: &mut FedRecord| record.halves.retain(|half| half.device != device);
         let saved = self.context.registry.update(|catalog| catalog.edit_fed(self.id, forget)).await;
         saved.inspect_err(|error| self.fail(error.clone())).map_err(CacheError::Save)?;
+        if kept.health.replace(Health::Whole) != Health::Whole {
+            // It failed while the other still counted, and is now all that the FED has.
+            self.fail(DeviceError::Io(format!("{} failed as its mirror was detached", kept.name)));
+        }
         let dropped = self.halves.replace([kept.clone()].into());
         drop(committing);
         self.close_all_but(&kept, &dropped).await;

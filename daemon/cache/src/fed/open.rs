@@ -153,12 +153,21 @@ impl Fed {
         half: Rc<Half>,
         superblock: Superblock,
     ) -> Result<Rc<Self>, CacheError> {
-        let record = CommitRecord::first(&superblock);
-        if let Err(error) = write_header(&half, &superblock).await {
-            half.close().await;
-            return Err(CacheError::device(&half.name)(error));
-        }
-        let (table, journal) = (Table::new(superblock.geometry), Journal::new(&superblock, record));
+        let make = async {
+            let table = Table::new(superblock.geometry).map_err(CacheError::format(&half.name))?;
+            write_header(&half, &superblock)
+                .await
+                .map_err(CacheError::device(&half.name))
+                .map(|()| table)
+        };
+        let table = match make.await {
+            Ok(table) => table,
+            Err(error) => {
+                half.close().await;
+                return Err(error);
+            }
+        };
+        let journal = Journal::new(&superblock, CommitRecord::first(&superblock));
         Ok(Self::new(context, superblock, vec![half], table, journal))
     }
 

@@ -43,12 +43,13 @@ pub enum Shortage {
 }
 
 impl Table {
-    pub fn new(geometry: Geometry) -> Self {
+    pub fn new(geometry: Geometry) -> Result<Self, FormatError> {
         let buffers = geometry.buffers;
         let rows = geometry.buffers.next_multiple_of(ENTRIES_PER_PAGE) as usize;
-        Self {
+        let too_large = FormatError::TooManyBuffers(geometry.block_bytes);
+        Ok(Self {
             geometry,
-            rows: RawEntry::new_vec_zeroed(rows).expect("memory for the table"),
+            rows: RawEntry::new_vec_zeroed(rows).or(Err(too_large))?,
             index: Index::new(buffers),
             free_buffers: BitSet::full(buffers),
             replacer: Replacer::new(buffers),
@@ -60,7 +61,7 @@ impl Table {
             damaged: BitSet::new(buffers),
             changed: BitSet::new(geometry.pages()),
             version: 0,
-        }
+        })
     }
 
     #[inline]

@@ -76,6 +76,10 @@ pub struct Lease {
     /// How many FEDs the volume has, and the base-2 logarithm of the stripe it is spread in.
     pub links: u16,
     pub stripe_shift: u16,
+    /// A hash of the ids of all the volume's links.
+    pub links_digest: u64,
+    /// The BED has a second copy, which `bed` does not name.
+    pub dual: bool,
     pub witness: Witness,
     pub intents: Intents,
 }
@@ -89,14 +93,16 @@ struct RawLease {
     bed_bytes: U64,
     links: U16,
     stripe_shift: U16,
+    links_digest: U64,
     /// Bit `n` says that `witness[n]` is known.
     witnessed: U32,
     /// Identity, change stamp, samples.
     witness: [U64; 2 + SAMPLES],
     region_shift: u8,
+    dual: u8,
     /// UTF-8, padded with zeroes.
     name: [u8; 64],
-    bed: [u8; 1855],
+    bed: [u8; 1846],
     intents: [u8; INTENT_BITS as usize / 8],
 }
 
@@ -120,6 +126,8 @@ impl Lease {
         raw.bed_bytes = self.bed_bytes.into();
         raw.stripe_shift = self.stripe_shift.into();
         raw.links = self.links.into();
+        raw.links_digest = self.links_digest.into();
+        raw.dual = self.dual.into();
         let Witness { identity, change_stamp, samples } = self.witness;
         for (index, known) in [identity, change_stamp].into_iter().chain(samples).enumerate() {
             raw.witnessed |= u32::from(known.is_some()) << index;
@@ -146,6 +154,8 @@ impl Lease {
             bed_bytes: raw.bed_bytes.get(),
             stripe_shift: raw.stripe_shift.get().min(20),
             links: raw.links.get(),
+            links_digest: raw.links_digest.get(),
+            dual: raw.dual != 0,
             witness: Witness {
                 identity: known(0),
                 change_stamp: known(1),
@@ -173,6 +183,8 @@ mod tests {
             bed_bytes: 1 << 48,
             stripe_shift: 16,
             links: 2,
+            links_digest: 9,
+            dual: true,
             witness: Witness { identity: Some(0), change_stamp: None, samples: [Some(5); SAMPLES] },
             intents: Intents::none(1 << 20),
         };

@@ -1,11 +1,12 @@
 //! `fed check`, `dump` and `rescue`, with no engine and no catalog.
 
-use vdm_cache::CacheError;
 use vdm_cache::offline::{self, RescueOptions, RescueReport};
+use vdm_cache::{CacheError, LinkOptions};
 use vdm_io::ByteOffset;
+use vdm_io::sim::{DiskModel, Faults};
 use vdm_protocol::attributes::CacheState;
 
-use crate::rig::{BED_BYTES, BLOCK, Rig, block, scattered, slow};
+use crate::rig::{BED_BYTES, BLOCK, FED_BYTES, Rig, block, fed, name, scattered, slow};
 
 fn crashed_with_dirty_data() -> Rig {
     let rig = Rig::without_flusher();
@@ -77,4 +78,32 @@ fn a_damaged_table_gives_up_what_is_left_only_with_force() {
     assert!(rescue(&rig, "bed", false).is_err());
     let report = rescue(&rig, "bed", true).unwrap();
     assert_eq!((report.is_complete(), report.written_bytes), (false, (251 - 204) * BLOCK));
+}
+
+#[test]
+fn a_rescue_onto_one_copy_of_a_dual_logged_bed_leaves_the_data_for_the_other() {
+    let rig = Rig::without_flusher();
+    rig.machine.add_disk("copy", slow(BED_BYTES));
+    rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await).unwrap();
+    rig.disk().write_flushed(block(0), 2);
+    rig.shut_down();
+    assert!(rescue(&rig, "copy", false).is_ok() && rig.holds("copy", block(0), 2));
+    rig.boot();
+    assert!(rig.disk().drain().is_ok() && rig.holds("bed", block(0), 2));
+}
+
+#[test]
+fn a_mirror_half_that_may_be_stale_is_not_rescued_without_force() {
+    let rig =
+        Rig::on(DiskModel { fingerprinted: false, ..slow(BED_BYTES) }, DiskModel::plain(FED_BYTES));
+    rig.machine.add_disk("mirror", DiskModel::plain(FED_BYTES));
+    rig.disk().link(LinkOptions { mirror: Some("mirror".into()), ..fed("fed") }).unwrap();
+    rig.disk().write_flushed(block(5), 1);
+    rig.break_device("fed", Faults::dead());
+    rig.disk().write(block(5), 2);
+    rig.disk().drain().unwrap();
+    rig.shut_down();
+    rig.mend("fed");
+    assert!(rescue(&rig, "bed", false).unwrap_err().to_string().contains("half of a mirror"));
+    assert!(rig.holds("bed", block(5), 2));
 }

@@ -1,8 +1,9 @@
 //! Shared, multiple and mirrored FEDs, and dual logging.
 
+use futures_util::future::join;
 use vdm_cache::{CacheError, LinkOptions, Loss};
 use vdm_io::sim::{DiskModel, Faults};
-use vdm_io::{ByteOffset, ByteRange};
+use vdm_io::{ByteOffset, ByteRange, Device, IoBuf};
 use vdm_protocol::attributes::{CacheState, ChildStatus};
 use vdm_protocol::policy::Flusher;
 
@@ -238,7 +239,87 @@ fn a_volume_is_rebuilt_from_its_feds_when_the_state_directory_is_lost() {
         let feds: Vec<_> = feds.iter().map(|fed| fed.to_string()).collect();
         rig.admin(async move |engine| engine.reclaim(&name("disk"), "bed", &feds).await)
     };
-    assert!(reclaim(&["fed"]).is_err());
+    assert!(reclaim(&["fed"]).is_err() && reclaim(&["fed", "fed"]).is_err());
     assert_eq!(reclaim(&["second", "fed"]), Ok(true));
     assert!((0..50).all(|index| rig.disk().read(block(index * 41)) == Ok(1)));
+}
+
+#[test]
+fn unlinking_a_shared_fed_that_went_back_to_its_last_commit_does_not_hide_the_loss() {
+    let rig = Rig::without_flusher();
+    let other = sharing(&rig);
+    rig.disk().write_flushed(block(1), 1);
+    other.write(block(1), 2);
+    rig.device("fed").poke(rig.find_on("fed", 2), &[0; 4096]);
+    rig.break_device("fed", Faults::dead());
+    assert!(rig.disk().try_write(block(2), 1).is_err());
+    rig.mend("fed");
+    rig.disk().recover(false).unwrap();
+    assert!(rig.admin(async |engine| engine.release(&name("disk")).await).is_err());
+    other.unlink("fed", false).unwrap();
+    assert!(other.flush().is_err());
+}
+
+#[test]
+fn a_half_that_fails_while_its_mirror_is_detached_seals_the_volume() {
+    let rig = Rig::without_flusher();
+    mirror_on(&rig, "fed", "mirror").unwrap();
+    rig.disk().write_flushed(block(1), 1);
+    rig.idle(10);
+    rig.break_device("fed", Faults::dead());
+    let (volume, data) = (rig.disk().volume(), IoBuf::copy_of(&[2; 4096]).share());
+    let _ = rig.admin(async move |engine| {
+        join(engine.unlink(&name("disk"), "mirror", false), volume.write(block(2).offset(), data))
+            .await
+    });
+    assert!(rig.disk().try_write(block(3), 3).is_err() && rig.disk().flush().is_err());
+    rig.mend("fed");
+    assert_eq!((rig.disk().recover(false), rig.disk().read(block(1))), (Ok(()), Ok(1)));
+}
+
+#[test]
+fn when_both_halves_fail_together_either_is_enough_to_recover() {
+    for back in ["fed", "mirror"] {
+        let rig = Rig::without_flusher();
+        mirror_on(&rig, "fed", "mirror").unwrap();
+        rig.disk().write_flushed(block(1), 1);
+        rig.idle(10);
+        ["fed", "mirror"].into_iter().for_each(|half| rig.break_device(half, Faults::dead()));
+        assert!(rig.disk().try_write(block(2), 2).is_err());
+        rig.mend(back);
+        assert!(rig.disk().recover(false).is_err(), "the mirror stays degraded");
+        assert_eq!(rig.disk().read(block(1)), Ok(1));
+    }
+}
+
+#[test]
+fn a_first_copy_that_is_unreadable_after_a_crash_leaves_the_second_in_service() {
+    let rig = Rig::new();
+    rig.machine.add_disk("copy", slow(BED_BYTES));
+    rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await).unwrap();
+    rig.disk().modify(|policy| policy.cache_writes = false);
+    rig.disk().write_flushed(block(9), 3);
+    rig.break_device("bed", Faults { read_error: 1.0, ..Faults::default() });
+    rig.crash();
+    rig.idle(100);
+    assert_eq!(
+        (rig.disk().read(block(9)), &statuses(&rig)[..2]),
+        (Ok(3), &[ChildStatus::Failed, ChildStatus::Present][..])
+    );
+}
+
+#[test]
+fn a_volume_moved_to_a_larger_disk_grows_and_restarts_with_dirty_data() {
+    let rig = Rig::without_flusher();
+    rig.machine.add_disk("larger", slow(2 * BED_BYTES));
+    rig.admin(async |engine| {
+        engine.dual_start(&name("disk"), "larger".into(), false).await.unwrap();
+        engine.dual_stop(&name("disk"), Some("larger")).await.unwrap();
+    });
+    rig.disk().write_flushed(block(1), 1);
+    rig.crash();
+    assert_eq!(
+        (rig.disk().attributes().size_bytes, rig.disk().read(block(1))),
+        (2 * BED_BYTES, Ok(1))
+    );
 }

@@ -5,16 +5,16 @@
 //!   operation is answered.
 //! - Outside the catalog's unsettled regions, two whole copies are identical, even after a power cut.
 
+mod device;
+mod level;
+
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use futures_util::future::join;
 use vdm_io::sync::{Access, Event, RangeLock, Semaphore};
-use vdm_io::{
-    ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, IoBuf, IoFuture, SharedBuf,
-    ZeroMode,
-};
+use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, DeviceInfo};
 use vdm_protocol::attributes::{ChildStatus, Progress};
 
 use crate::CacheError;
@@ -25,7 +25,6 @@ use crate::meter::Meter;
 use crate::units::Uid;
 
 const REGIONS: u64 = 256;
-const COPY_BYTES: u64 = 1 << 20;
 
 struct Copy {
     name: String,
@@ -200,11 +199,13 @@ impl Dual {
     }
 
     /// The copy that reads go to, and that wins where the two differ.
+    fn source_index(&self) -> usize {
+        let whole = self.copies.iter().position(|copy| copy.health.get() == Health::Whole);
+        whole.expect("the last whole copy stays so")
+    }
+
     fn source(&self) -> &Copy {
-        self.copies
-            .iter()
-            .find(|copy| copy.health.get() == Health::Whole)
-            .expect("the last whole copy stays so")
+        &self.copies[self.source_index()]
     }
 
     fn source_device(&self) -> &dyn Device {
@@ -311,105 +312,6 @@ impl Dual {
             ByteRange::at(ByteOffset(u64::from(region) * self.region_bytes), self.region_bytes);
         range.intersect(ByteRange { start: 0, end: self.info.size_bytes })
     }
-
-    async fn level_in_background(self: Rc<Self>) {
-        let has_pending = || !self.pending.borrow().is_empty();
-        loop {
-            self.wake
-                .until(|| self.closed.get() || has_pending() || !self.marked.borrow().is_empty())
-                .await;
-            let hurry = self.wake.until(|| self.closed.get() || has_pending());
-            self.context.runtime.timeout(5 * self.context.tuning.lull, hurry).await;
-            let _working = self.working.acquire(1).await;
-            if self.closed.get() {
-                return;
-            }
-            let result =
-                if has_pending() { self.copy_pending().await } else { self.settle(false).await };
-            self.wake.notify();
-            if let Err(error) = result {
-                self.pending.take();
-                self.unsaved.replace(Some(error.clone()));
-                return tracing::error!("cannot keep the two copies level: {error}");
-            }
-        }
-    }
-
-    async fn copy_pending(&self) -> Result<(), DeviceError> {
-        let target = usize::from(std::ptr::eq(self.source(), &self.copies[0]));
-        loop {
-            let Some(region) = self.pending.borrow().first().copied() else { break };
-            let mut rest = self.region_range(region);
-            while !rest.is_empty() && self.pending.borrow().contains(&region) {
-                if self.closed.get() {
-                    return Ok(());
-                }
-                match self.copy_some(rest, target).await {
-                    Ok(bytes) => rest.start += bytes,
-                    Err(error) => self.lose(target, error)?,
-                }
-            }
-            self.sync().await?;
-            self.pending.borrow_mut().remove(&region);
-        }
-        if self.copies[target].health.get() == Health::Filling {
-            self.copies[target].health.set(Health::Whole);
-        }
-        self.save().await
-    }
-
-    /// Copies from the start of `range`, and returns how much.
-    async fn copy_some(&self, range: ByteRange, target: usize) -> Result<u64, DeviceError> {
-        let (from, to) = (
-            self.source_device(),
-            self.copies[target].device.as_deref().expect("it is being filled"),
-        );
-        let zeroes = async |range| {
-            Ok::<_, DeviceError>(
-                from.extents(range)
-                    .await?
-                    .first()
-                    .filter(|extent| extent.zero)
-                    .map(|extent| extent.bytes),
-            )
-        };
-        let mut part = ByteRange::at(
-            range.offset(),
-            zeroes(range).await?.unwrap_or(COPY_BYTES).min(range.bytes()),
-        );
-        let _alone = self.writes.lock(part, Access::Exclusive).await;
-        if let Some(bytes) = zeroes(part).await? {
-            part.end = part.start + bytes;
-            to.zero(part, ZeroMode::default()).await?;
-        } else {
-            part.end = part.end.min(part.start + COPY_BYTES);
-            to.write(
-                part.offset(),
-                from.read(part.offset(), IoBuf::recycled(part.bytes() as usize)).await?.share(),
-            )
-            .await?;
-        }
-        self.meter.advance(part.bytes());
-        Ok(part.bytes())
-    }
-
-    /// Unmarks the regions that are quiet, once both copies of them are durable.
-    async fn settle(&self, eager: bool) -> Result<(), DeviceError> {
-        let recent = self.recent.take();
-        let is_quiet = |region: &u32| {
-            (eager || !recent.contains(region))
-                && self.writes.is_free(self.region_range(*region), Access::Exclusive)
-        };
-        let quiet: Vec<u32> = self.marked.borrow().iter().copied().filter(is_quiet).collect();
-        if quiet.is_empty() {
-            return Ok(());
-        }
-        self.sync().await?;
-        self.marked
-            .borrow_mut()
-            .retain(|region| !quiet.contains(region) || self.recent.borrow().contains(region));
-        self.save().await
-    }
 }
 
 async fn open_copy(
@@ -433,91 +335,4 @@ async fn open_copy(
     };
     let _ = device.close().await;
     Err(CacheError::Refused(format!("{name}: {why}; put it back and run `admvdisk recover`")))
-}
-
-/// Trims are left out: each device could answer them differently.
-impl Device for Dual {
-    fn info(&self) -> DeviceInfo {
-        self.info
-    }
-
-    fn read(&self, offset: ByteOffset, buf: IoBuf) -> IoFuture<'_, IoBuf> {
-        Box::pin(async move {
-            let bytes = buf.len();
-            let range = ByteRange::at(offset, bytes as u64);
-            let is_level = || {
-                self.copies.iter().any(|copy| copy.health.get() != Health::Whole)
-                    || self.pending.borrow().is_disjoint(&self.regions(range))
-            };
-            if !is_level() {
-                // Once a client has seen one of two different copies, the other must never show.
-                let mut rest = range;
-                while !rest.is_empty() && !is_level() {
-                    match self.copy_some(rest, 1).await {
-                        Ok(bytes) => rest.start += bytes,
-                        Err(error) => self.lose(1, error)?,
-                    }
-                }
-                self.sync().await?;
-            }
-            let source = self.source();
-            let error = match self.source_device().read(offset, buf).await {
-                Err(error) => error,
-                done => return done,
-            };
-            self.lose(usize::from(!std::ptr::eq(source, &self.copies[0])), error)?;
-            // What the other copy says may differ where it was unsettled, so from now on it alone counts.
-            self.save().await?;
-            self.source_device().read(offset, IoBuf::recycled(bytes)).await
-        })
-    }
-
-    fn write(&self, offset: ByteOffset, data: SharedBuf) -> IoFuture<'_, ()> {
-        Box::pin(self.change(ByteRange::at(offset, data.len() as u64), async move |device| {
-            device.write(offset, data.clone()).await
-        }))
-    }
-
-    fn zero(&self, range: ByteRange, mode: ZeroMode) -> IoFuture<'_, ()> {
-        if mode.fast_only {
-            return Box::pin(async { Err(DeviceError::Unsupported) });
-        }
-        Box::pin(self.change(range, async move |device| device.zero(range, mode).await))
-    }
-
-    fn sync(&self) -> IoFuture<'_, ()> {
-        Box::pin(self.on_both(async |device| device.sync().await))
-    }
-
-    fn extents(&self, range: ByteRange) -> IoFuture<'_, Vec<Extent>> {
-        self.source_device().extents(range)
-    }
-
-    fn holder(&self) -> IoFuture<'_, Option<String>> {
-        self.source_device().holder()
-    }
-
-    fn set_holder(&self, holder: Option<String>) -> IoFuture<'_, ()> {
-        Box::pin(self.on_both(async move |device| device.set_holder(holder.clone()).await))
-    }
-
-    fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {
-        Box::pin(self.on_both(async move |device| device.set_direct(direct).await))
-    }
-
-    fn metadata_ranges(&self) -> Vec<ByteRange> {
-        self.source_device().metadata_ranges()
-    }
-
-    fn close(&self) -> IoFuture<'_, ()> {
-        Box::pin(async {
-            self.closed.set(true);
-            let working = self.working.acquire(1).await;
-            let is_level = self.pending.borrow().is_empty() && self.unsaved.borrow().is_none();
-            let settled = if is_level { self.settle(true).await } else { Ok(()) };
-            drop(working);
-            self.close_all_but(None).await;
-            settled
-        })
-    }
 }
