@@ -178,7 +178,10 @@ impl Volume {
             wiring.bed.note_change(&result, false);
             self.accounts.counters.borrow_mut().bed_write_count += piece.len() as u64;
             match result {
-                Ok(()) => round.written.borrow_mut().extend_from_slice(piece),
+                Ok(()) => {
+                    round.written.borrow_mut().extend_from_slice(piece);
+                    self.task.borrow().iter().for_each(|(_, meter)| meter.advance(range.bytes()));
+                }
                 Err(source) => {
                     self.seal_bed(&format!("write {range} of"), &source);
                     round
@@ -227,17 +230,13 @@ impl Volume {
     pub(crate) async fn drain(&self, chosen: impl Fn(&Entry) -> bool) -> Result<(), CacheError> {
         let meter = Rc::new(Meter::default());
         meter.start(self.up()?.dirty_bytes());
-        let outer_task = self.task.replace(Some(("draining", meter.clone())));
-        let result = self.drain_with(&meter, chosen).await;
+        let outer_task = self.task.replace(Some(("draining", meter)));
+        let result = self.drain_in_passes(chosen).await;
         self.task.replace(outer_task);
         result
     }
 
-    async fn drain_with(
-        &self,
-        meter: &Meter,
-        chosen: impl Fn(&Entry) -> bool,
-    ) -> Result<(), CacheError> {
+    async fn drain_in_passes(&self, chosen: impl Fn(&Entry) -> bool) -> Result<(), CacheError> {
         let limit = 8 * self.context.tuning.round_buffers;
         let (mut sweep, mut first_pass, mut found) = (Sweep::default(), true, false);
         loop {
@@ -252,7 +251,7 @@ impl Volume {
                 .await;
             if !offsets.is_empty() {
                 found = true;
-                meter.advance(self.write_back(offsets, DEPTH_FULL).await?);
+                self.write_back(offsets, DEPTH_FULL).await?;
             } else if std::mem::take(&mut found) {
                 first_pass = false;
             } else {
