@@ -9,9 +9,8 @@ use vdm_protocol::trace::{Op, Record};
 
 use super::Volume;
 use super::mode::{Mode, Verdict};
-use crate::format::{Geometry, Key};
-use crate::predict::{Advisor, Model};
-use crate::units::{Block, TenantId};
+use crate::format::Geometry;
+use crate::predict::{Advisor, Extent, Outcome, RequestModel};
 
 pub type Tracer = Box<dyn Fn(Record)>;
 
@@ -39,7 +38,15 @@ pub struct Ticket {
     range: ByteRange,
     started: Moment,
     pub verdict: Verdict,
+    /// The request was cached although the verdict was to bypass.
+    pub overruled: Cell<bool>,
     pub tally: Tally,
+}
+
+impl Ticket {
+    fn went_around(&self) -> bool {
+        self.verdict.bypassed && !self.overruled.get()
+    }
 }
 
 pub struct Accounts {
@@ -51,7 +58,7 @@ pub struct Accounts {
     pub requests: Cell<u64>,
     /// The block size in which uncached requests are counted and modelled.
     pub block_bytes: Cell<u32>,
-    pub model: RefCell<Option<Model>>,
+    pub model: RefCell<Option<RequestModel>>,
     pub advisor: RefCell<Advisor>,
     pub tracer: RefCell<Option<Tracer>>,
 }
@@ -90,8 +97,8 @@ impl Accounts {
             sizes.into_iter().filter_map(|size_bytes| Geometry::new(size_bytes, block_bytes).ok());
         let buffers = geometries.fold(0u32, |sum, geometry| sum.saturating_add(geometry.buffers));
         let wanted = (mode.runtype == RunType::Stat && buffers > 0).then_some(buffers);
-        if self.model.borrow().as_ref().map(Model::capacity) != wanted {
-            self.model.replace(wanted.map(Model::new));
+        if self.model.borrow().as_ref().map(RequestModel::capacity) != wanted {
+            self.model.replace(wanted.map(RequestModel::new));
         }
     }
 
@@ -107,31 +114,27 @@ impl Accounts {
     }
 
     /// Counts what a real FED would have done with the request.
-    fn run_model(&self, model: &mut Model, mode: &Mode, ticket: &Ticket) {
-        // The keys of a FED's first tenant, since the history of evictions is kept by their hashes.
-        let (blocks, key) =
-            (self.blocks(ticket.range), |block| Key::new(TenantId(0), Block(block)).0);
-        let (counters, blocks) =
-            (&mut *self.counters.borrow_mut(), key(blocks.start)..key(blocks.end - 1) + 1);
-        let (write, bypassed) = (ticket.op == Op::Write, ticket.verdict.bypassed);
+    fn run_model(&self, model: &mut RequestModel, mode: &Mode, ticket: &Ticket) {
+        // The keys of a FED's first volume, so that even the policy's hash collisions are the same.
+        let extent = Extent::new(1, ticket.range.start..ticket.range.end, self.block_bytes.get());
+        let outcome = match ticket.op {
+            Op::Read => model.read(&extent, ticket.verdict.bypassed, mode.rules),
+            Op::Write => model.write(&extent, ticket.verdict.bypassed, mode.rules),
+            _ => {
+                let write_purges = model.purge_range(extent.keys.clone()).into();
+                Outcome { write_purges, ..Outcome::default() }
+            }
+        };
+        let counters = &mut *self.counters.borrow_mut();
+        counters.allocate_purge_count += outcome.evictions;
+        counters.read_purge_count += outcome.read_purges;
+        counters.write_purge_count += outcome.write_purges;
         if matches!(ticket.op, Op::Read | Op::Write) {
-            let is_hit = |&block: &u64| {
-                if bypassed {
-                    return model.touch(block, write, mode.rules);
-                }
-                let access = model.access(block, write, mode.rules);
-                counters.allocate_purge_count += u64::from(access.evicted.is_some());
-                access.hit
-            };
-            let hits = blocks.clone().filter(is_hit).count() as u64;
-            ticket.tally.hits.set(hits);
-            ticket.tally.misses.set(blocks.end - blocks.start - hits);
+            ticket.tally.hits.set(outcome.hits);
+            ticket.tally.misses.set(self.block_count(ticket.range) - outcome.hits);
         }
         if ticket.op == Op::Read {
-            counters.bed_read_count =
-                counters.bed_read_count.saturating_sub(ticket.tally.hits.get());
-        } else if bypassed || !write {
-            counters.write_purge_count += u64::from(model.purge_range(blocks));
+            counters.bed_read_count = counters.bed_read_count.saturating_sub(outcome.hits);
         }
     }
 }
@@ -144,6 +147,7 @@ impl Volume {
             range,
             started: self.context.runtime.now(),
             verdict: Verdict::default(),
+            overruled: Cell::new(false),
             tally: Tally::default(),
         }
     }
@@ -199,7 +203,7 @@ impl Volume {
                 length_bytes: ticket.range.bytes(),
                 hit_buffers: ticket.tally.hits.get() as u32,
                 missed_buffers: ticket.tally.misses.get() as u32,
-                bypassed: ticket.verdict.bypassed,
+                bypassed: ticket.went_around(),
             });
         }
     }
@@ -224,11 +228,12 @@ impl Volume {
         *requests += 1;
         *hit_count += hits;
         *miss_count += misses;
-        if ticket.verdict.bypassed {
-            return;
-        }
         let advisor = &mut *self.accounts.advisor.borrow_mut();
-        self.accounts.blocks(ticket.range).for_each(|block| advisor.access(block));
+        let blocks = self.accounts.blocks(ticket.range);
+        if ticket.went_around() {
+            return blocks.for_each(|block| advisor.bypass(block, write));
+        }
+        blocks.for_each(|block| advisor.access(block));
 
         let wiring = self.wiring.borrow();
         let Some(seat) = wiring.as_ref().and_then(|wiring| wiring.home(ticket.range.start)) else {

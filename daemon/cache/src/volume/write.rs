@@ -82,6 +82,7 @@ impl Volume {
             // Going around a dirty buffer costs a sync of the BED, which is more than a stream saves.
             let bypassed =
                 verdict.bypassed && !(verdict.stream_bytes.is_some() && wiring.holds(range, true));
+            ticket.overruled.set(verdict.bypassed && !bypassed);
             let segments = wiring.segments(range, mode.policy.cache_only_meta_data);
             if bypassed || !mode.caching || wiring.seats().next().is_none() {
                 segments.for_each(|segment| {
