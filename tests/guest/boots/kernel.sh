@@ -1,0 +1,265 @@
+# The kernel's NBD client, file systems and devices, in a guest with little memory.
+
+# Usage: connect VOLUME [NBD-CLIENT-OPTION...]    Sets $device.
+connect() {
+    device=$(nbd-client -unix $nbd_socket -name "$@" | sed -n 's/^Connected //p')
+    test -b "$device"
+}
+
+disconnect() {
+    nbd-client -d "$device"
+}
+
+check_package_installs() {
+    dpkg --install /root/target/debian/*.deb
+    systemctl is-active vdmcached
+    modprobe nbd
+    udevadm settle
+}
+
+# Usage: round_trip CONNECTIONS SECTOR-BYTES    What was written reaches the BED, byte for byte.
+round_trip() {
+    local name=raw-$1-$2 quarter
+    new_volume "$name" 16M 8M
+    connect "$name" -connections "$1" -block-size "$2"
+    [[ $(blockdev --getss "$device") == "$2" && $(ls "/sys/block/${device#/dev/}/mq" | wc -l) == "$1" ]]
+    head -c 16M /dev/urandom >/root/expected
+    local writers=()
+    for quarter in 0 1 2 3; do
+        dd if=/root/expected of="$device" bs=64k skip=$((quarter * 64)) seek=$((quarter * 64)) count=64 \
+            oflag=direct status=none &
+        writers+=($!)
+    done
+    for writer in "${writers[@]}"; do wait "$writer"; done
+    head -c $((3 * $2)) /dev/urandom >/root/patch
+    dd if=/root/patch of=/root/expected bs="$2" seek=7 conv=notrunc status=none
+    dd if=/root/patch of="$device" bs="$2" seek=7 oflag=direct conv=fsync status=none
+    dd if="$device" bs=1M iflag=direct status=none | cmp - /root/expected
+    disconnect
+    eventually admvdisk remove "$name"
+    cmp "/srv/$name.bed" /root/expected
+}
+
+check_nbd_client_1_connection_512() {
+    round_trip 1 512
+}
+
+check_nbd_client_1_connection_4096() {
+    round_trip 1 4096
+}
+
+check_nbd_client_4_connections_512() {
+    round_trip 4 512
+}
+
+check_nbd_client_4_connections_4096() {
+    round_trip 4 4096
+}
+
+# Usage: trim_frees_the_bed TYPE ATTACH-OPTION...
+trim_frees_the_bed() {
+    local full_kibibytes
+    new_volume "$1" 320M 16M
+    admvdisk attach "$@"
+    "mkfs.$1" -q "/dev/vdm/$1"
+    mount --mkdir "/dev/vdm/$1" "/mnt/$1"
+    fill "/mnt/$1" 4
+    head -c 24M /dev/urandom >"/mnt/$1/junk"
+    sync --file-system "/mnt/$1"
+    admvdisk flush "$1"
+    full_kibibytes=$(du -k "/srv/$1.bed" | cut -f 1)
+    rm "/mnt/$1/junk"
+    # Freed blocks can be trimmed only once the journal has them.
+    umount "/mnt/$1"
+    mount "/dev/vdm/$1" "/mnt/$1"
+    fstrim "/mnt/$1"
+    verify "/mnt/$1"
+    umount "/mnt/$1"
+    admvdisk detach "$1"
+    refused test -e "/dev/vdm/$1"
+    eventually admvdisk remove "$1"
+    (($(du -k "/srv/$1.bed" | cut -f 1) < full_kibibytes - 20 * 1024))
+}
+
+check_ext4_with_fstrim() {
+    trim_frees_the_bed ext4
+    e2fsck -fn /srv/ext4.bed
+}
+
+check_xfs_with_fstrim() {
+    trim_frees_the_bed xfs --connections 4 --sector-size 4096 --device /dev/nbd9
+    xfs_repair -n -f /srv/xfs.bed
+}
+
+check_writing_far_more_than_memory() {
+    local mebibytes writer
+    mebibytes=$((3 * $(sed -n 's/^MemTotal: *\([0-9]*\) kB/\1/p' /proc/meminfo) / 1024))
+    new_volume big 2G 64M
+    admvdisk attach big
+    mkfs.ext4 -q /dev/vdm/big
+    mount --mkdir /dev/vdm/big /mnt/big
+    # Dirty pages may then fill the memory, so that the daemon's own allocations meet them.
+    echo 90 >/proc/sys/vm/dirty_ratio
+    head -c 1M /dev/urandom >/root/piece
+    stream() { yes /root/piece | head -n "$mebibytes" | xargs cat || [[ ${PIPESTATUS[2]} == 0 ]]; }
+    stream >/mnt/big/data &
+    writer=$!
+    # The new daemon must start, and the supervisor act, while no dirty page can be written.
+    has_written() { (($(stat -c %s /mnt/big/data) > mebibytes << 19)); }
+    eventually has_written
+    systemctl restart vdmcached
+    wait $writer
+    sync /mnt/big/data
+    echo 20 >/proc/sys/vm/dirty_ratio
+    stream | cmp - /mnt/big/data
+    umount /mnt/big
+    admvdisk detach big
+    refused prints 'Out of memory' dmesg
+    no_io_errors
+}
+
+check_pmem_fed_on_dax() {
+    modprobe --all nfit nd_pmem
+    udevadm settle
+    ndctl create-namespace --force --reconfig namespace0.0 --mode fsdax
+    mkfs.ext4 -q -b 4096 /dev/pmem0
+    mount --mkdir -o dax=always /dev/pmem0 /mnt/dax
+    truncate -s 64M /srv/nvram.bed
+    admvdisk create nvram --bed /srv/nvram.bed --fed pmem:/mnt/dax/fed --fed-size 32M
+    admvdisk modify nvram --flusher none --sequential-cutoff 0
+    # "sf" marks a MAP_SYNC mapping, which the kernel grants only on DAX.
+    sed -n '\#/mnt/dax/fed#,/^VmFlags/p' "/proc/$(property vdmcached MainPID)/smaps" | grep '^VmFlags.* sf'
+    head -c 4M /dev/urandom >/root/expected
+    connect nvram
+    dd if=/root/expected of="$device" bs=64k oflag=direct conv=fsync status=none
+    disconnect
+    systemctl kill --signal KILL vdmcached
+    eventually prints '"up"' vdmstat --json nvram
+    refused cmp -n 4M /srv/nvram.bed /root/expected
+    connect nvram
+    cmp -n 4M "$device" /root/expected
+    disconnect
+    eventually admvdisk remove nvram
+    cmp -n 4M /srv/nvram.bed /root/expected
+}
+
+check_ext4_inside_a_cckd_image() {
+    local image=/srv/linux.cckd
+    dasdinit -z -linux $image 3390 LNX001 30
+    # What fdasd would do: a format-1 DSCB in the VTOC's third record, for tracks 2 to 449.
+    head -c 4096 /dev/zero >/root/dscb
+    printf '\xf1' | dd of=/root/dscb bs=1 seek=44 conv=notrunc status=none
+    printf '\0\0\0\x02\0\x1d\0\x0e' | dd of=/root/dscb bs=1 seek=107 conv=notrunc status=none
+    admvdisk create whole --bed "dasd:$image" --no-cache
+    admvdisk attach whole --sector-size 4096
+    dd if=/root/dscb of=/dev/vdm/whole bs=4096 seek=14 status=none
+    admvdisk detach whole
+    eventually admvdisk remove whole
+
+    admvdisk create cckd --bed "dasd:$image?partition=1" --fed /var/cache/cckd.fed --fed-size 8M
+    admvdisk attach cckd
+    mkfs.ext4 -q /dev/vdm/cckd
+    mount --mkdir /dev/vdm/cckd /mnt/cckd
+    fill /mnt/cckd 2
+    umount /mnt/cckd
+    admvdisk detach cckd
+    eventually admvdisk remove cckd
+
+    # Hercules makes a new image of it, and that one must hold the file.
+    dasdcopy -q $image /srv/copy.cckd </dev/null
+    admvdisk create copy --bed 'dasd:/srv/copy.cckd?partition=1&ro' --no-cache --read-only
+    admvdisk attach copy
+    e2fsck -fn /dev/vdm/copy
+    mount -o ro /dev/vdm/copy /mnt/cckd
+    verify /mnt/cckd
+    umount /mnt/cckd
+    admvdisk detach copy
+}
+
+# Usage: resend_during STALL-COMMAND RESUME-COMMAND
+# The kernel gives a write up on one connection and resends it on another. Once that is answered
+# the block is overwritten, and the first copy must not land on top.
+resend_during() {
+    local writer
+    head -c 64k /dev/urandom >/root/old
+    head -c 64k /dev/urandom >/root/new
+    udevadm settle
+    dmesg --clear
+    $1
+    {
+        dd if=/root/old of=/dev/vdm/resend bs=64k oflag=direct conv=notrunc status=none
+        dd if=/root/new of=/dev/vdm/resend bs=64k oflag=direct conv=notrunc,fsync status=none
+    } &
+    writer=$!
+    eventually prints 'Connection timed out, retrying' dmesg
+    $2
+    wait $writer
+    admvdisk detach resend
+    admvdisk flush resend
+    dd if=/dev/mapper/slow bs=64k count=1 iflag=direct status=none | cmp - /root/new
+    no_io_errors
+}
+
+check_resend_past_a_stalled_bed() {
+    truncate -s 16M /srv/slow.bed
+    modprobe --all loop dm-mod
+    dmsetup create slow --noudevsync --table "0 32768 linear $(losetup --find --show /srv/slow.bed) 0"
+    dmsetup mknodes
+    admvdisk create resend --bed /dev/mapper/slow --fed /var/cache/resend.fed --fed-size 8M
+    admvdisk modify resend --write-through on
+    admvdisk attach resend --connections 2 --timeout 5
+    resend_during 'dmsetup suspend --nolockfs slow' 'dmsetup resume --noudevsync slow'
+}
+
+check_resend_past_a_stalled_daemon() {
+    admvdisk modify resend --write-through off
+    admvdisk attach resend --connections 2 --timeout 5
+    resend_during 'systemctl kill --signal STOP vdmcached' 'systemctl kill --signal CONT vdmcached'
+}
+
+# As after `cargo install`: a daemon and a supervisor that systemd knows nothing of.
+check_attach_without_systemd() {
+    local daemon reader
+    export VDM_CONTROL=/root/own/control.sock
+    start() {
+        vdmcached --state-dir /root/own --bed /srv/own.bed --name own &
+        daemon=$!
+        eventually admvdisk list own
+    }
+    stop() {
+        kill $daemon
+        wait $daemon
+    }
+    reads_back() { dd if="$device" bs=1M iflag=direct status=none | cmp - /root/expected; }
+    head -c 1M /dev/urandom | tee /root/expected >/srv/own.bed
+    start
+    device=$(field device admvdisk --json attach own --connections 2)
+    stop
+    reads_back &
+    reader=$!
+    start
+    wait $reader
+    admvdisk detach own
+    refused_with 'not attached' admvdisk detach own
+
+    # A second supervisor takes over from one that was killed.
+    admvdisk attach own --foreground --device "$device" >/run/attached &
+    eventually test -s /run/attached
+    kill -KILL $!
+    wait $! || true
+    stop
+    start
+    admvdisk attach own
+    reads_back
+    admvdisk detach own
+
+    # A daemon that stays away gives errors, not a hang.
+    admvdisk attach own --pause 10 --device "$device"
+    stop
+    refused reads_back
+    refused test -e /dev/vdm/own
+}
+
+finish() {
+    power_off --force --force
+}
