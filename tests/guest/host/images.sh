@@ -58,12 +58,15 @@ make_payload() {
     echo '/dev/vda / ext4 defaults 0 0' >"$tree/etc/fstab"
     # With none, systemd takes this for a first boot and enables every service in /usr.
     od -An -N16 -tx1 /dev/urandom | tr -d ' ' >"$tree/etc/machine-id"
+    # An emulated guest on a busy host can be very slow.
+    printf '%s\n' '[Manager]' Default{TimeoutStart,TimeoutStop,DeviceTimeout}Sec=10min >"$tree/etc/systemd/system.conf"
     # These would only slow the guest down, or take its serial ports.
     for file in /usr/lib/systemd/system-generators/*; do
         [[ $file == */systemd-fstab-generator ]] ||
             ln -s /dev/null "$tree/etc/systemd/system-generators/${file##*/}"
     done
-    for file in getty.target ldconfig.service systemd-{logind,hwdb-update,journal-catalog-update}.service \
+    for file in {getty,timers}.target dbus.{socket,service} ldconfig.service \
+        systemd-{logind,hwdb-update,journal-catalog-update}.service \
         systemd-{sysusers,update-done,binfmt,update-utmp,update-utmp-runlevel}.service; do
         ln -s /dev/null "$tree/etc/systemd/system/$file"
     done

@@ -11,7 +11,7 @@ start_qemu() {
         -accel "$1" -cpu max -machine q35,nvdimm=on -m "$2M,slots=1,maxmem=16G" \
         -nodefaults -display none -no-reboot -serial "file:$3.console" -serial "file:$3.report" \
         -kernel "$tools/boot/vmlinuz-$kernel_version" -initrd "$work/initrd" \
-        -append "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests $4" "${@:5}" </dev/null &
+        -append "console=ttyS0 quiet panic=-1 no_timer_check mitigations=off cryptomgr.notests $4" "${@:5}" </dev/null &
     qemu=$!
 }
 
