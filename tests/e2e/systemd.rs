@@ -64,16 +64,20 @@ fn it_announces_each_stage_and_feeds_the_watchdog() {
     assert_eq!(stages, ["READY=1", "RELOADING=1", "READY=1", "STOPPING=1"]);
 }
 
+/// A daemon that restarts after a crash, and its dirty data, on a FED that awaits SIGCONT.
+fn stuck_in_recovery(site: &Site) -> (Nbdkit, Daemon, Vec<u8>) {
+    site.sparse("bed", 8 * MIB);
+    let mut fed = Nbdkit::start(site, "server", "memory 4M");
+    let launch = Launch::new(site, &format!("--bed bed --fed {}", fed.uri));
+    let data = launch.clone().start().make_dirty("disk", 64 * KIB);
+    fed.process.signal(SIGSTOP);
+    (fed, launch.spawn(), data)
+}
+
 #[test]
 fn during_recovery_it_reports_progress_answers_control_and_makes_clients_wait() {
     let site = Site::new();
-    site.sparse("bed", 8 * MIB);
-    let mut fed = Nbdkit::start(&site, "server", "memory 4M");
-    let launch = Launch::new(&site, &format!("--bed bed --fed {}", fed.uri));
-    let data = launch.clone().start().make_dirty("disk", 64 * KIB);
-
-    fed.process.signal(SIGSTOP);
-    let mut daemon = launch.spawn();
+    let (mut fed, mut daemon, data) = stuck_in_recovery(&site);
     let said = |start| daemon.notifications().iter().any(|line| line.starts_with(start));
     wait_until("it reports", || said("STATUS=recovering disk") && said("EXTEND_TIMEOUT_USEC="));
     assert_eq!(daemon.state("disk"), "recovering");
@@ -128,13 +132,7 @@ fn activated_sockets_are_served_and_outlast_a_restart() {
 #[test]
 fn a_stop_during_recovery_loses_nothing() {
     let site = Site::new();
-    site.sparse("bed", 8 * MIB);
-    let mut fed = Nbdkit::start(&site, "server", "memory 4M");
-    let launch = Launch::new(&site, &format!("--bed bed --fed {}", fed.uri));
-    let data = launch.clone().start().make_dirty("disk", 64 * KIB);
-
-    fed.process.signal(SIGSTOP);
-    let mut daemon = launch.spawn();
+    let (mut fed, mut daemon, data) = stuck_in_recovery(&site);
     wait_until("it recovers", || daemon.vdmstat("--json disk").stdout.contains("recovering"));
     daemon.process.signal(SIGTERM);
     daemon.wait_for_log("stopping");
