@@ -266,7 +266,11 @@ impl Dual {
             _ => Ok(()),
         };
         let (first, second) = join(attempt(0), attempt(1)).await;
-        first.and(second)?;
+        if let Err(error) = first.and(second) {
+            // A copy that is being filled may have taken what the source refused.
+            self.lose(1 - self.source_index(), error.clone())?;
+            return Err(error);
+        }
         let is_overstated = |record: &DualRecord| {
             record
                 .copies

@@ -323,3 +323,23 @@ fn a_volume_moved_to_a_larger_disk_grows_and_restarts_with_dirty_data() {
         (2 * BED_BYTES, Ok(1))
     );
 }
+
+#[test]
+fn a_write_that_only_the_copy_being_filled_takes_does_not_leave_the_copies_different() {
+    let rig = Rig::new();
+    rig.disk().modify(|policy| policy.cache_writes = false);
+    rig.machine.add_disk("copy", slow(BED_BYTES));
+    let engine = rig.engine();
+    rig.machine
+        .sim
+        .runtime()
+        .spawn(async move { drop(engine.dual_start(&name("disk"), "copy".into(), true).await) });
+    rig.idle(200);
+    assert_eq!(statuses(&rig)[1], ChildStatus::Resynchronising);
+    rig.break_device("bed", Faults { full: true, ..Faults::default() });
+    assert!(rig.disk().try_write(block(0), 5).is_err());
+    rig.idle(20_000);
+    rig.mend("bed");
+    rig.disk().recover(false).unwrap();
+    assert!(rig.holds("bed", block(0), 0) && rig.holds("copy", block(0), 0));
+}
