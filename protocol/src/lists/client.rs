@@ -93,6 +93,8 @@ pub struct Connection {
 struct Link {
     stream: UnixStream,
     sending: Mutex<()>,
+    /// The daemon stops reading at a second unanswered purge, which could leave a callback stuck.
+    purging: Mutex<()>,
     /// The daemon may not have noticed yet.
     lost: AtomicBool,
 }
@@ -116,7 +118,12 @@ impl Connection {
         // With the default, a full list would take several turns of the daemon to send.
         let _ = setsockopt(&stream, sockopt::SndBuf, &(LIST_BLOCKS_MAX * BLOCK_BYTES));
 
-        let link = Arc::new(Link { stream, sending: Mutex::default(), lost: false.into() });
+        let link = Arc::new(Link {
+            stream,
+            sending: Mutex::default(),
+            purging: Mutex::default(),
+            lost: false.into(),
+        });
         let outstanding = Arc::new(Outstanding::default());
         let receiver = thread::Builder::new().name("write-lists".into()).spawn({
             let (link, outstanding) = (link.clone(), outstanding.clone());
@@ -179,6 +186,10 @@ impl Connection {
     /// Stops this connection's requests with that id which have not begun, and says how many there
     /// were. They end with [`super::Reason::Purged`]. The methods that wait use id 0.
     pub fn purge(&self, request_id: u64) -> Result<u64, ListError> {
+        if self.outstanding.is_in_callback() {
+            return Err(ListError::WouldDeadlock);
+        }
+        let _turn = lock(&self.link.purging);
         Ok(self.call(Command::Purge.into(), request_id)?.count)
     }
 

@@ -92,6 +92,10 @@ impl Connection {
             _ => self.window.acquire(command.weight_blocks()).await,
         };
         let data = take(header.data_bytes).await?.share();
+        // Whoever took over from a dead client may have written newer data already.
+        if matches!(command, Command::Write { .. }) && self.stream.peer_hung_up() {
+            return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+        }
         self.running.update(|count| count + 1);
         self.unanswered.update(|count| count + 1);
         self.reactor.spawn(self.clone().answer(header, command, data, room));
