@@ -36,7 +36,7 @@ pub struct Daemon {
     pub address: Address,
     pub process: Process,
     command: Command,
-    control: PathBuf,
+    pub control: PathBuf,
 }
 
 impl Daemon {

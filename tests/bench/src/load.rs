@@ -18,6 +18,7 @@ pub enum Action {
     Write,
     /// A write, then a flush once it is answered. The pair counts once.
     WriteFlush,
+    WriteFua,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,6 +42,7 @@ impl Load {
     pub const LARGE_READS: Self = Self { bytes: MIB, depth: 4, ..Self::READS };
     pub const WRITES: Self = Self { action: Action::Write, ..Self::READS };
     pub const FLUSHED_WRITES: Self = Self { action: Action::WriteFlush, ..Self::SINGLE_READS };
+    pub const FUA_WRITES: Self = Self { action: Action::WriteFua, ..Self::SINGLE_READS };
 
     pub fn at(self, offset_bytes: u64) -> Operation {
         Operation { action: self.action, offset_bytes, bytes: self.bytes as u32 }
@@ -108,6 +110,7 @@ struct Slot {
     started: Instant,
     reply_data_bytes: usize,
     flush_next: bool,
+    flags: CommandFlags,
 }
 
 /// One connection under load.
@@ -123,7 +126,12 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(address: &Address, depth: usize) -> Result<Self> {
-        let slot = Slot { started: Instant::now(), reply_data_bytes: 0, flush_next: false };
+        let slot = Slot {
+            started: Instant::now(),
+            reply_data_bytes: 0,
+            flush_next: false,
+            flags: CommandFlags::empty(),
+        };
         Ok(Self {
             link: Link::open(address)?,
             slots: vec![slot; depth],
@@ -145,7 +153,7 @@ impl Driver {
     }
 
     fn queue(&mut self, slot: usize, command: Command, offset_bytes: u64, length_bytes: u32) {
-        let (flags, cookie) = (CommandFlags::empty(), slot as u64);
+        let (flags, cookie) = (self.slots[slot].flags, slot as u64);
         let request = Request { command, flags, cookie, offset_bytes, length_bytes };
         self.outbox.extend_from_slice(&request.to_bytes());
         let payload_bytes = request.payload_bytes() as usize;
@@ -163,6 +171,10 @@ impl Driver {
             started,
             reply_data_bytes: if reading { operation.bytes as usize } else { 0 },
             flush_next: operation.action == Action::WriteFlush,
+            flags: match operation.action {
+                Action::WriteFua => CommandFlags::FUA,
+                _ => CommandFlags::empty(),
+            },
         };
         let command = if reading { Command::READ } else { Command::WRITE };
         self.queue(slot, command, operation.offset_bytes, operation.bytes);

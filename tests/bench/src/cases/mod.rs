@@ -4,6 +4,7 @@ mod clients;
 mod convert;
 mod drain;
 mod hits;
+mod lists;
 mod overhead;
 mod replay;
 mod scale;
@@ -34,6 +35,7 @@ pub const CASES: &[Case] = &[
     case("write", "4 KiB writes at depth 32", hits::write),
     case("file-fed", "4 KiB read hits from a file FED", hits::file_fed),
     case("flush", "write + flush over a slow BED", slow_bed::flush),
+    case("lists", "durable blocks by write list and by FUA", lists::durable_blocks),
     case("miss", "misses and pass-through over a slow BED", slow_bed::miss),
     case("drain", "the speed of draining", drain::speed),
     case("drain-latency", "read hits during a drain", drain::latency),
