@@ -91,9 +91,13 @@ impl PlainVolume {
         Ok(Self::new(Geometry::Ckd(Ckd { cylinders, ..shape }), Some(header), parts))
     }
 
+    fn part_index(&self, track: u32) -> usize {
+        self.parts.partition_point(|part| part.first_track <= track) - 1
+    }
+
     /// The file and offset of a track, and how many bytes of that file lie from there on.
     pub fn locate(&self, track: u32) -> (&Rc<dyn File>, u64, u64) {
-        let part = &self.parts[self.parts.partition_point(|part| part.first_track <= track) - 1];
+        let part = &self.parts[self.part_index(track)];
         let start = if self.header.is_some() { DEVICE_HEADER_BYTES as u64 } else { 0 };
         let offset =
             start + u64::from(track - part.first_track) * self.geometry.slot_bytes() as u64;
@@ -113,11 +117,14 @@ impl PlainVolume {
     pub async fn write(&self, tracks: Vec<(u32, Vec<u8>)>) -> Result<()> {
         self.unsynced.set(true);
         self.traffic.borrow_mut().track_writes += tracks.len() as u64;
-        let writes = tracks.into_iter().map(|(track, mut slot)| {
-            let (file, offset, room) = self.locate(track);
+        let mut by_part = vec![Vec::new(); self.parts.len()];
+        for (track, mut slot) in tracks {
+            let (_, offset, room) = self.locate(track);
             slot.truncate(room.min(slot.len() as u64) as usize);
-            file.write(offset, slot)
-        });
+            by_part[self.part_index(track)].push((offset, slot));
+        }
+        let by_part = self.parts.iter().zip(by_part).filter(|(_, writes)| !writes.is_empty());
+        let writes = by_part.map(|(part, writes)| part.file.write_many(writes));
         all(writes).await.map(drop)
     }
 

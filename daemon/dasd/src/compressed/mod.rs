@@ -27,7 +27,7 @@ use crate::format::{
     BELOW, DEVICE_HEADER_BYTES, Entry, FreeEncoding, HEADERS_BYTES, Header, Layout, NullFormat,
     Role, TABLE_TRACKS,
 };
-use crate::fs::{File, all};
+use crate::fs::File;
 use crate::lru::Lru;
 use crate::status::Traffic;
 
@@ -287,7 +287,7 @@ impl CompressedFile {
                 _ => runs.push((offset, bytes)),
             }
         }
-        all(runs.into_iter().map(|(offset, run)| self.file.write(offset, run))).await.map(drop)
+        self.file.write_many(runs).await
     }
 
     fn full(&self) -> ImageError {

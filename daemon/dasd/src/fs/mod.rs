@@ -74,6 +74,12 @@ pub trait File {
 
     fn write(&self, offset: u64, data: Vec<u8>) -> FsFuture<'_, ()>;
 
+    /// Several writes, each an offset and its data.
+    fn write_many(&self, writes: Vec<(u64, Vec<u8>)>) -> FsFuture<'_, ()> {
+        let writes = writes.into_iter().map(|(offset, data)| self.write(offset, data));
+        Box::pin(async { all(writes).await.map(drop) })
+    }
+
     fn sync(&self) -> FsFuture<'_, ()>;
 
     /// The result survives a power cut, and any later write changes it.

@@ -264,6 +264,13 @@ impl File for RealFile {
         self.call("write", move |file| file.write_all_at(&data, offset))
     }
 
+    /// On one thread: buffered writes to a file take turns anyway, and each hand-off has a cost.
+    fn write_many(&self, writes: Vec<(u64, Vec<u8>)>) -> FsFuture<'_, ()> {
+        self.call("write", move |file| {
+            writes.iter().try_for_each(|(offset, data)| file.write_all_at(data, *offset))
+        })
+    }
+
     fn sync(&self) -> FsFuture<'_, ()> {
         match self.mode() {
             Mode::Write => self.call("sync", fs::File::sync_data),
