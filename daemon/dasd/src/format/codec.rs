@@ -1,6 +1,9 @@
 //! Between a track's slot and what a compressed file stores for it.
 
+use std::cell::RefCell;
 use std::fmt;
+
+use libdeflater::{CompressionLvl, Compressor};
 
 use super::track::{self, HOME_BYTES};
 use super::{Geometry, NullFormat};
@@ -37,17 +40,25 @@ pub struct Compression {
     pub level: Option<u32>,
 }
 
+/// With libdeflate, because zlib-rs makes files of programs nearly 3% larger than Hercules does.
+/// Inflating stays with zlib-rs, which tells where a stream ends.
+fn deflate(level: u32, data: &[u8], out: &mut [u8]) -> Option<usize> {
+    thread_local! {
+        /// One for each level. Making one costs a good part of compressing a track.
+        static COMPRESSORS: RefCell<[Option<Compressor>; 10]> = RefCell::default();
+    }
+    COMPRESSORS.with_borrow_mut(|compressors| {
+        let make = || Compressor::new(CompressionLvl::new(level as i32).expect("a level up to 9"));
+        compressors[level as usize].get_or_insert_with(make).zlib_compress(data, out).ok()
+    })
+}
+
 impl Compression {
     /// Returns the stream's length, or `None` if it does not fit in `out`.
     pub fn compress(self, data: &[u8], out: &mut [u8]) -> Option<usize> {
         match self.method {
             Method::None => None,
-            Method::Zlib => {
-                let level = flate2::Compression::new(self.level.unwrap_or(6).min(9));
-                let mut stream = flate2::Compress::new(level, true);
-                let status = stream.compress(data, out, flate2::FlushCompress::Finish).ok()?;
-                (status == flate2::Status::StreamEnd).then_some(stream.total_out() as usize)
-            }
+            Method::Zlib => deflate(self.level.unwrap_or(6).min(9), data, out),
             Method::Bzip2 => {
                 // The level is only a block size, and the smallest block holds any track.
                 let level = bzip2::Compression::new(self.level.unwrap_or(1).clamp(1, 9));
