@@ -75,6 +75,13 @@ impl BitSet {
         Some(index as u32 * 64 + self.words[index].trailing_zeros())
     }
 
+    /// The first of 64 consecutive members that fill a word, at or after the word of `from`.
+    pub fn next_full_word(&self, from: u32) -> Option<u32> {
+        let skipped =
+            self.words.get(from as usize / 64..)?.iter().position(|&word| word == u64::MAX)?;
+        Some((from / 64 + skipped as u32) * 64)
+    }
+
     /// The members in rising order.
     pub fn iter(&self) -> impl Iterator<Item = u32> {
         std::iter::successors(self.next_from(0), |member| self.next_from(member + 1))
@@ -102,6 +109,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for capacity in [1, 64, 65, 4096, 20_000] {
             assert!(BitSet::full(capacity).iter().eq(0..capacity));
+            assert_eq!(BitSet::full(capacity).next_full_word(70), (capacity >= 128).then_some(64));
             let (mut set, mut model) = (BitSet::new(capacity), BTreeSet::new());
             for _ in 0..500 {
                 let (member, from) = (rng.u32(..capacity), rng.u32(..=capacity));

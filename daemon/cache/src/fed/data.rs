@@ -163,78 +163,6 @@ impl Fed {
         }
     }
 
-    /// Serves `range` from a FED that needs no waiting, if all of it is there and sound.
-    pub fn read_now(
-        &self,
-        tenant: TenantId,
-        range: ByteRange,
-        out: &mut [u8],
-        rules: Rules,
-    ) -> bool {
-        let halves = self.halves.borrow();
-        let Some(half) = halves.iter().find(|half| half.is_whole()).filter(|_| self.mapped) else {
-            return false;
-        };
-        let table = &mut *self.table.borrow_mut();
-        let mut last = None;
-        for block in self.geometry.blocks(range) {
-            let whole = self.geometry.block_range(block);
-            let wanted = whole.intersect(range);
-            let Some((buffer, entry)) = table.find(Key::new(tenant, block)) else { return false };
-            let read = |slot: &mut [u8]| {
-                half.device.read_now(self.geometry.slot_offset(entry.slot), slot)
-                    && data_checksum(slot) == entry.checksum
-            };
-            let out = &mut out[wanted.within(range)];
-            if !entry.valid.contains(wanted) {
-                return false;
-            } else if wanted == whole {
-                if !read(out) {
-                    return false;
-                }
-            } else {
-                let mut slot = IoBuf::recycled(whole.bytes() as usize);
-                if !read(&mut slot) {
-                    return false;
-                }
-                out.copy_from_slice(&slot[wanted.within(whole)]);
-            }
-            last = Some((block, buffer));
-        }
-        // Only now, or the blocks before a miss would be counted again by the slow path.
-        for block in self.geometry.blocks(range) {
-            let known = last.filter(|&(last, _)| last == block).map(|(_, buffer)| buffer);
-            let buffer = known.or_else(|| Some(table.find(Key::new(tenant, block))?.0));
-            table.hit(buffer.expect("it was found just now"), false, rules);
-            table.tenant_mut(tenant).counters.reads += 1;
-        }
-        true
-    }
-
-    /// Stores one whole dirty block on a FED that needs no waiting. Returns whether it was a hit,
-    /// or `None` if nothing was done.
-    pub fn write_now(&self, key: Key, data: &[u8], rules: Rules) -> Option<bool> {
-        let halves = self.halves.borrow();
-        let [half] = &**halves else { return None };
-        if !self.mapped || !self.has_room() {
-            return None;
-        }
-        let table = &mut *self.table.borrow_mut();
-        let slot = table.slots.take()?;
-        let valid = self.geometry.block_range(key.block());
-        let entry = Entry { key, dirty: true, slot, checksum: data_checksum(data), valid };
-        let old = table.find(key);
-        self.wake.notify();
-        if !half.device.write_now(self.geometry.slot_offset(slot), data)
-            || table.install(&entry, rules).is_err()
-        {
-            table.slots.put_back(slot);
-            return None;
-        }
-        old.inspect(|&(buffer, _)| table.hit(buffer, true, rules));
-        Some(old.is_some())
-    }
-
     /// Writes blocks to free slots, and then makes them current. The caller holds their range
     /// exclusively, so that no other version of them appears meanwhile.
     pub async fn store(
@@ -305,7 +233,7 @@ impl Fed {
         }
         self.check().or(Err(StoreError::Failed))?;
         let slots = &mut self.table.borrow_mut().slots;
-        Ok((0..count).map(|_| slots.take().expect("enough are free")).collect())
+        Ok(slots.take_many(count))
     }
 
     async fn write_slots(&self, slots: &[Slot], data: &SharedBuf) -> Result<(), DeviceError> {

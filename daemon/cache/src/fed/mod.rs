@@ -6,6 +6,7 @@
 //! - After a failed write or sync nothing more is committed, until `revive` has checked what the
 //!   device really kept.
 
+mod at_once;
 mod commit;
 mod data;
 mod halves;

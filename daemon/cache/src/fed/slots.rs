@@ -5,10 +5,15 @@
 use crate::bitset::BitSet;
 use crate::units::Slot;
 
+/// Fewer than this are not worth breaking into a free run for.
+const RUN_SLOTS_MIN: u32 = 16;
+
 pub struct Slots {
     free: BitSet,
     /// No slot below this one is free. Taking the lowest keeps runs together and pages warm.
     lowest_free: u32,
+    /// Where the search for runs goes on. It starts again after each commit.
+    lowest_run: u32,
     /// Taken since the last commit began, so no commit refers to them.
     fresh: BitSet,
     /// First referred to by the commit in progress, or by one that failed.
@@ -23,6 +28,7 @@ impl Slots {
         Self {
             free: BitSet::full(slots),
             lowest_free: 0,
+            lowest_run: 0,
             fresh: BitSet::new(slots),
             committing: BitSet::new(slots),
             retired: Vec::new(),
@@ -47,6 +53,10 @@ impl Slots {
         !self.fresh.contains(slot.0) && !self.committing.contains(slot.0)
     }
 
+    pub fn are_all_durable(&self) -> bool {
+        self.fresh.is_empty() && self.committing.is_empty()
+    }
+
     /// Recovery found the slot in use. Returns false if another entry has it too.
     pub fn restore(&mut self, slot: Slot) -> bool {
         self.free.remove(slot.0)
@@ -57,6 +67,23 @@ impl Slots {
         self.lowest_free = self.free.next_from(self.lowest_free)?;
         self.free.remove(self.lowest_free);
         Some(Slot(self.lowest_free))
+    }
+
+    /// Takes `count` slots, which must be free, in long runs if there are any: one device write then
+    /// covers many of them.
+    pub fn take_many(&mut self, count: u32) -> Vec<Slot> {
+        let mut slots = Vec::with_capacity(count as usize);
+        while count - slots.len() as u32 >= RUN_SLOTS_MIN {
+            let Some(first) = self.free.next_full_word(self.lowest_run) else {
+                self.lowest_run = u32::MAX;
+                break;
+            };
+            self.lowest_run = first;
+            let run = (first..first + u64::BITS).take(count as usize - slots.len());
+            slots.extend(run.inspect(|&slot| _ = self.free.remove(slot)).map(Slot));
+        }
+        slots.resize_with(count as usize, || self.take().expect("enough are free"));
+        slots
     }
 
     pub fn put_back(&mut self, slot: Slot) {
@@ -90,5 +117,6 @@ impl Slots {
         for slot in std::mem::replace(&mut self.retired, waiting) {
             self.put_back(slot);
         }
+        self.lowest_run = self.lowest_free;
     }
 }

@@ -52,10 +52,11 @@ impl Ticket {
 pub struct Accounts {
     pub counters: RefCell<Counters>,
     pub usage: RefCell<Usage>,
-    in_progress: Cell<u32>,
+    pub in_progress: Cell<u32>,
     busy_since: Cell<Moment>,
     /// Never reset: tells the flusher whether clients are idle.
     pub requests: Cell<u64>,
+    pub last_read: Cell<Option<Moment>>,
     /// The block size in which uncached requests are counted and modelled.
     pub block_bytes: Cell<u32>,
     pub model: RefCell<Option<RequestModel>>,
@@ -71,6 +72,7 @@ impl Default for Accounts {
             in_progress: Cell::new(0),
             busy_since: Cell::default(),
             requests: Cell::new(0),
+            last_read: Cell::new(None),
             block_bytes: Cell::new(Geometry::BLOCK_BYTES_MIN),
             model: RefCell::default(),
             advisor: RefCell::new(Advisor::new(Geometry::BLOCK_BYTES_MIN)),
@@ -168,6 +170,9 @@ impl Volume {
         let (accounts, now, mode) =
             (&self.accounts, self.context.runtime.now(), self.mode.borrow());
         accounts.requests.set(accounts.requests.get() + 1);
+        if ticket.op == Op::Read {
+            accounts.last_read.set(Some(now));
+        }
         let usage = &mut *accounts.usage.borrow_mut();
         if accounts.in_progress.replace(accounts.in_progress.get() - 1) == 1 {
             usage.busy_nanoseconds += (now - accounts.busy_since.get()).as_nanos() as u64;

@@ -8,12 +8,11 @@ use vdm_io::Moment;
 use vdm_protocol::policy::Flusher;
 
 use super::mode::Mode;
-use super::write_back::{DEPTH_FULL, Sweep};
+use super::sweep::Sweep;
+use super::write_back::Pace;
 use super::{Seat, Volume, Wiring};
 use crate::units::BufferId;
 
-/// Writes in flight while clients wait for the BED too.
-const DEPTH_YIELDING: usize = 4;
 /// Of `dirty-max`: from here the flusher does not pause, and from here writers are slowed.
 const PRESSURE_HURRY: f64 = 0.5;
 const PRESSURE_THROTTLE: f64 = 0.75;
@@ -185,6 +184,7 @@ impl Volume {
         let pressure = self.cycle_pressure(&wiring).filter(|_| self.pacing.drains.get() == 0);
         let hurried = pressure.is_some_and(|pressure| pressure >= PRESSURE_HURRY);
         let mut offsets = self.pacing.eager.take();
+        let is_eager = !offsets.is_empty();
         self.wake.notify();
         let mut wanted = Vec::new();
         for seat in wiring.seats() {
@@ -217,14 +217,15 @@ impl Volume {
         offsets.sort_unstable();
         offsets.dedup();
 
-        let yields = wiring.bed.misses_in_flight.get() > 0 && !stalled && !hurried;
+        let pace = match wiring.bed.misses_in_flight.get() {
+            _ if stalled || hurried || is_eager => Pace::Urgent,
+            0 => Pace::Considerate,
+            _ => Pace::Yielding,
+        };
         let (started, buffers) = (self.context.runtime.now(), offsets.len());
         // A failure has sealed the volume, which is how the administrator hears of it.
-        let cleaned_bytes = self
-            .write_back(offsets, if yields { DEPTH_YIELDING } else { DEPTH_FULL })
-            .await
-            .unwrap_or(0);
-        if buffers >= round_buffers / 16 && !yields && cleaned_bytes > 0 {
+        let cleaned_bytes = self.write_back(offsets, pace).await.unwrap_or(0);
+        if buffers >= round_buffers / 16 && pace == Pace::Urgent && cleaned_bytes > 0 {
             self.pacing.learn_cost((self.context.runtime.now() - started) / buffers as u32);
         }
         for seat in self.wiring().iter().flat_map(|wiring| wiring.seats()) {

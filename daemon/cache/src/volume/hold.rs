@@ -11,7 +11,8 @@ use vdm_protocol::trace::Op;
 
 use super::accounts::Ticket;
 use super::mode::{Mode, Verdict};
-use super::write_back::DEPTH_FULL;
+use super::read::Fills;
+use super::write_back::Pace;
 use super::{Fault, Seat, Volume, Wiring};
 use crate::CacheError;
 use crate::fed::{Freshness, StoreError};
@@ -154,7 +155,10 @@ impl Hold<'_> {
         let ticket = volume.list_ticket(Op::Read, range);
         let fill = self.access == Access::Exclusive && mode.caching && !ticket.verdict.bypassed;
         let buf = IoBuf::recycled(range.bytes() as usize);
-        let result = volume.read_locked(&mode, range, buf, fill, &ticket.tally).await;
+        let fills = Fills::default();
+        let result =
+            volume.read_locked(&mode, range, buf, fill.then_some(&fills), &ticket.tally).await;
+        fills.store(mode.rules).await;
         volume.close_account(&ticket, result.is_ok());
         result.map(IoBuf::share)
     }
@@ -208,7 +212,7 @@ impl Hold<'_> {
                 let range = block_range(block);
                 Some(range.align_out(wiring.home(range.start)?.block_bytes()).start)
             };
-            volume.write_back(sorted(dirty().filter_map(buffer_offset)), DEPTH_FULL).await?;
+            volume.write_back(sorted(dirty().filter_map(buffer_offset)), Pace::Urgent).await?;
         }
         volume.up()?;
         dirty()

@@ -19,6 +19,7 @@ mod mode;
 mod read;
 mod report;
 mod streams;
+mod sweep;
 mod watch;
 mod wiring;
 mod write;
@@ -52,6 +53,8 @@ use crate::metadata::MetadataMap;
 use crate::meter::Meter;
 use crate::units::Uid;
 
+const FILLING_BYTES_MAX: u64 = 4 << 20;
+
 pub struct Volume {
     context: Rc<Context>,
     pub(crate) id: Uid,
@@ -83,6 +86,8 @@ pub struct Volume {
     pub(crate) bed_work: Semaphore,
     bed_writes: RangeLock,
     failing_over: Semaphore,
+    /// Bounds the data of reads that are answered but not yet in the cache.
+    filling: Semaphore,
     /// Wakes the background tasks, and writers that wait for them.
     pub(crate) wake: Rc<Event>,
 
@@ -146,6 +151,7 @@ impl Volume {
             bed_work: Semaphore::new(1),
             bed_writes: RangeLock::default(),
             failing_over: Semaphore::new(1),
+            filling: Semaphore::new(FILLING_BYTES_MAX),
             wake: Rc::default(),
             watch: BedWatch::new(context.tuning.intent_region_bytes),
             streams: Streams::default(),

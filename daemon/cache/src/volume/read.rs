@@ -1,21 +1,39 @@
 //! Reads: hits from the FED, the rest from the BED, and then into the cache.
 
+use std::cell::RefCell;
+
 use futures_util::future::join_all;
 use vdm_io::sync::Access;
 use vdm_io::{ByteRange, DeviceError, IoBuf, SharedBuf};
 
 use super::accounts::{Tally, Ticket};
 use super::mode::Mode;
-use super::{Fault, Seat, Volume, Wiring, run_all};
+use super::{FILLING_BYTES_MAX, Fault, Seat, Volume, Wiring, run_all};
 use crate::CacheError;
 use crate::fed::{Blocks, Fetched, Freshness};
 use crate::format::{Entry, Key};
+use crate::replace::Rules;
 
 /// What a cached block has to offer.
 pub(super) struct Held {
     pub valid: ByteRange,
     /// The valid bytes.
     pub data: SharedBuf,
+}
+
+/// Blocks that a read got from the BED, on their way into the cache.
+#[derive(Default)]
+pub(super) struct Fills(RefCell<Vec<(Seat, Blocks)>>);
+
+impl Fills {
+    /// The reader has its data whatever happens here. A FED that fails is dealt with in the background.
+    pub(super) async fn store(self, rules: Rules) {
+        let mut fills = self.0.into_inner();
+        fills.sort_by_key(|(_, blocks)| blocks.valid);
+        for (seat, blocks) in fills {
+            let _ = seat.fed.store(seat.tenant, &blocks, rules).await;
+        }
+    }
 }
 
 impl Seat {
@@ -103,31 +121,47 @@ impl Volume {
         // A fill gives blocks a new version. Readers of the same blocks wait for it, and then hit.
         let fill =
             may_fill && mode.caching && self.wiring().is_some_and(|wiring| wiring.lacks_any(range));
-        let _blocks = self.lock(range, if fill { Access::Exclusive } else { Access::Shared }).await;
-        self.read_locked(&mode, range, buf, fill, tally).await
+        let blocks = self.lock(range, if fill { Access::Exclusive } else { Access::Shared }).await;
+        let fills = Fills::default();
+        let result = self.read_locked(&mode, range, buf, fill.then_some(&fills), tally).await;
+        if fills.0.borrow().is_empty() {
+            return result;
+        }
+        // Among other requests, the reader need not wait for the FED too. Alone, it does, so that
+        // what a lone client's requests do to the cache does not depend on timing.
+        let bytes = range.align_out(self.lock_bytes.get()).bytes();
+        let may_go_on = self.accounts.in_progress.get() > 1 && bytes <= FILLING_BYTES_MAX;
+        match self.filling.try_acquire(bytes).filter(|_| may_go_on) {
+            Some(memory) => self.context.runtime.spawn(async move {
+                fills.store(mode.rules).await;
+                drop((blocks, memory));
+            }),
+            None => Box::pin(fills.store(mode.rules)).await,
+        }
+        result
     }
 
-    /// The caller holds the range, and to `fill` it, exclusively.
+    /// The caller holds the range. If it asks for `fills` it does so exclusively, until it has stored them.
     pub(super) async fn read_locked(
         &self,
         mode: &Mode,
         range: ByteRange,
         buf: IoBuf,
-        fill: bool,
+        fills: Option<&Fills>,
         tally: &Tally,
     ) -> Result<IoBuf, DeviceError> {
         let mut buf = Some(buf);
         self.with_failover(false, async |wiring| {
             let mut out = buf.take().unwrap_or_else(|| IoBuf::recycled(range.bytes() as usize));
-            if !fill && !wiring.holds(range, false) {
+            if fills.is_none() && !wiring.holds(range, false) {
                 tally.add(0, self.accounts.block_count(range));
                 return self.read_bed(wiring, range, out).await;
             }
             let mut rest = &mut out[..];
             let read = |segment: ByteRange| {
                 let out = rest.split_off_mut(..segment.bytes() as usize).expect("segments add up");
-                let fill = fill && self.is_up() && self.admits(wiring, mode, segment);
-                self.read_segment(wiring, mode, segment, out, fill, tally)
+                let fills = fills.filter(|_| self.is_up() && self.admits(wiring, mode, segment));
+                self.read_segment(wiring, mode, segment, out, fills, tally)
             };
             run_all(wiring.segments(range, mode.policy.cache_only_meta_data), read)
                 .await
@@ -156,7 +190,7 @@ impl Volume {
         mode: &Mode,
         range: ByteRange,
         out: &mut [u8],
-        fill: bool,
+        mut fills: Option<&Fills>,
         tally: &Tally,
     ) -> Result<(), Fault> {
         let Some(seat) = wiring.home(range.start) else {
@@ -169,13 +203,13 @@ impl Volume {
         let entries = seat.touch(range, false, mode);
         let fetched = seat.fed.fetch(&entries).await.or(Err(Fault::Fed))?;
         let mut fetched = entries.iter().zip(fetched).peekable();
-        let (mut missing, mut partial, mut fill) = (Vec::<ByteRange>::new(), Vec::new(), fill);
+        let (mut missing, mut partial) = (Vec::<ByteRange>::new(), Vec::new());
         for block in seat.fed.geometry.blocks(range) {
             let whole = seat.fed.geometry.block_range(block).intersect(self.whole());
             let held = match fetched.next_if(|(entry, _)| entry.key.block() == block) {
                 Some((entry, Fetched::Damaged)) if !entry.valid.overlaps(range) => {
                     // A fill would put the BED's old sectors in place of the lost ones.
-                    fill = false;
+                    fills = None;
                     None
                 }
                 Some((entry, fetched)) => seat.held(entry, fetched)?,
@@ -199,10 +233,10 @@ impl Volume {
         if missing.is_empty() {
             return Ok(());
         }
-        let missing = missing.into_iter().map(|run| if fill { run } else { run.intersect(range) });
+        let missing =
+            missing.into_iter().map(|run| if fills.is_some() { run } else { run.intersect(range) });
         for result in
-            join_all(missing.map(|run| self.read_missing(wiring, seat, mode, run, &partial, fill)))
-                .await
+            join_all(missing.map(|run| self.read_missing(wiring, seat, run, &partial, fills))).await
         {
             let (run, data) = result?;
             copy_overlap(run, &data, range, out);
@@ -210,26 +244,24 @@ impl Volume {
         Ok(())
     }
 
-    /// Reads a run of blocks from the BED, lays over it what the cache has of them, and caches it.
+    /// Reads a run of blocks from the BED, lays over it what the cache has of them.
     async fn read_missing(
         &self,
         wiring: &Wiring,
         seat: &Seat,
-        mode: &Mode,
         run: ByteRange,
         partial: &[Held],
-        fill: bool,
+        fills: Option<&Fills>,
     ) -> Result<(ByteRange, SharedBuf), Fault> {
         let mut data = self.read_bed(wiring, run, IoBuf::recycled(run.bytes() as usize)).await?;
         let partial = || partial.iter().filter(|held| held.valid.overlaps(run));
         partial().for_each(|held| copy_overlap(held.valid, &held.data, run, &mut data));
         let data = data.share();
-        if fill {
+        if let Some(fills) = fills {
             self.accounts.counters.borrow_mut().read_purge_count += partial().count() as u64;
             let blocks =
                 Blocks { data: seat.pad(run, &data), valid: run, freshness: Freshness::Unchanged };
-            // The reader has its data either way. A FED that failed is dealt with in the background.
-            let _ = seat.fed.store(seat.tenant, &blocks, mode.rules).await;
+            fills.0.borrow_mut().push((seat.clone(), blocks));
         }
         Ok((run, data))
     }

@@ -1,39 +1,46 @@
-//! Writing dirty buffers home: in rounds, in address order, with one BED sync a round.
+//! One round of write-back: merged writes in address order, one BED sync, and then clean buffers.
 
 use std::cell::RefCell;
-use std::collections::VecDeque;
-use std::rc::Rc;
 
 use futures_util::{StreamExt, stream};
 use vdm_io::sync::{Access, Semaphore};
 use vdm_io::{ByteRange, IoBuf};
 
-use super::flusher::Draining;
 use super::watch::Change;
 use super::{Fault, Seat, Volume, Wiring};
 use crate::CacheError;
-use crate::fed::{EVERYTHING, Fetched};
+use crate::fed::Fetched;
 use crate::format::Entry;
-use crate::meter::Meter;
 
-/// The longest merged write.
-const RUN_BYTES_MAX: u64 = 512 << 10;
-const IN_FLIGHT_BYTES_MAX: u64 = 16 << 20;
-const ROUND_BYTES_MAX: u64 = 64 << 20;
-/// Buffers being read from the FED at once. More would make clients' hits queue behind them.
-const GATHER_BUFFERS: usize = 16;
-/// Writes in flight when write-back has the BED to itself.
-pub(super) const DEPTH_FULL: usize = 128;
-
-/// A pass over a volume's dirty blocks in address order. Keeping them all sorted would cost more
-/// memory than the table, so it picks out the next thirty-second of the cache at a time.
-#[derive(Default)]
-pub(super) struct Sweep {
-    from: u64,
-    queue: VecDeque<u64>,
+/// How a round shares the machine with clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Pace {
+    /// Someone is waiting for these blocks.
+    Urgent,
+    /// Takes small steps while clients are reading, and ends early if one stalls.
+    Considerate,
+    /// The same, and leaves most of the BED to clients' misses.
+    Yielding,
 }
 
-/// One round's shared state.
+/// The size of a round's steps.
+#[derive(Clone, Copy)]
+struct Stride {
+    /// The longest merged write.
+    run_bytes: u64,
+    /// What a write takes from [`IN_FLIGHT_BYTES_MAX`], at the least.
+    cost_bytes: u64,
+    /// Buffers read from the FED at once.
+    gather_buffers: usize,
+}
+
+const IN_FLIGHT_BYTES_MAX: u64 = 16 << 20;
+const LONG: Stride = Stride { run_bytes: 512 << 10, cost_bytes: 64 << 10, gather_buffers: 128 };
+/// A hit waits for at most one step, in the reactor or in the FED's queue.
+const SHORT: Stride = Stride { run_bytes: 64 << 10, cost_bytes: 1 << 20, gather_buffers: 8 };
+const DEPTH_FULL: usize = 128;
+const DEPTH_YIELDING: usize = 4;
+
 struct Round<'a> {
     wiring: &'a Wiring,
     gathering: Semaphore,
@@ -42,116 +49,103 @@ struct Round<'a> {
 }
 
 impl Volume {
-    /// The offsets of up to `limit` more dirty blocks that `chosen` picks, given whether each is
-    /// known to be damaged. Empty at the end of the pass, and then it starts again.
-    pub(super) async fn next_dirty(
-        &self,
-        sweep: &mut Sweep,
-        limit: usize,
-        chosen: impl Fn(&Entry, bool) -> bool,
-    ) -> Vec<u64> {
-        let _working = self.bed_work.acquire(1).await;
-        let Some(wiring) = self.wiring() else { return Vec::new() };
-        let limit = limit.min((ROUND_BYTES_MAX / self.lock_bytes.get()) as usize);
-        if sweep.queue.is_empty() {
-            let buffers: usize =
-                wiring.seats().map(|seat| seat.fed.geometry.buffers as usize).sum();
-            sweep.queue = lowest_dirty(&wiring, sweep.from, (buffers / 32).max(4 * limit), chosen)
-                .await
-                .into();
-            let block_end = |&last: &u64| {
-                last + wiring.home(last).map_or(self.lock_bytes.get(), Seat::block_bytes)
-            };
-            sweep.from = sweep.queue.back().map_or(0, block_end);
-        }
-        let mut taken = limit.min(sweep.queue.len());
-        // A track that two rounds share would be compressed and written twice.
-        let bed = &wiring.bed.device;
-        let unit = |offset: u64| {
-            offset
-                .saturating_sub(bed.write_unit_start())
-                .checked_div(bed.info().write_unit_bytes.into())
-        };
-        while sweep
-            .queue
-            .get(taken)
-            .is_some_and(|&next| unit(next).is_some() && unit(next) == unit(sweep.queue[taken - 1]))
-        {
-            taken += 1;
-        }
-        sweep.queue.drain(..taken).collect()
-    }
-
     /// Writes back those of the blocks at the sorted `offsets` that are dirty. Returns how many
     /// bytes turned clean.
     pub(super) async fn write_back(
         &self,
         mut offsets: Vec<u64>,
-        depth: usize,
+        pace: Pace,
     ) -> Result<u64, CacheError> {
         let _working = self.bed_work.acquire(1).await;
         let wiring = self.up()?;
         // The FEDs may have changed since the offsets were picked.
         offsets.retain(|&offset| {
-            wiring
-                .home(offset)
-                .is_some_and(|seat| offset % seat.block_bytes() == 0 && offset < self.whole().end)
+            wiring.home(offset).is_some_and(|seat| {
+                offset & (seat.block_bytes() - 1) == 0 && offset < self.whole().end
+            })
         });
-        let home = |offset| wiring.home(offset).expect("the others were dropped");
-        let is_undurable = |&offset: &u64| {
-            home(offset)
-                .entry_at(offset)
-                .is_some_and(|entry| !home(offset).fed.table.borrow().slots.is_durable(entry.slot))
-        };
-        if offsets.iter().any(is_undurable) && wiring.commit().await.is_err() {
+        // Only committed versions may go, and this makes nearly all of them so.
+        let has_undurable =
+            wiring.seats().any(|seat| !seat.fed.table.borrow().slots.are_all_durable());
+        if has_undurable && wiring.commit().await.is_err() {
             self.fail_over().await;
             return self.up().map(|_| 0);
         }
 
         let round = Round {
             wiring: &wiring,
-            gathering: Semaphore::new(GATHER_BUFFERS as u64),
+            gathering: Semaphore::new(LONG.gather_buffers as u64),
             written: RefCell::default(),
             failure: RefCell::default(),
         };
-        let block_end = |offset| offset + home(offset).block_bytes();
-        let runs = offsets.chunk_by(|&first, &second| {
-            block_end(first) == second && first / RUN_BYTES_MAX == second / RUN_BYTES_MAX
+        let (runtime, lull, mut rest) =
+            (&self.context.runtime, self.context.tuning.lull, &offsets[..]);
+        let patient_until = runtime.now() + lull / 4;
+        let block_end =
+            |offset| offset + wiring.home(offset).expect("the others were dropped").block_bytes();
+        let runs = std::iter::from_fn(|| {
+            let (now, &first) = (runtime.now(), rest.first()?);
+            let is_stalling = || {
+                now > patient_until && wiring.seats().any(|seat| !seat.tenant().wanted.is_empty())
+            };
+            if pace != Pace::Urgent && is_stalling() {
+                return None;
+            }
+            let has_readers =
+                self.accounts.last_read.get().is_some_and(|read| now - read < lull / 10);
+            let stride = if pace != Pace::Urgent && has_readers { SHORT } else { LONG };
+            let joins = |pair: &[u64]| {
+                block_end(pair[0]) == pair[1]
+                    && pair[1] / stride.run_bytes == first / stride.run_bytes
+            };
+            let blocks = 1 + rest.windows(2).take_while(|pair| joins(pair)).count();
+            Some((rest.split_off(..blocks)?, stride))
         });
         let in_flight = Semaphore::new(IN_FLIGHT_BYTES_MAX);
-        let write = async |run: &[u64]| {
+        let write = async |(run, stride): (&[u64], Stride)| {
             let span = ByteRange { start: run[0], end: block_end(run[run.len() - 1]) }
                 .intersect(self.whole());
-            let _budget = in_flight.acquire(span.bytes()).await;
+            let _budget = in_flight.acquire(span.bytes().max(stride.cost_bytes)).await;
             let may_go_on = self.is_up() && !self.stopping.get();
-            if may_go_on && matches!(self.write_run(&round, run, span).await, Err(Fault::Fed)) {
+            if may_go_on
+                && matches!(self.write_run(&round, run, span, stride).await, Err(Fault::Fed))
+            {
                 self.fail_over().await;
             }
         };
+        let depth = if pace == Pace::Yielding { DEPTH_YIELDING } else { DEPTH_FULL };
         stream::iter(runs).for_each_concurrent(depth, write).await;
         let cleaned_bytes = self.finish_round(&round).await?;
         round.failure.take().map_or(Ok(cleaned_bytes), Err)
     }
 
-    async fn write_run<'a>(
+    /// Reads the run's blocks that may be written back into `data`, which stands for `span`.
+    async fn gather<'a>(
         &self,
         round: &Round<'a>,
         run: &[u64],
         span: ByteRange,
-    ) -> Result<(), Fault> {
-        let wiring = round.wiring;
-        let _writing = self.bed_writes.lock(span, Access::Exclusive).await;
-        let mut data = IoBuf::recycled(span.bytes() as usize);
+        stride: Stride,
+        data: &mut [u8],
+    ) -> Result<Vec<(&'a Seat, Entry)>, Fault> {
+        let home = |offset| round.wiring.home(offset).expect("runs are of cached blocks");
+        // One run at a time where reading takes our own thread, so that the first is soon on its way.
+        let share = (LONG.gather_buffers / stride.gather_buffers * run.len()) as u64;
+        let _gathering =
+            round.gathering.acquire(if home(run[0]).fed.mapped { u64::MAX } else { share }).await;
         let mut gathered = Vec::with_capacity(run.len());
-        let home = |offset| wiring.home(offset).expect("runs are of cached blocks");
         let by_home = run.chunk_by(|&first, &second| std::ptr::eq(home(first), home(second)));
-        for offsets in by_home.flat_map(|offsets| offsets.chunks(GATHER_BUFFERS)) {
+        for offsets in by_home.flat_map(|offsets| offsets.chunks(stride.gather_buffers)) {
             let seat = home(offsets[0]);
-            let _gathering = round.gathering.acquire(offsets.len() as u64).await;
             let entries: Vec<_> =
                 offsets.iter().filter_map(|&offset| ready_entry(seat, offset)).collect();
+            let (copied, slow): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| {
+                seat.fed.copy_now(entry, entry.valid, &mut data[entry.valid.within(span)])
+            });
+            seat.tenant().counters.reads += copied.len() as u64;
+            gathered.extend(copied.into_iter().map(|entry| (seat, entry)));
             for (entry, fetched) in
-                entries.iter().zip(seat.fed.fetch(&entries).await.or(Err(Fault::Fed))?)
+                slow.iter().zip(seat.fed.fetch(&slow).await.or(Err(Fault::Fed))?)
             {
                 if let Fetched::Sound(slot) = fetched {
                     let block = seat.fed.geometry.block_range(entry.key.block());
@@ -164,6 +158,21 @@ impl Volume {
                 self.context.runtime.yield_now().await;
             }
         }
+        gathered.sort_by_key(|(_, entry)| entry.valid.start);
+        Ok(gathered)
+    }
+
+    async fn write_run<'a>(
+        &self,
+        round: &Round<'a>,
+        run: &[u64],
+        span: ByteRange,
+        stride: Stride,
+    ) -> Result<(), Fault> {
+        let wiring = round.wiring;
+        let _writing = self.bed_writes.lock(span, Access::Exclusive).await;
+        let mut data = IoBuf::recycled(span.bytes() as usize);
+        let gathered = self.gather(round, run, span, stride, &mut data).await?;
         if gathered.is_empty() {
             return Ok(());
         }
@@ -207,7 +216,7 @@ impl Volume {
             return Err(CacheError::WriteBack { range, source });
         }
         let mut cleaned_bytes = 0;
-        for batch in written.chunks(256) {
+        for batch in written.chunks(128) {
             for (seat, entry) in batch {
                 seat.fed.room().await;
                 let table = &mut *seat.fed.table.borrow_mut();
@@ -225,56 +234,6 @@ impl Volume {
         self.wake.notify();
         Ok(cleaned_bytes)
     }
-
-    /// Writes back the chosen dirty blocks, which requests must have stopped making.
-    pub(crate) async fn drain(&self, chosen: impl Fn(&Entry) -> bool) -> Result<(), CacheError> {
-        let meter = Rc::new(Meter::default());
-        meter.start(self.up()?.dirty_bytes());
-        let outer_task = self.task.replace(Some(("draining", meter)));
-        let result = self.drain_in_passes(chosen).await;
-        self.task.replace(outer_task);
-        result
-    }
-
-    async fn drain_in_passes(&self, chosen: impl Fn(&Entry) -> bool) -> Result<(), CacheError> {
-        let limit = 8 * self.context.tuning.round_buffers;
-        let (mut sweep, mut first_pass, mut found) = (Sweep::default(), true, false);
-        loop {
-            if self.stopping.get() {
-                return Err(CacheError::Stopping);
-            }
-            // A damaged buffer gets one more chance: the fault may have been in the reading.
-            let offsets = self
-                .next_dirty(&mut sweep, limit, |entry, damaged| {
-                    (first_pass || !damaged) && chosen(entry)
-                })
-                .await;
-            if !offsets.is_empty() {
-                found = true;
-                self.write_back(offsets, DEPTH_FULL).await?;
-            } else if std::mem::take(&mut found) {
-                first_pass = false;
-            } else {
-                break;
-            }
-        }
-        let wiring = self.up()?;
-        let stuck = lowest_dirty(&wiring, 0, 1, |entry, _| chosen(entry)).await;
-        match stuck.first().and_then(|&offset| wiring.home(offset)?.entry_at(offset)) {
-            Some(entry) => Err(CacheError::DirtyDamaged { range: entry.valid }),
-            None => Ok(()),
-        }
-    }
-
-    /// Writes everything back and durably notes that, however fast clients write. They write
-    /// through until the guard is dropped.
-    pub(crate) async fn drain_all(&self) -> Result<Draining<'_>, CacheError> {
-        let draining = self.pacing.begin_drain();
-        drop(self.hold_requests().await);
-        self.drain(|_| true).await?;
-        self.make_durable().await?;
-        Ok(draining)
-    }
 }
 
 /// The block's entry if it is dirty and may be written back, which this marks it as being.
@@ -285,41 +244,4 @@ fn ready_entry(seat: &Seat, offset: u64) -> Option<Entry> {
     // still equal the BED.
     let ready = entry.dirty && table.slots.is_durable(entry.slot);
     ready.then(|| table.flushing.insert(buffer.0)).map(|_| entry)
-}
-
-/// The lowest `limit` offsets, from `from` on, of the dirty blocks that `chosen` picks.
-async fn lowest_dirty(
-    wiring: &Wiring,
-    from: u64,
-    limit: usize,
-    chosen: impl Fn(&Entry, bool) -> bool,
-) -> Vec<u64> {
-    let (mut lowest, mut bound) = (Vec::new(), u64::MAX);
-    for seat in wiring.seats() {
-        let collect = async |entries: &[Entry]| {
-            let table = seat.fed.table.borrow();
-            let is_damaged = |entry: &Entry| {
-                !table.damaged.is_empty()
-                    && table
-                        .find(entry.key)
-                        .is_some_and(|(buffer, _)| table.damaged.contains(buffer.0))
-            };
-            for entry in entries {
-                let offset = seat.fed.geometry.block_range(entry.key.block()).start;
-                if (from..bound).contains(&offset) && chosen(entry, is_damaged(entry)) {
-                    lowest.push(offset);
-                }
-                if lowest.len() >= 2 * limit {
-                    bound = *lowest.select_nth_unstable(limit).1;
-                    lowest.truncate(limit);
-                }
-            }
-            true
-        };
-        seat.fed.visit(seat.tenant, ByteRange { start: from, ..EVERYTHING }, true, collect).await;
-    }
-    lowest.sort_unstable();
-    lowest.dedup();
-    lowest.truncate(limit);
-    lowest
 }

@@ -1,0 +1,89 @@
+//! Reads and writes of a FED that is mapped memory, which need no waiting and so no locks.
+
+use vdm_io::{ByteRange, IoBuf};
+
+use super::Fed;
+use crate::format::{Entry, Key, data_checksum};
+use crate::replace::Rules;
+use crate::units::{BufferId, TenantId};
+
+impl Fed {
+    /// Copies the `wanted` bytes of an entry, if the FED is mapped and the slot is sound.
+    #[inline]
+    pub fn copy_now(&self, entry: &Entry, wanted: ByteRange, out: &mut [u8]) -> bool {
+        let halves = self.halves.borrow();
+        let Some(half) = halves.iter().find(|half| half.is_whole()).filter(|_| self.mapped) else {
+            return false;
+        };
+        let read = |slot: &mut [u8]| {
+            half.device.read_now(self.geometry.slot_offset(entry.slot), slot)
+                && data_checksum(slot) == entry.checksum
+        };
+        let whole = self.geometry.block_range(entry.key.block());
+        if wanted == whole {
+            return read(out);
+        }
+        let mut slot = IoBuf::recycled(whole.bytes() as usize);
+        read(&mut slot).then(|| out.copy_from_slice(&slot[wanted.within(whole)])).is_some()
+    }
+
+    /// Serves `range`, if all of it is there and sound.
+    pub fn read_now(
+        &self,
+        tenant: TenantId,
+        range: ByteRange,
+        out: &mut [u8],
+        rules: Rules,
+    ) -> bool {
+        let table = &mut *self.table.borrow_mut();
+        let find = |block| table.find(Key::new(tenant, block));
+        let first = self.geometry.block_at(range.start);
+        // Looking all the blocks up before copying any lets their cache misses overlap.
+        let (one, many): ([_; 1], Vec<_>);
+        let found: &[(BufferId, Entry)] = if first == self.geometry.block_at(range.end - 1) {
+            let Some(only) = find(first) else { return false };
+            one = [only];
+            &one
+        } else {
+            let Some(all) = self.geometry.blocks(range).map(find).collect() else { return false };
+            many = all;
+            &many
+        };
+        let mut copy = |(_, entry): &(BufferId, Entry)| {
+            let wanted = self.geometry.block_range(entry.key.block()).intersect(range);
+            entry.valid.contains(wanted)
+                && self.copy_now(entry, wanted, &mut out[wanted.within(range)])
+        };
+        if !found.iter().all(&mut copy) {
+            return false;
+        }
+        // Only now, or the slow path would count the blocks before a bad one again.
+        found.iter().for_each(|&(buffer, _)| table.hit(buffer, false, rules));
+        table.tenant_mut(tenant).counters.reads += found.len() as u64;
+        true
+    }
+
+    /// Stores one whole dirty block on a FED that needs no waiting. Returns whether it was a hit,
+    /// or `None` if nothing was done.
+    pub fn write_now(&self, key: Key, data: &[u8], rules: Rules) -> Option<bool> {
+        let halves = self.halves.borrow();
+        let [half] = &**halves else { return None };
+        if !self.mapped || !self.has_room() {
+            return None;
+        }
+        let table = &mut *self.table.borrow_mut();
+        let slot = table.slots.take()?;
+        let valid = self.geometry.block_range(key.block());
+        let entry = Entry { key, dirty: true, slot, checksum: data_checksum(data), valid };
+        let old = table.find(key);
+        self.wake.notify();
+        if !half.device.write_now(self.geometry.slot_offset(slot), data)
+            || table.install(&entry, rules).is_err()
+        {
+            table.slots.put_back(slot);
+            return None;
+        }
+        old.inspect(|&(buffer, _)| table.hit(buffer, true, rules));
+        Some(old.is_some())
+    }
+}
