@@ -14,7 +14,7 @@ refused_with() {
 }
 
 eventually() {
-    local - deadline=$((SECONDS + 300))
+    local - deadline=$((SECONDS + 180))
     set +x
     until "$@"; do
         ((SECONDS < deadline)) || return 1
@@ -69,5 +69,5 @@ no_io_errors() {
 power_off() {
     echo 'power off'
     stty -opost <&1
-    systemctl poweroff "$@"
+    systemctl poweroff "$@" 2>/dev/null
 }

@@ -92,11 +92,11 @@ check_a_mounted_volume_is_not_taken_away() {
 
 check_nbd_client_unit() {
     new_volume plain 64M 16M
-    echo 'OPTIONS=-connections 2' >/etc/vdmcache/nbd-client/plain
+    echo 'OPTIONS=-block-size 4096' >/etc/vdmcache/nbd-client/plain
     systemctl start vdmcache-nbd-client@plain
     mkfs.ext4 -q /dev/vdm/plain
     mkdir /srv/plain
-    echo '/dev/vdm/plain /srv/plain ext4 _netdev,x-systemd.requires=vdmcache-nbd-client@plain.service 0 2' >>/etc/fstab
+    echo '/dev/vdm/plain /srv/plain ext4 _netdev,x-systemd.requires=vdmcache-nbd-client@plain.service 0 0' >>/etc/fstab
     systemctl daemon-reload
     systemctl start srv-plain.mount
     fill /srv/plain 2

@@ -16,7 +16,7 @@ for check in $(sed -n 's/^check_\([a-z0-9_]*\)() {$/\1/p' "$script"); do
         echo "FAILED $check ($((SECONDS - began)) s)"
         {
             tail -n 40 /run/check.log
-            journalctl --boot --lines 40 --output short-monotonic --no-hostname
+            journalctl --boot --lines 25 --output short-monotonic --no-hostname
         } | sed 's/^/    /'
     fi
 done

@@ -5,7 +5,7 @@ check_fstab_lines_mount_at_boot() {
         eventually mountpoint /srv/$name
         verify /srv/$name
     done
-    [[ $(ls "/sys/block/$(basename "$(realpath /dev/vdm/plain)")/mq" | wc -l) == 2 ]]
+    [[ $(blockdev --getss /dev/vdm/plain) == 4096 ]]
     refused prints 'ordering cycle' journalctl --boot
 }
 

@@ -71,7 +71,8 @@ make_payload() {
         ln -s /dev/null "$tree/etc/systemd/system/$file"
     done
     mv "$tree/test/guest-test.service" "$tree/etc/systemd/system"
-    ln -s ../guest-test.service "$tree/etc/systemd/system/multi-user.target.wants"
+    # Debian's systemd package enables remote-fs.target when it is installed.
+    ln -s ../guest-test.service /lib/systemd/system/remote-fs.target "$tree/etc/systemd/system/multi-user.target.wants"
 }
 
 make_root() {

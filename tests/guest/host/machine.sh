@@ -4,14 +4,15 @@ boot_seconds_max=3600
 
 # Usage: start_qemu ACCELERATOR MEBIBYTES LOG-PREFIX KERNEL-ARGUMENTS [QEMU-OPTION...]. Sets $qemu.
 start_qemu() {
-    local environment
+    # With erms or fsrm, memcpy is `rep movsb`, which is emulated a byte at a time.
+    local environment cpu=max,-erms,-fsrm,-la57
     tools_environment
     : >"$3.report"
     env "${environment[@]}" qemu-system-x86_64 -L "$tools/usr/share/qemu" -L "$tools/usr/share/seabios" \
-        -accel "$1" -cpu max -machine q35,nvdimm=on -m "$2M,slots=1,maxmem=16G" \
+        -accel "$1" -cpu "$cpu" -machine q35,nvdimm=on -m "$2M,slots=1,maxmem=16G" \
         -nodefaults -display none -no-reboot -serial "file:$3.console" -serial "file:$3.report" \
         -kernel "$tools/boot/vmlinuz-$kernel_version" -initrd "$work/initrd" \
-        -append "console=ttyS0 quiet panic=-1 no_timer_check mitigations=off cryptomgr.notests $4" "${@:5}" </dev/null &
+        -append "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable maxcpus=1 mitigations=off cryptomgr.notests $4" "${@:5}" </dev/null &
     qemu=$!
 }
 
