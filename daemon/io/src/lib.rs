@@ -6,6 +6,7 @@
 mod buf;
 mod device;
 mod devices;
+mod huge_pages;
 mod medium;
 mod net;
 mod process;
@@ -23,6 +24,7 @@ pub use devices::{
     Aligned, DeviceSpec, Memory, NbdAddress, NbdUri, OpenOptions, RbdImage, SpecError, nbd_replies,
     open,
 };
+pub use huge_pages::HugePages;
 pub use net::{
     DetachedStream, Listener, Peer, PeerCertificate, PeerCredentials, Piece, Stream, TlsClient,
     TlsError, TlsServer,

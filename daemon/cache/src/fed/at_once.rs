@@ -37,16 +37,22 @@ impl Fed {
     ) -> bool {
         let table = &mut *self.table.borrow_mut();
         let find = |block| table.find(Key::new(tenant, block));
-        let first = self.geometry.block_at(range.start);
+
+        let count = self.geometry.block_count(range) as usize;
         // Looking all the blocks up before copying any lets their cache misses overlap.
-        let (one, many): ([_; 1], Vec<_>);
-        let found: &[(BufferId, Entry)] = if first == self.geometry.block_at(range.end - 1) {
-            let Some(only) = find(first) else { return false };
+        let (one, mut many): ([_; 1], Vec<_>);
+        let found: &[(BufferId, Entry)] = if count == 1 {
+            let Some(only) = find(self.geometry.block_at(range.start)) else { return false };
             one = [only];
             &one
         } else {
-            let Some(all) = self.geometry.blocks(range).map(find).collect() else { return false };
-            many = all;
+            let blocks = || self.geometry.blocks(range);
+            table.warm(blocks().map(|block| Key::new(tenant, block)));
+            many = Vec::with_capacity(count);
+            many.extend(blocks().map_while(find));
+            if many.len() < count {
+                return false;
+            }
             &many
         };
         let mut copy = |(_, entry): &(BufferId, Entry)| {

@@ -34,6 +34,12 @@ impl Index {
         BufferId((self.cells[position] & self.number_mask) - 1)
     }
 
+    /// Brings the keys' cells into the processor's cache. These loads overlap, where those of
+    /// lookups would each wait for the one before.
+    pub fn warm(&self, keys: impl Iterator<Item = Key>) {
+        std::hint::black_box(keys.fold(0, |sum, key| sum ^ self.cells[self.home_and_tag(key).0]));
+    }
+
     /// Where `key` is, or else the empty cell where it would go.
     #[inline]
     fn probe(&self, key: Key, rows: &[RawEntry]) -> Result<usize, usize> {

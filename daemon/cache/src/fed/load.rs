@@ -323,6 +323,7 @@ impl Scan {
     fn table_page(&mut self, number: u32, body: &PageBody) {
         let Loaded { table, journal, take, .. } = &mut self.loaded;
         let first = (number - self.geometry.first_table_page()) * ENTRIES_PER_PAGE;
+        table.warm(rows_of(body).iter().map(RawEntry::key));
         for (buffer, row) in (first..).zip(rows_of(body)) {
             if !row.is_free() && (*take == Take::All || row.is_dirty()) {
                 self.consistent &= table.restore(BufferId(buffer), row).is_ok();

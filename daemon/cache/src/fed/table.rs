@@ -79,6 +79,11 @@ impl Table {
         self.index.get(key, &self.rows).map(|buffer| (buffer, self.entry(buffer)))
     }
 
+    /// Speeds up the lookups of these keys that are about to follow.
+    pub fn warm(&self, keys: impl Iterator<Item = Key>) {
+        self.index.warm(keys);
+    }
+
     /// The buffer of this very version, if it is still the current one.
     pub fn current(&self, version: &Entry) -> Option<(BufferId, Entry)> {
         self.find(version.key).filter(|(_, now)| Entry { dirty: version.dirty, ..*now } == *version)

@@ -112,6 +112,10 @@ impl Geometry {
         ByteRange::at(ByteOffset(block.0 * u64::from(self.block_bytes)), self.block_bytes.into())
     }
 
+    pub fn block_count(&self, range: ByteRange) -> u64 {
+        self.block_at(range.end - 1).0 - self.block_at(range.start).0 + 1
+    }
+
     /// The blocks that `range` touches.
     pub fn blocks(&self, range: ByteRange) -> impl Iterator<Item = Block> + use<> {
         (self.block_at(range.start).0..=self.block_at(range.end - 1).0).map(Block)

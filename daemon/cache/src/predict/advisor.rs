@@ -9,7 +9,8 @@ use vdm_protocol::trace::{Advice, AdvicePoint};
 use super::Model;
 use crate::replace::Rules;
 
-const CACHE_BUFFERS_MIN: u64 = 128;
+/// Below the smallest FED. Each halving would double the cost of an access.
+const CACHE_BUFFERS_MIN: u64 = 256;
 const CACHE_BUFFERS_MAX: u64 = 1 << 34;
 const MINIATURE_BUFFERS_MIN: u64 = 96;
 const MINIATURE_BUFFERS_MAX: u64 = 2048;

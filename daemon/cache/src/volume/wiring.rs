@@ -78,8 +78,7 @@ impl Seat {
 
     #[inline]
     pub fn block_count(&self, range: ByteRange) -> u64 {
-        let geometry = &self.fed.geometry;
-        geometry.block_at(range.end - 1).0 - geometry.block_at(range.start).0 + 1
+        self.fed.geometry.block_count(range)
     }
 }
 
