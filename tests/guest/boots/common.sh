@@ -24,7 +24,8 @@ eventually() {
 
 # Usage: prints TEXT COMMAND...    Unlike a pipe into grep -q, it lets the command finish.
 prints() {
-    local output
+    local - output
+    set +x
     output=$("${@:2}") && [[ $output == *"$1"* ]]
 }
 

@@ -1,4 +1,4 @@
-# A new system: the manual's quick start, the service, and restarts under a mount.
+# A new system: the README's quick start, the service, and restarts under a mount.
 
 check_quick_start() {
     bash -ex /test/quick-start

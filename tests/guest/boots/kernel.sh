@@ -131,7 +131,6 @@ resend_during() {
     head -c 64k /dev/urandom >/root/old
     head -c 64k /dev/urandom >/root/new
     udevadm settle
-    dmesg --clear
     $1
     {
         dd if=/root/old of=/dev/vdm/resend bs=64k oflag=direct conv=notrunc status=none
@@ -198,12 +197,19 @@ check_attach_without_systemd() {
     start
     admvdisk attach own
     reads_back
-    admvdisk detach own
+
+    # A mounted file system gets errors after a forced detach.
+    mkfs.ext2 -q /dev/vdm/own
+    mount --mkdir /dev/vdm/own /mnt/own
+    admvdisk detach own --force
+    refused dd if=/root/expected of=/mnt/own/file bs=64k count=1 conv=fsync
+    umount /mnt/own
+    eventually refused test -e "/sys/block/${device#/dev/}/backend"
 
     # A daemon that stays away gives errors, not a hang.
     admvdisk attach own --pause 10 --device "$device"
     stop
-    refused reads_back
+    refused dd if="$device" of=/dev/null count=1 iflag=direct
     refused test -e /dev/vdm/own
 }
 
@@ -238,7 +244,7 @@ check_ext4_with_fstrim() {
 }
 
 check_xfs_with_fstrim() {
-    trim_frees_the_bed xfs --connections 4 --sector-size 4096 --device /dev/nbd9
+    trim_frees_the_bed xfs --connections 4 --sector-size 4096 --device /dev/nbd9 --timeout 600
     xfs_repair -n -f /srv/xfs.bed
 }
 

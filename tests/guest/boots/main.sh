@@ -9,6 +9,8 @@ stty -opost <&1
 
 for check in $(sed -n 's/^check_\([a-z0-9_]*\)() {$/\1/p' "$script"); do
     began=$SECONDS
+    # Some checks cause I/O errors, and others look for them.
+    dmesg --clear
     if timeout --foreground -k 10 $check_seconds_max bash -euo pipefail -O inherit_errexit \
         -c ". /test/common.sh; . $script; set -x; check_$check" >/run/check.log 2>&1; then
         echo "ok $check ($((SECONDS - began)) s)"

@@ -19,11 +19,9 @@ make_initramfs() {
     rm -r "$tree"
 }
 
-# Prints the commands of the manual's quick start.
+# Prints the commands of the README's quick start.
 quick_start() {
-    local page=$checkout/README.md
-    grep -qsx '<!-- quick start -->' "$page" || page=$checkout/docs/service.md
-    sed -n '/^<!-- quick start -->$/,/^<!-- end quick start -->$/p' "$page" |
+    sed -n '/^<!-- quick start -->$/,/^<!-- end quick start -->$/p' "$checkout/README.md" |
         sed -n '/^```sh$/,/^```$/{/^```/!p}'
 }
 
@@ -42,7 +40,7 @@ make_payload() {
     "$checkout/packaging/build-deb" --binaries "$binaries" --output "$tree/root/newer" --revision 2 >/dev/null
     cp -r "$here/boots" "$tree/test"
     quick_start >"$tree/test/quick-start"
-    [[ -s $tree/test/quick-start ]] || die "the manual has no quick start"
+    [[ -s $tree/test/quick-start ]] || die "README.md has no quick start"
 
     # dpkg needs to know of the package's dependencies, and of nothing else.
     dpkg-query --status libc6:amd64 libgcc-s1:amd64 >"$tree/var/lib/dpkg/status"

@@ -38,14 +38,15 @@ enum Event {
 struct Outage {
     began: Instant,
     /// The kernel announces a death just before it has room for a replacement, and ignores one
-    /// that comes too early. So each offer is repeated.
-    offers_left: u8,
+    /// that comes too early. So each offer is repeated, but a repeat that fails is no cause to
+    /// disconnect.
+    offered: bool,
     last_complaint: String,
 }
 
 impl Outage {
     fn new() -> Self {
-        Self { began: Instant::now(), offers_left: 2, last_complaint: String::new() }
+        Self { began: Instant::now(), offered: false, last_complaint: String::new() }
     }
 }
 
@@ -97,14 +98,17 @@ impl Supervisor {
                 device.withdraw(name);
                 return Ok(());
             }
-            if outage.as_ref().is_some_and(|outage| outage.began.elapsed() > pause) {
+            if outage.as_ref().is_some_and(|it| !it.offered && it.began.elapsed() > pause) {
                 return self.give_up(Breach::Away(*pause_seconds));
             }
             match (event, &mut outage) {
                 (Some(Event::Stop), _) => return super::release(self.driver, *device, name),
                 (Some(Event::Breach(why)), _) => return self.give_up(why),
                 (Some(Event::LinkDied), _) => {
-                    outage.get_or_insert_with(|| self.begin_outage()).offers_left = 2;
+                    let current = outage.get_or_insert_with(|| self.begin_outage());
+                    if current.offered {
+                        *current = Outage::new();
+                    }
                     if !std::mem::replace(&mut paused, true) {
                         log(&format!("{device} lost a connection; requests wait"));
                     }
@@ -113,8 +117,8 @@ impl Supervisor {
                 (Some(Event::Connected(connections)), Some(current)) => {
                     match self.driver.offer(*device, &backend(name), &connections.sockets) {
                         Err(error) => self.retry(current, &AttachError::Driver(error)),
-                        Ok(()) if current.offers_left > 1 => {
-                            *current = Outage { offers_left: 1, ..Outage::new() };
+                        Ok(()) if !current.offered => {
+                            current.offered = true;
                             self.ask(RETRY_PAUSE);
                         }
                         Ok(()) => {
