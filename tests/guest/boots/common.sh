@@ -66,7 +66,7 @@ no_io_errors() {
     refused prints 'I/O error' dmesg
 }
 
-# Waits until the report has left, since a serial port is slow.
+# stty waits until the report has left the serial port.
 power_off() {
     echo 'power off'
     stty -opost <&1

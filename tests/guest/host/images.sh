@@ -1,7 +1,7 @@
 # What a guest boots from.
 #
 # Its root is an ext4 disk with a new /etc and /var. Its /usr is the host's and the unpacked
-# packages', under an overlay on that disk, so what it installs lasts until the next boot.
+# packages', under an overlay on that disk, so what it installs is still there at the next boot.
 
 make_initramfs() {
     local tree=$work/initramfs path

@@ -38,6 +38,7 @@ choose_accelerator() {
 
 # Usage: boot DISK MEBIBYTES SCRIPT [QEMU-OPTION...]
 # Fails unless the guest reaches the end of boots/SCRIPT.sh and then stops as that asks.
+# Sets $last_commit, the last one that the guest reported, which its next boot is told.
 boot() {
     local script=$3 report=$work/$3.report began=$SECONDS shown=0 lines
     local share=security_model=none,readonly=on,multidevs=remap
