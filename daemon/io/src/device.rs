@@ -195,6 +195,10 @@ pub trait Device: Any {
         false
     }
 
+    /// Says that `read_now` is about to be called at these offsets. A memory device can then wait
+    /// for all their cache misses at once, instead of for each in turn.
+    fn anticipate(&self, _offsets: &[ByteOffset]) {}
+
     /// Writes without waiting, if that is possible. After `false`, call `write` with the same data.
     fn write_now(&self, _offset: ByteOffset, _data: &[u8]) -> bool {
         false

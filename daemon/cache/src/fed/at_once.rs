@@ -1,13 +1,32 @@
 //! Reads and writes of a FED that is mapped memory, which need no waiting and so no locks.
 
-use vdm_io::{ByteRange, IoBuf};
+use vdm_io::{ByteOffset, ByteRange, IoBuf};
 
 use super::Fed;
 use crate::format::{Entry, Key, data_checksum};
 use crate::replace::Rules;
 use crate::units::{BufferId, TenantId};
 
+/// How many blocks ahead the processor is told of.
+const AHEAD_BLOCKS: usize = 16;
+/// Neighbouring slots are copied together, but checked while they are still in the processor's cache.
+const COPY_BLOCKS_MAX: usize = 32;
+
 impl Fed {
+    /// Starts fetching the first of these blocks into the processor's cache.
+    pub fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
+        let table = self.table.borrow();
+        table.warm(keys.clone());
+        let slots = keys.filter_map(|key| Some(table.find(key)?.1.slot));
+        let mut offsets = [ByteOffset(0); AHEAD_BLOCKS];
+        let count = offsets
+            .iter_mut()
+            .zip(slots)
+            .map(|(offset, slot)| *offset = self.geometry.slot_offset(slot))
+            .count();
+        self.first_whole_half().device.anticipate(&offsets[..count]);
+    }
+
     /// Copies the `wanted` bytes of an entry, if the FED is mapped and the slot is sound.
     #[inline]
     pub fn copy_now(&self, entry: &Entry, wanted: ByteRange, out: &mut [u8]) -> bool {
@@ -55,12 +74,30 @@ impl Fed {
             }
             &many
         };
-        let mut copy = |(_, entry): &(BufferId, Entry)| {
-            let wanted = self.geometry.block_range(entry.key.block()).intersect(range);
-            entry.valid.contains(wanted)
-                && self.copy_now(entry, wanted, &mut out[wanted.within(range)])
+        let is_whole = |entry: &Entry| {
+            entry.valid.bytes() == self.geometry.bytes(1) && range.contains(entry.valid)
         };
-        if !found.iter().all(&mut copy) {
+        let adjoin = |(_, one): &(_, Entry), (_, next): &(_, Entry)| {
+            one.slot.0 + 1 == next.slot.0 && is_whole(one) && is_whole(next)
+        };
+        let copy = |run: &[(BufferId, Entry)]| match run {
+            [(_, entry)] => {
+                let wanted = self.geometry.block_range(entry.key.block()).intersect(range);
+                entry.valid.contains(wanted)
+                    && self.copy_now(entry, wanted, &mut out[wanted.within(range)])
+            }
+            _ => {
+                let out = &mut out[run[0].1.valid.span(run[run.len() - 1].1.valid).within(range)];
+                self.first_whole_half()
+                    .device
+                    .read_now(self.geometry.slot_offset(run[0].1.slot), out)
+                    && out
+                        .chunks(self.geometry.block_bytes as usize)
+                        .zip(run)
+                        .all(|(slot, (_, entry))| data_checksum(slot) == entry.checksum)
+            }
+        };
+        if !found.chunk_by(adjoin).flat_map(|run| run.chunks(COPY_BLOCKS_MAX)).all(copy) {
             return false;
         }
         // Only now, or the slow path would count the blocks before a bad one again.

@@ -17,6 +17,9 @@ use crate::units::Epoch;
 
 /// The most pages in one write.
 const RUN_PAGES_MAX: usize = 64;
+/// Pages are written together if this many in a group have changed.
+const GROUP_CHANGES_MIN: usize = 4;
+const GROUP_PAGES: u32 = 16;
 
 /// What is on the device.
 pub struct Journal {
@@ -64,6 +67,27 @@ impl Journal {
     pub fn directory_digest(&self, geometry: &Geometry, first: u32) -> u64 {
         let crcs = &self.crcs[first as usize..][..geometry.tenants as usize];
         (0..).zip(crcs).fold(0, |sum, (index, &crc)| sum.wrapping_add(Page::digest(index, crc)))
+    }
+
+    /// Where many neighbouring pages have changed, adds those between them that go to the same side.
+    /// They then keep changing sides together, and a few long writes do for many short ones.
+    fn thicken(&self, changed: &mut BitSet) {
+        let mut from = 0;
+        while let Some(first) = changed.next_from(from) {
+            let start = first - first % GROUP_PAGES;
+            from = start + GROUP_PAGES;
+            let group: Vec<u32> = (start..from.min(self.durable.pages_used)).collect();
+            if group.iter().filter(|&&page| changed.contains(page)).count() < GROUP_CHANGES_MIN {
+                continue;
+            }
+            for run in group.chunk_by(|&one, &next| {
+                self.next_side.contains(one) == self.next_side.contains(next)
+            }) {
+                if run.iter().any(|&page| changed.contains(page)) {
+                    run.iter().for_each(|&page| _ = changed.insert(page));
+                }
+            }
+        }
     }
 
     fn snapshot(
@@ -143,6 +167,9 @@ impl Fed {
         } else {
             let mirrored =
                 self.context.registry.get().fed(self.id()).map(|fed| fed.halves.len() > 1);
+            if !self.mapped && self.table.borrow().changed.len() as usize >= GROUP_CHANGES_MIN {
+                self.journal.borrow().thicken(&mut self.table.borrow_mut().changed);
+            }
             let commit = self.journal.borrow_mut().snapshot(
                 &self.geometry,
                 &mut self.table.borrow_mut(),

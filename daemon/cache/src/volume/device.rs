@@ -28,6 +28,15 @@ impl Device for Volume {
         self.at_once(Op::Read, range, |ticket| self.read_hit_now(ticket, range, out))
     }
 
+    fn anticipate(&self, offsets: &[ByteOffset]) {
+        let wiring = self.wiring.borrow();
+        for seat in wiring.iter().flat_map(|wiring| wiring.seats()).filter(|seat| seat.fed.mapped) {
+            // The offsets are a client's, and have not been checked yet.
+            let inside = offsets.iter().filter(|offset| offset.0 < self.whole().end);
+            seat.fed.anticipate(inside.map(|offset| seat.key_at(offset.0)));
+        }
+    }
+
     fn write_now(&self, offset: ByteOffset, data: &[u8]) -> bool {
         let range = ByteRange::at(offset, data.len() as u64);
         !self.info.get().read_only

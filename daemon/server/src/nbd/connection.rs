@@ -168,6 +168,9 @@ impl Connection<'_> {
             if request.command == Command::DISC {
                 return Ok(());
             }
+            if turn_bytes == 0 && request.command == Command::READ && !inbox.unread().is_empty() {
+                self.anticipate(request, inbox.unread());
+            }
             match self.terms.check(request) {
                 Err(failure) => self.refuse(inbox, request, failure).await?,
                 Ok(()) if request.command == Command::READ => self.read(inbox, request).await?,
@@ -183,6 +186,23 @@ impl Connection<'_> {
             }
             turn_bytes += data_bytes(request).max(REQUEST_BYTES_MIN);
         }
+    }
+
+    /// Tells the device where the reads of this turn begin.
+    fn anticipate(&self, first: Request, unread: &[u8]) {
+        let following =
+            unread.chunks(Request::BYTES).map_while(|bytes| Request::parse(bytes).ok()?);
+        let reads = [first]
+            .into_iter()
+            .chain(following)
+            .take_while(|request| request.command == Command::READ);
+        let mut offsets = [ByteOffset(0); TURN_BYTES / 4096];
+        let count = offsets
+            .iter_mut()
+            .zip(reads)
+            .map(|(offset, read)| offset.0 = read.offset_bytes)
+            .count();
+        self.device.anticipate(&offsets[..count]);
     }
 
     async fn read(&self, inbox: &mut Inbox, request: Request) -> Result<(), NbdError> {

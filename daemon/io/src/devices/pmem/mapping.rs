@@ -68,6 +68,19 @@ impl Mapping {
         })
     }
 
+    /// Starts on the page's address translation and first two lines. The processor streams in the
+    /// rest, and asking for more here is slower.
+    #[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
+    pub fn prefetch(&self, offset: ByteOffset) {
+        #[cfg(target_arch = "x86_64")]
+        for line in 0..2 {
+            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            let address = self.start.wrapping_add(offset.0 as usize).wrapping_add(line * 64);
+            // SAFETY: a prefetch is a hint, which neither faults nor reads, whatever the address.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(address.cast()) };
+        }
+    }
+
     pub fn store(&self, offset: ByteOffset, data: &[u8]) -> Result<(), BusError> {
         assert!(self.protection & libc::PROT_WRITE != 0);
         self.access(offset, data.len(), |mapped| {

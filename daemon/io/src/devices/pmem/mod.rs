@@ -174,6 +174,12 @@ impl Device for PmemDevice {
         self.load(offset, out).is_ok()
     }
 
+    fn anticipate(&self, offsets: &[ByteOffset]) {
+        if let Some(mapping) = &*self.mapping.borrow() {
+            offsets.iter().for_each(|&offset| mapping.prefetch(offset));
+        }
+    }
+
     fn write_now(&self, offset: ByteOffset, data: &[u8]) -> bool {
         self.store(offset, data).is_ok()
     }
