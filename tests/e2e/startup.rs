@@ -32,6 +32,17 @@ fn the_same_line_restarts_the_volume_and_another_bed_is_refused() {
 }
 
 #[test]
+fn the_same_line_restarts_a_volume_whose_cache_was_extracted_and_leaves_it_out() {
+    let site = Site::new();
+    let (mut daemon, data) = with_dirty_data(&site);
+    daemon.admin("extract disk");
+    daemon.stop();
+    daemon.start_again();
+    assert_eq!(daemon.stat("disk")["cached"], false);
+    daemon.assert_starts_with("disk", &data);
+}
+
+#[test]
 fn memory_devices_are_not_linked_again_at_each_start() {
     let site = Site::new();
     let mut daemon = Daemon::start(&site, "--bed mem:8M --fed mem:2M --fed mem:2048k");

@@ -76,13 +76,20 @@ impl Wanted {
         let look = volumes.on_volume(&self.name, async |worker, served| {
             let children = served.volume.children();
             let held = children.iter().find_map(|child| worker.host.why_held(&child.device));
-            Ok((served.volume.state(), held))
+            Ok((served.volume.attributes(false), held))
         });
-        match look.await {
-            Ok((CacheState::Down, Some(reason))) => {
+        match look.await.map(|(volume, held)| (volume.state, volume.cached, held)) {
+            Ok((CacheState::Down, _, Some(reason))) => {
                 Err(ProvisionError::Held { name: self.name.clone(), reason })
             }
-            Ok((CacheState::Up, _)) => {
+            Ok((CacheState::Up, false, _)) if !self.feds.is_empty() => {
+                let name = &self.name;
+                tracing::warn!(
+                    "the cache of {name} was extracted, so --fed is not linked; run `admvdisk insert {name}` first"
+                );
+                Ok(())
+            }
+            Ok((CacheState::Up, _, _)) => {
                 self.link_missing(volumes).await.map_err(|cause| self.failed(cause))
             }
             // The daemon must stay up, for admvdisk to mend the volume with.
