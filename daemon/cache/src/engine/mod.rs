@@ -242,6 +242,10 @@ impl Engine {
     pub async fn remove(&self, name: &VolumeName, discard_dirty: bool) -> Result<Loss, CacheError> {
         let (volume, _, _turn) = self.administer(name).await?;
         let loss = self.unlink_all(&volume, discard_dirty).await?;
+        if volume.up().is_err() {
+            // Starting takes our mark off the BED. One that cannot be reached keeps it.
+            let _ = self.restart(&volume, false).await;
+        }
         let _topology = self.topology.acquire(1).await;
         volume.save(|catalog| catalog.volumes.retain(|record| record.id != volume.id)).await?;
         let stopped = self.stop(&volume).await;

@@ -73,18 +73,14 @@ impl Volume {
         }
         let _claiming = self.watch.claiming.acquire(1).await;
         let no_writers = eager || self.requests.is_free(EVERYTHING, Access::Shared);
+        if !(no_writers && wiring.dirty_buffers() == 0 && self.watch.claimed.take()) {
+            return;
+        }
         // Until this commit, a crash would make the buffers dirty again.
-        if no_writers
-            && wiring.dirty_buffers() == 0
-            && self.watch.claimed.take()
-            && wiring.commit().await.is_ok()
-        {
-            wiring
-                .bed
-                .device
-                .set_holder(None)
-                .await
-                .unwrap_or_else(|error| self.seal_bed("unmark", &error));
+        if wiring.commit().await.is_err() {
+            self.watch.claimed.set(true);
+        } else if let Err(error) = wiring.bed.device.set_holder(None).await {
+            self.seal_bed("unmark", &error);
         }
     }
 

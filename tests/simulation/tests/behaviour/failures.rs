@@ -2,7 +2,7 @@
 
 use vdm_cache::{CacheError, Loss};
 use vdm_io::sim::{DiskModel, Faults};
-use vdm_io::{ByteRange, DeviceError};
+use vdm_io::{ByteRange, Device, DeviceError};
 use vdm_protocol::attributes::{CacheState, ChildStatus};
 
 use crate::rig::{BED_BYTES, BLOCK, FED_BYTES, Rig, block, fed, name, scattered, slow};
@@ -223,7 +223,7 @@ fn a_bed_that_another_host_has_marked_is_not_served() {
     let rig = Rig::without_flusher();
     let holder = || {
         let bed = rig.device("bed");
-        rig.run(async move { vdm_io::Device::holder(&*bed).await }).unwrap()
+        rig.run(async move { bed.holder().await }).unwrap()
     };
     rig.disk().write_flushed(ByteRange { start: 0, end: 512 }, 1);
     assert!(holder().is_some_and(|holder| holder.contains("volume disk")));
@@ -239,4 +239,17 @@ fn a_bed_that_another_host_has_marked_is_not_served() {
     rig.crash();
     rig.disk().drain().unwrap();
     assert_eq!(holder(), None);
+}
+
+#[test]
+fn the_mark_comes_off_a_bed_whose_fed_fails_as_the_last_buffer_turns_clean() {
+    let rig = Rig::new();
+    rig.disk().write_flushed(block(1), 1);
+    while rig.disk().dirty() > 0 {
+        rig.idle(1);
+    }
+    rig.break_device("fed", Faults::dead());
+    rig.idle(10_000);
+    let bed = rig.device("bed");
+    assert_eq!(rig.run(async move { bed.holder().await }), Ok(None));
 }
