@@ -56,8 +56,9 @@ impl World {
         let swap = &mut machine.settings.borrow().swap.clone();
         (swap.interval, swap.low_drops_per_minute, swap.high_drops_per_minute) = (64, 100, 200);
         machine.settings.borrow_mut().swap = swap.clone();
-        // A large world has tables of several pages, and a small one evicts all the time.
-        let scale = pick(&[1, 1, 1, 1, 16]);
+        // A small world evicts all the time. A large one has tables of several pages, but costs as
+        // much as a dozen small ones.
+        let scale = if sim.chance(0.04) { 16 } else { 1 };
         let model = |size_bytes: u64, sector_bytes: u64, latency: &[u64]| DiskModel {
             info: DeviceInfo {
                 sector_bytes: sector_bytes as u32,
