@@ -19,7 +19,8 @@ fn main() -> ExitCode {
                 .with_target(false)
                 .with_max_level(tracing::Level::DEBUG)
                 .init();
-            (1, seed)
+            run(Plan::new(seed));
+            return ExitCode::SUCCESS;
         }
         _ => {
             eprintln!("usage: soak CUTS [FIRST_SEED], or soak replay SEED");

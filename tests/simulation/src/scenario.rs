@@ -40,12 +40,15 @@ impl Plan {
             Hazard::Errors,
             Hazard::Corruption,
         ][(seed % 5) as usize];
-        Self { seed, hazard, boots: 24, second_cut: None }
+        // Boots that are never cut short run several times as long.
+        let boots = if hazard == Hazard::Corruption { 4 } else { 24 };
+        Self { seed, hazard, boots, second_cut: None }
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
+    /// Those that hit a running engine.
     pub power_cuts: u64,
     pub ios: u64,
     /// How often each kind of event happened.
@@ -83,7 +86,7 @@ pub fn run(plan: Plan) -> Report {
         let cut = plan
             .second_cut
             .filter(|_| boot == 1)
-            .unwrap_or_else(|| 1 + world.below(*world.pick(&[60, 300, 300, 1500])));
+            .unwrap_or_else(|| 1 + world.below(*world.pick(&[60, 150, 150, 300, 300, 1000])));
         sim.cut_after((plan.hazard != Hazard::Corruption).then_some(cut));
         if plan.hazard == Hazard::Errors && world.chance(0.15) {
             saboteur::hide_a_disk(&world);
@@ -100,8 +103,8 @@ pub fn run(plan: Plan) -> Report {
         if ended.is_err() {
             world.note(&format!("cut during {}", world.operation.get().unwrap_or("I/O")));
         }
-        if world.chance(0.85) || plan.second_cut.is_some() {
-            power_cuts += 1;
+        if world.chance(0.9) || plan.second_cut.is_some() {
+            power_cuts += u64::from(ended.is_err());
             machine.cut_power();
         } else {
             world.note("a kill");

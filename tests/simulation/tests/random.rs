@@ -5,7 +5,7 @@ use vdm_simulation::{Hazard, OPERATIONS, Plan, Report, run};
 #[test]
 fn promises_hold_through_cuts_and_faults_in_every_topology_and_operation() {
     let mut total = Report::default();
-    (0..400).for_each(|seed| total.add(run(Plan::new(seed))));
+    (0..600).for_each(|seed| total.add(run(Plan::new(seed))));
 
     let cuts = OPERATIONS
         .iter()
