@@ -122,13 +122,18 @@ async fn attempt(
         ("move", _) => {
             let _alone =
                 join_all(world.subjects.iter().map(|subject| subject.gate.acquire(u64::MAX))).await;
-            match engine.release(name).await {
-                Ok(group) => engine.adopt(group).await,
+            world.machine.moving.set(true);
+            let moved = match engine.release(name).await {
+                Ok(group) => {
+                    engine.adopt(group).await;
+                    Ok(())
+                }
                 // The engine may be swapping a volume in or out.
-                Err(CacheError::Refused(_)) => (),
-                Err(error) => return Err(error),
-            }
-            Ok(())
+                Err(CacheError::Refused(_)) => Ok(()),
+                Err(error) => Err(error),
+            };
+            world.machine.moving.set(false);
+            moved
         }
         _ => Ok(()),
     }

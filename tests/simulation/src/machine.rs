@@ -22,6 +22,8 @@ pub struct Machine {
     pub catalog: RefCell<Catalog>,
     /// How likely saving the catalog is to fail. It may have been saved all the same.
     pub save_error: Cell<f64>,
+    /// A group is between engines, and stays in the saved catalog although neither has it.
+    pub moving: Cell<bool>,
     pub settings: RefCell<Settings>,
     locked: Names,
 }
@@ -47,6 +49,7 @@ impl Machine {
             missing: RefCell::default(),
             catalog: RefCell::default(),
             save_error: Cell::new(0.0),
+            moving: Cell::new(false),
             settings: RefCell::new(Settings { tuning, ..Settings::default() }),
             locked: Rc::default(),
         })
@@ -74,6 +77,7 @@ impl Machine {
     pub fn kill(&self) {
         self.sim.kill_tasks();
         self.locked.borrow_mut().clear();
+        self.moving.set(false);
         for disk in self.disks.borrow().values() {
             if disk.info().volatile { disk.cut_power() } else { disk.abandon_io() }
         }
@@ -118,7 +122,14 @@ impl Host for Machine {
         })
     }
 
-    fn save(&self, catalog: Catalog) -> IoFuture<'_, ()> {
+    fn save(&self, mut catalog: Catalog) -> IoFuture<'_, ()> {
+        if self.moving.get() {
+            for group in self.catalog.borrow().clone().into_groups() {
+                if catalog.volumes.iter().all(|volume| volume.id != group.volumes[0].id) {
+                    catalog.merge(group);
+                }
+            }
+        }
         Box::pin(async move {
             let fails = self.sim.chance(self.save_error.get());
             self.sim.count_io();

@@ -62,7 +62,8 @@ impl Loaded {
     pub fn findings(&self, header: &Header) -> Vec<&'static str> {
         [
             (header.bad_superblock.is_some(), "one superblock is damaged; the other replaces it"),
-            (self.directory_repaired, "one copy of the directory is damaged; the other replaces it"),
+            // A cut between the writes of the two directories leaves them different too.
+            (self.directory_repaired && header.confirmed == Some(self.journal.durable), "one copy of the directory is damaged; the other replaces it"),
             (self.take == Take::DirtyOnly, "the table is damaged; every dirty buffer is intact, and the clean ones are dropped"),
             (self.rolled_back, "the last commit was interrupted; going back to the one before"),
         ]
