@@ -47,7 +47,12 @@ impl Device for Dual {
     }
 
     fn sync(&self) -> IoFuture<'_, ()> {
-        Box::pin(self.on_both(async |device| device.sync().await))
+        Box::pin(async {
+            // Levelling syncs too, and a client's flush must not succeed beside one that failed.
+            let _syncing = self.syncing.acquire(1).await;
+            let synced = self.on_both(async |device| device.sync().await).await;
+            synced.inspect_err(|error| _ = self.broken.replace(Some(error.clone())))
+        })
     }
 
     fn extents(&self, range: ByteRange) -> IoFuture<'_, Vec<Extent>> {
@@ -74,7 +79,7 @@ impl Device for Dual {
         Box::pin(async {
             self.closed.set(true);
             let working = self.working.acquire(1).await;
-            let is_level = self.pending.borrow().is_empty() && self.unsaved.borrow().is_none();
+            let is_level = self.pending.borrow().is_empty() && self.broken.borrow().is_none();
             let settled = if is_level { self.settle(true).await } else { Ok(()) };
             drop(working);
             self.close_all_but(None).await;

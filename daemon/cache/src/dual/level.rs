@@ -31,7 +31,7 @@ impl Dual {
             self.wake.notify();
             if let Err(error) = result {
                 self.pending.take();
-                self.unsaved.replace(Some(error.clone()));
+                self.broken.replace(Some(error.clone()));
                 return tracing::error!("cannot keep the two copies level: {error}");
             }
         }

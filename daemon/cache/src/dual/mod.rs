@@ -46,11 +46,12 @@ pub struct Dual {
     marked: RefCell<BTreeSet<u32>>,
     /// Regions written since the last settling began.
     recent: RefCell<BTreeSet<u32>>,
-    /// Set if the catalog could not be saved, after which nothing may be answered.
-    unsaved: RefCell<Option<DeviceError>>,
+    /// Set if the catalog could not be saved or the last copy synced. No change succeeds after that.
+    broken: RefCell<Option<DeviceError>>,
     meter: Meter,
     wake: Event,
     working: Semaphore,
+    syncing: Semaphore,
     closed: Cell<bool>,
 }
 
@@ -134,10 +135,11 @@ impl Dual {
             pending: RefCell::new(pending),
             marked: RefCell::new(marked),
             recent: RefCell::default(),
-            unsaved: RefCell::default(),
+            broken: RefCell::default(),
             meter,
             wake: Event::default(),
             working: Semaphore::new(1),
+            syncing: Semaphore::new(1),
             closed: Cell::new(false),
         });
         context.runtime.spawn(dual.clone().level_in_background());
@@ -228,7 +230,7 @@ impl Dual {
         };
         let saved =
             self.context.registry.update(|catalog| catalog.edit_volume(self.volume, note)).await;
-        saved.inspect_err(|error| _ = self.unsaved.replace(Some(error.clone())))?;
+        saved.inspect_err(|error| _ = self.broken.replace(Some(error.clone())))?;
         self.marked.borrow_mut().extend(added);
         Ok(())
     }
@@ -288,7 +290,7 @@ impl Dual {
         if overstated {
             self.save().await?;
         }
-        self.unsaved.borrow().clone().map_or(Ok(()), Err)
+        self.broken.borrow().clone().map_or(Ok(()), Err)
     }
 
     async fn change(

@@ -343,3 +343,18 @@ fn a_write_that_only_the_copy_being_filled_takes_does_not_leave_the_copies_diffe
     rig.disk().recover(false).unwrap();
     assert!(rig.holds("bed", block(0), 0) && rig.holds("copy", block(0), 0));
 }
+
+#[test]
+fn a_failed_sync_in_the_background_of_a_dual_logged_volume_fails_the_next_flush() {
+    let rig = Rig::new();
+    rig.machine.add_disk("copy", slow(BED_BYTES));
+    rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await).unwrap();
+    rig.disk().unlink("fed", false).unwrap();
+    rig.disk().write(block(1), 1);
+    for copy in ["bed", "copy"] {
+        rig.break_device(copy, Faults { sync_error: 1.0, ..Faults::default() });
+    }
+    rig.idle(20_000);
+    ["bed", "copy"].into_iter().for_each(|copy| rig.mend(copy));
+    assert!(rig.disk().flush().is_err());
+}
