@@ -237,13 +237,13 @@ impl ChunkHeader {
         })
     }
 
-    /// What precedes the data when one chunk answers all of a READ.
+    /// What precedes the data in a chunk that holds all of `read`. `done` ends the reply.
     #[inline]
-    pub fn data_prefix(read: Request) -> [u8; Self::DATA_PREFIX_BYTES] {
+    pub fn data_prefix(read: Request, done: bool) -> [u8; Self::DATA_PREFIX_BYTES] {
         let header = Self {
             cookie: read.cookie,
             kind: ChunkKind::OFFSET_DATA,
-            done: true,
+            done,
             payload_bytes: read.length_bytes + size_of::<U64>() as u32,
         };
         let offset_bytes = read.offset_bytes.into();

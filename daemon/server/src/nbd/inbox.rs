@@ -123,6 +123,11 @@ impl Inbox {
         self.requests += 1;
     }
 
+    /// Makes `rest` the current request, once the start of its payload has been taken and written.
+    pub fn continue_with(&mut self, rest: Request) {
+        (self.current, self.taken_bytes) = (Some(rest), 0);
+    }
+
     /// Gives the current request's payload of `bytes` a buffer of its own.
     pub fn begin_payload(&mut self, bytes: usize, charge: Charge) {
         let mut payload = IoBuf::recycled(bytes);

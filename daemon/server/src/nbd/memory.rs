@@ -16,7 +16,9 @@ use vdm_io::{BUFFER_ALIGN_BYTES, IoBuf};
 
 use super::Limits;
 
-const RESERVE_BYTES: u64 = 160 << 10;
+/// A request of this size fits in the reserve, with a few small ones.
+pub const RESERVED_REQUEST_BYTES: usize = 128 << 10;
+const RESERVE_BYTES: u64 = RESERVED_REQUEST_BYTES as u64 + (32 << 10);
 /// Unanswered requests on one connection. The kernel's client has 128.
 const REQUESTS_MAX: u64 = 512;
 /// The size of a socket buffer when there is no spare memory.

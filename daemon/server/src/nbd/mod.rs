@@ -67,6 +67,8 @@ pub enum NbdError {
     HandshakeTimeout,
     #[error("the client stalled while holding memory that others need; see limits.stall_seconds")]
     Stalled,
+    #[error("a read failed after the start of its reply had been sent: {0}")]
+    ReadCutShort(String),
     #[error("not every reply was delivered in time; see limits.close_seconds")]
     CloseTimeout,
     #[error("the client went away; those of its requests that had not begun were dropped")]

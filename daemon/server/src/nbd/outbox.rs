@@ -91,7 +91,7 @@ impl<'a> Outbox<'a> {
         take: impl FnOnce(&[u8]) -> T,
     ) -> T {
         if self.structured && data_bytes > 0 {
-            take(&ChunkHeader::data_prefix(request))
+            take(&ChunkHeader::data_prefix(request, true))
         } else {
             take(&SimpleReply { cookie: request.cookie, error: None }.to_bytes())
         }

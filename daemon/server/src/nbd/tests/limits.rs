@@ -48,12 +48,10 @@ fn an_idle_connection_holds_no_shared_memory() {
     });
 }
 
-/// Here no stalled client is ever closed, so others get through on the memory rules alone.
-#[test]
-fn a_thousand_stalled_clients_neither_starve_others_nor_pass_the_bound() {
+/// Writes and reads each of `sizes` while a thousand clients stall in requests of 32 MiB.
+fn use_beside_a_thousand_stalled_clients(setup: Setup, sizes: &[u32]) {
     let most_files = getrlimit(Resource::RLIMIT_NOFILE).unwrap().1;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files).unwrap();
-    let setup = Setup::default();
     let mut half_written = request(Command::WRITE, 0, 32 * MIB).to_bytes().to_vec();
     half_written.extend(noise(64 * KIB));
     let never_read = request(Command::READ, 0, 32 * MIB).to_bytes().repeat(100);
@@ -64,14 +62,29 @@ fn a_thousand_stalled_clients_neither_starve_others_nor_pass_the_bound() {
             stalled[index].send(if index % 2 == 0 { &half_written } else { &never_read });
             assert!(rig.server.load().bytes <= setup.limits.total_bytes.0);
         }
-        eventually(|| rig.server.pool_has_waiters());
+        eventually(|| rig.server.pool_has_waiters() || rig.server.load().stalled_connections > 0);
         let mut client = Raw::open(rig, "disk");
-        for data in [4 * KIB, MIB, 4 * MIB].map(noise) {
+        for data in sizes.iter().copied().map(noise) {
             client.write(0, &data);
             assert!(client.read(0, data.len() as u32) == data);
         }
         assert!(rig.server.load().bytes <= setup.limits.total_bytes.0);
+        // The client did not have to wait until those ahead of it had been closed.
+        assert!(rig.server.load().stalled_connections < 500);
     });
+}
+
+/// Here no time limit passes, so the client gets through on the memory rules alone.
+#[test]
+fn a_thousand_stalled_clients_neither_delay_smaller_requests_nor_pass_the_bound() {
+    use_beside_a_thousand_stalled_clients(Setup::default(), &[4 * KIB, MIB, 4 * MIB]);
+}
+
+#[test]
+fn a_thousand_stalled_clients_do_not_starve_the_largest_request() {
+    let mut setup = Setup::default();
+    setup.limits.stall_seconds = 1;
+    use_beside_a_thousand_stalled_clients(setup, &[32 * MIB]);
 }
 
 #[test]
@@ -86,8 +99,10 @@ fn a_stalled_client_is_closed_when_another_needs_its_memory() {
             let mut stalled = Raw::open(rig, "disk");
             stalled.send(stall);
             eventually(|| rig.server.load().bytes > u64::from(32 * MIB));
-            Raw::open(rig, "disk").read(0, 32 * MIB);
-            assert_eq!(rig.server.load().stalled_connections, count);
+            eventually(|| {
+                Raw::open(rig, "disk").read(0, 32 * MIB);
+                rig.server.load().stalled_connections == count
+            });
         }
     });
 }

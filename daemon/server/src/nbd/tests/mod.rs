@@ -3,6 +3,7 @@
 mod clients;
 mod handshake;
 mod limits;
+mod pieces;
 mod probe;
 mod raw;
 mod requests;

@@ -5,8 +5,9 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use vdm_protocol::nbd::{
-    Chunk, ChunkHeader, ClientFlags, Command, CommandFlags, ErrorCode, ExportRequest, Greeting,
-    OptionCode, OptionReply, OptionReplyCode, ReplyHeader, Request, SimpleReply, encode_option,
+    Chunk, ChunkHeader, ChunkKind, ClientFlags, Command, CommandFlags, ErrorCode, ExportRequest,
+    Greeting, OptionCode, OptionReply, OptionReplyCode, ReplyHeader, Request, SimpleReply,
+    encode_option,
 };
 
 use super::rig::Rig;
@@ -102,15 +103,29 @@ impl Raw {
         }
     }
 
+    pub fn chunk(&mut self) -> (ChunkHeader, Vec<u8>) {
+        match ReplyHeader::parse(&self.receive(ChunkHeader::BYTES)) {
+            Ok(Some(ReplyHeader::Chunk(header))) => {
+                (header, self.receive(header.payload_bytes as usize))
+            }
+            other => panic!("{other:?} is no chunk"),
+        }
+    }
+
+    /// The next chunk's offset and data, and whether it ends its reply.
+    pub fn data_chunk(&mut self) -> (u64, Vec<u8>, bool) {
+        let (header, payload) = self.chunk();
+        assert_eq!(header.kind, ChunkKind::OFFSET_DATA);
+        let (offset, data) = payload.split_first_chunk().unwrap();
+        (u64::from_be_bytes(*offset), data.into(), header.done)
+    }
+
     /// The next reply, which must be a final error chunk.
     pub fn error_chunk(&mut self) -> (ErrorCode, String) {
-        let header = ReplyHeader::parse(&self.receive(ChunkHeader::BYTES));
-        let Ok(Some(ReplyHeader::Chunk(header @ ChunkHeader { done: true, .. }))) = header else {
-            panic!("{header:?} is no final chunk");
-        };
-        match Chunk::parse(header.kind, &self.receive(header.payload_bytes as usize)) {
-            Ok(Chunk::Error { code, message }) => (code, message.into()),
-            other => panic!("{other:?} is no error"),
+        let (header, payload) = self.chunk();
+        match Chunk::parse(header.kind, &payload) {
+            Ok(Chunk::Error { code, message }) if header.done => (code, message.into()),
+            other => panic!("{other:?} is no final error"),
         }
     }
 

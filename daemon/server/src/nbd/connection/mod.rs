@@ -4,6 +4,8 @@
 //! reaches the device before the next is looked at, so overlapping ones take effect in the order
 //! of their arrival, whichever path they take.
 
+mod pieces;
+
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io::ErrorKind::{ConnectionReset, UnexpectedEof};
@@ -74,6 +76,8 @@ pub async fn serve(
         in_flight: RefCell::default(),
         stop: Cell::new(None),
         disconnect_follows: Cell::new(false),
+        in_pieces: Cell::new(false),
+        piece: RefCell::new(None),
         stopping: Event::default(),
         answered: Event::default(),
     };
@@ -104,6 +108,11 @@ struct Connection<'a> {
     stop: Cell<Option<Stop>>,
     /// The client has hung up, and all that it sent is in the inbox, up to a DISC.
     disconnect_follows: Cell<bool>,
+    /// A request is being carried out in pieces. The inbox does not hold its progress, so a stop
+    /// must wait for it.
+    in_pieces: Cell<bool>,
+    /// The outcome of its latest piece.
+    piece: RefCell<Option<Reply>>,
     stopping: Event,
     answered: Event,
 }
@@ -134,7 +143,7 @@ impl Connection<'_> {
     }
 
     async fn converse(&self, inbox: &mut Inbox) -> Result<Stop, NbdError> {
-        let stopped = self.stopping.until(|| self.stop.get().is_some());
+        let stopped = self.stopping.until(|| self.stop.get().is_some() && !self.in_pieces.get());
         let mut ended = match select(pin!(stopped), pin!(self.answer_requests(inbox))).await {
             Either::Left(_) => None,
             Either::Right((result, _)) => Some(result),
@@ -176,7 +185,7 @@ impl Connection<'_> {
                 Ok(()) if request.command == Command::READ => self.read(inbox, request).await?,
                 Ok(()) if request.command == Command::WRITE => self.write(inbox, request).await?,
                 Ok(()) => {
-                    let charge = self.charge(inbox, data_bytes(request)).await?;
+                    let charge = self.intake.account.charge(data_bytes(request)).await;
                     if changes_data(request) {
                         self.check_not_stale(inbox)?;
                     }
@@ -211,7 +220,9 @@ impl Connection<'_> {
         let small = bytes <= IN_PLACE_BYTES_MAX;
         let wanted = !self.outbox.broken.get();
         if wanted && !(small && self.outbox.try_reply(request, bytes, read_now)) {
-            let charge = self.charge(inbox, bytes).await?;
+            let Some(charge) = self.charge(inbox, bytes).await? else {
+                return Box::pin(self.answer_in_pieces(inbox, request)).await;
+            };
             let mut data = IoBuf::recycled(bytes);
             if !small && read_now(&mut data) {
                 self.outbox.push(Reply { request, outcome: Outcome::Data(data), charge });
@@ -238,7 +249,9 @@ impl Connection<'_> {
                     return Ok(());
                 }
             }
-            let charge = self.charge(inbox, bytes).await?;
+            let Some(charge) = self.charge(inbox, bytes).await? else {
+                return Box::pin(self.answer_in_pieces(inbox, request)).await;
+            };
             inbox.begin_payload(bytes, charge);
         }
         inbox.receive_payload(&self.intake).await?;
@@ -277,13 +290,18 @@ impl Connection<'_> {
         Ok(())
     }
 
-    async fn charge(&self, inbox: &mut Inbox, bytes: usize) -> Result<Charge, NbdError> {
-        let charge = self.intake.account.charge(bytes).await;
+    /// Memory for a read or write, or `None` if others have held it for too long.
+    async fn charge(&self, inbox: &mut Inbox, bytes: usize) -> Result<Option<Charge>, NbdError> {
+        let charge =
+            match select(pin!(self.intake.account.charge(bytes)), pin!(self.starved())).await {
+                Either::Left((charge, _)) => charge,
+                Either::Right(_) => return Ok(None),
+            };
         // Otherwise clients that left while they waited would each take their turn at great cost.
         if bytes > CHEAP_BYTES_MAX {
             self.check_not_abandoned(inbox)?;
         }
-        Ok(charge)
+        Ok(Some(charge))
     }
 
     fn start(&self, request: Request, data: Option<IoBuf>, charge: Charge) {
@@ -307,6 +325,10 @@ impl Connection<'_> {
 
     fn deliver(&self, reply: Reply) {
         match &reply.outcome {
+            _ if self.in_pieces.get() => {
+                self.piece.replace(Some(reply));
+                self.answered.notify();
+            }
             Outcome::Failed(Failure { code: ErrorCode::Shutdown, .. }) if self.terms.resumable => {
                 // The kernel's client would fail this request, but resends it if we just close.
                 self.stop.set(Some(Stop::Close));
