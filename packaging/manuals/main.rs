@@ -68,7 +68,8 @@ fn write_pages(share: &Path, command: &Command, section: &str) -> io::Result<()>
     }
     page.extend(verbatim_section("SEE ALSO", "/usr/share/doc/vdmcache/docs/").bytes());
     write(&share.join(format!("man/man{section}")).join(man.get_filename()), &page)?;
-    command.get_subcommands().try_for_each(|subcommand| write_pages(share, subcommand, section))
+    (command.get_subcommands().filter(|subcommand| !subcommand.is_hide_set()))
+        .try_for_each(|subcommand| write_pages(share, subcommand, section))
 }
 
 fn verbatim_section(title: &str, text: &str) -> String {

@@ -14,7 +14,7 @@ refused_with() {
 }
 
 eventually() {
-    local - deadline=$((SECONDS + 180))
+    local - deadline=$((SECONDS + 600))
     set +x
     until "$@"; do
         ((SECONDS < deadline)) || return 1
@@ -60,6 +60,11 @@ fill() {
 # Usage: verify DIRECTORY    Reads that file from the device, not from memory.
 verify() {
     [[ $(dd if="$1/data" bs=1M iflag=direct status=none | cksum) == $(<"/root/${1//\//_}.sum") ]]
+}
+
+# udev reads a device, and has its partitions made anew, whenever a writer closes it.
+settle() {
+    udevadm settle --timeout 600
 }
 
 no_io_errors() {

@@ -95,6 +95,8 @@ check_nbd_client_unit() {
     echo 'OPTIONS=-block-size 4096' >/etc/vdmcache/nbd-client/plain
     systemctl start vdmcache-nbd-client@plain
     mkfs.ext4 -q /dev/vdm/plain
+    # udev is now reading what mkfs wrote.
+    systemctl stop vdmcache-nbd-client@plain
     mkdir /srv/plain
     echo '/dev/vdm/plain /srv/plain ext4 _netdev,x-systemd.requires=vdmcache-nbd-client@plain.service 0 0' >>/etc/fstab
     systemctl daemon-reload
@@ -109,9 +111,12 @@ check_nbd_client_unit() {
 check_a_partition_mounted_by_hand() {
     new_volume manual 64M 16M
     admvdisk attach manual
+    settle
     echo , | sfdisk --quiet /dev/vdm/manual
+    settle
     eventually test -e /dev/vdm/manual-part1
     mkfs.ext4 -q /dev/vdm/manual-part1
+    settle
     mount --mkdir /dev/vdm/manual-part1 '/srv/by hand'
     refused_with 'in use' admvdisk detach manual
 }

@@ -7,6 +7,7 @@ connect() {
 }
 
 disconnect() {
+    settle
     nbd-client -d "$device"
 }
 
@@ -20,7 +21,7 @@ check_package_installs() {
     dpkg --install /root/target/debian/*.deb
     systemctl is-active vdmcached
     modprobe nbd
-    udevadm settle
+    settle
 }
 
 # Usage: round_trip CONNECTIONS SECTOR-BYTES    What was written reaches the BED, byte for byte.
@@ -67,7 +68,7 @@ check_nbd_client_4_connections_4096() {
 
 check_pmem_fed_on_dax() {
     modprobe --all nfit nd_pmem
-    udevadm settle
+    settle
     ndctl create-namespace --force --reconfig namespace0.0 --mode fsdax
     mkfs.ext4 -q -b 4096 /dev/pmem0
     mount --mkdir -o dax=always /dev/pmem0 /mnt/dax
@@ -123,6 +124,33 @@ check_ext4_inside_a_cckd_image() {
     admvdisk detach copy
 }
 
+check_detach_spares_whoever_has_the_device_open() {
+    local device detacher
+    new_volume open 16M 8M
+    device=$(field device admvdisk --json attach open)
+    exec 3<"$device"
+    refused_with "has $device open" admvdisk detach open --wait 1
+    # A refused detach must not take effect at the last close.
+    exec 3<&-
+    settle
+    test -e "/sys/block/${device#/dev/}/backend"
+
+    exec 3<"$device"
+    admvdisk detach open --wait 600 3<&- &
+    detacher=$!
+    # Closing the device sets udev off. These reads come while the detach waits, or before it.
+    dd if=/dev/urandom of="$device" bs=64k count=1 status=none
+    sleep 2
+    dd if="$device" of=/dev/null bs=64k count=4 iflag=direct status=none
+    kill -0 $detacher
+    exec 3<&-
+    wait $detacher
+    refused test -e "/sys/block/${device#/dev/}/backend"
+    settle
+    refused test -L /dev/vdm/open
+    no_io_errors
+}
+
 # Usage: resend_during STALL-COMMAND RESUME-COMMAND
 # The kernel gives a write up on one connection and resends it on another. Once that is answered
 # the block is overwritten, and the first copy must not land on top.
@@ -130,7 +158,7 @@ resend_during() {
     local writer
     head -c 64k /dev/urandom >/root/old
     head -c 64k /dev/urandom >/root/new
-    udevadm settle
+    settle
     $1
     {
         dd if=/root/old of=/dev/vdm/resend bs=64k oflag=direct conv=notrunc status=none
@@ -150,6 +178,7 @@ check_resend_past_a_stalled_bed() {
     truncate -s 16M /srv/slow.bed
     modprobe --all loop dm-mod
     dmsetup create slow --noudevsync --table "0 32768 linear $(losetup --find --show /srv/slow.bed) 0"
+    settle
     dmsetup mknodes
     admvdisk create resend --bed /dev/mapper/slow --fed /var/cache/resend.fed --fed-size 8M
     admvdisk modify resend --write-through on
@@ -208,6 +237,9 @@ check_attach_without_systemd() {
 
     # A daemon that stays away gives errors, not a hang.
     admvdisk attach own --pause 10 --device "$device"
+    settle
+    # Were it closed when the pause ends, it would become empty, and a read of nothing succeeds.
+    exec 3<"$device"
     stop
     refused dd if="$device" of=/dev/null count=1 iflag=direct
     refused test -e /dev/vdm/own

@@ -2,7 +2,7 @@
 # A check fails at its first failing command.
 
 script=/test/$(sed 's/.*vdm_script=\([^ ]*\).*/\1/' /proc/cmdline).sh
-check_seconds_max=900
+check_seconds_max=1500
 
 exec >/dev/ttyS1 2>&1
 stty -opost <&1

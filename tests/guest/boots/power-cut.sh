@@ -5,6 +5,8 @@ check_every_commit_survives_a_power_cut() {
     reported=$(sed 's/.*vdm_last_commit=\([0-9]*\).*/\1/' /proc/cmdline)
     ((reported >= 150))
     eventually mountpoint /srv/data
+    # Its unit must not be stopped half way through its start.
+    eventually mountpoint /srv/plain
     [[ $(sqlite3 /srv/data/commits.db 'PRAGMA integrity_check') == ok ]]
     [[ $(sqlite3 /srv/data/commits.db \
         "SELECT count(*) FROM commits WHERE number <= $reported AND sum = sha3(body)") == "$reported" ]]

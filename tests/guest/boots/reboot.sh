@@ -23,6 +23,7 @@ check_shutdown_order() {
 
 check_shutdown_unmounts_what_was_mounted_by_hand() {
     admvdisk attach manual
+    settle
     eventually test -e /dev/vdm/manual-part1
     dumpe2fs -h /dev/vdm/manual-part1 >/run/superblock
     refused grep needs_recovery /run/superblock

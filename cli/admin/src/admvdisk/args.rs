@@ -8,7 +8,7 @@ use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::RunType;
 use vdm_protocol::size;
 
-use super::attach::{Attach, Detach};
+use super::attach::{Attach, Detach, NbdDevice};
 use super::policy::{PolicyArgs, runtype_parser};
 
 const AFTER_HELP: &str = "\
@@ -110,6 +110,9 @@ pub enum Operation {
     /// Flush and disconnect the block device that `attach` made
     #[command(after_help = "Examples:\n  umount /srv/db && admvdisk detach db")]
     Detach(Detach),
+    /// `detach` for a device of nbd-client's. It serves vdmcache-nbd-client@.service
+    #[command(hide = true)]
+    Disconnect { device: NbdDevice },
     /// Show all volumes, or the devices, policy and statistics of one
     #[command(after_help = "Examples:\n  admvdisk list\n  admvdisk --json list db")]
     List {

@@ -54,6 +54,7 @@ fn perform(cli: Cli, output: &mut Output) -> Result<(), Error> {
             return attach::attach(&find_control_path(cli.control.as_deref()), output, args);
         }
         Operation::Detach(args) => return attach::detach(output, args),
+        Operation::Disconnect { device } => return attach::disconnect(device),
         Operation::Trace(args) => return trace::run(&mut connect()?, output, args),
 
         Operation::Create(args) => change::create(&mut connect()?, args),

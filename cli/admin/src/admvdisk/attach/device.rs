@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{OpenOptionsExt, symlink};
 use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 use std::str::FromStr;
 use std::{fmt, io};
 
@@ -22,6 +23,12 @@ pub fn backend(name: &VolumeName) -> String {
 
 pub fn link_path(name: &VolumeName) -> PathBuf {
     Path::new("/dev").join(backend(name))
+}
+
+/// Waits a while for udev's pending events, if there is a udev.
+pub fn let_udev_settle() {
+    let mut udevadm = Command::new("udevadm");
+    let _ = udevadm.args(["settle", "--timeout=10"]).stderr(Stdio::null()).status();
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,6 +64,12 @@ impl NbdDevice {
         fs::read_to_string(self.sysfs("backend")).is_ok_and(|tag| tag.trim_end() == backend(name))
     }
 
+    /// The process that connected it, which tells one use of the device from the next. It is known
+    /// for as long as [`Self::carries`] holds.
+    pub fn connector(self) -> Option<u32> {
+        fs::read_to_string(self.sysfs("pid")).ok()?.trim_end().parse().ok()
+    }
+
     fn sysfs(self, attribute: &str) -> PathBuf {
         format!("/sys/block/nbd{}/{attribute}", self.0).into()
     }
@@ -71,7 +84,7 @@ impl NbdDevice {
         self.set("queue/io_timeout", &(u64::from(seconds) * 1000).to_string())
     }
 
-    /// Makes the volume's link, which must not wait for udev or depend on it.
+    /// Makes the volume's link, which must not depend on udev.
     pub fn publish(self, name: &VolumeName) -> Result<(), AttachError> {
         let link = link_path(name);
         let _ = fs::remove_file(&link);
@@ -88,8 +101,23 @@ impl NbdDevice {
 
     /// Undoes [`Self::set_timeout`] and [`Self::publish`], as far as that is possible.
     pub fn withdraw(self, name: &VolumeName) {
-        let _ = self.set_timeout(DEFAULT_TIMEOUT_SECONDS);
-        let _ = fs::remove_file(link_path(name));
+        let has_next_user = self.connector().is_some() && !self.carries(name);
+        if !has_next_user {
+            let _ = self.set_timeout(DEFAULT_TIMEOUT_SECONDS);
+        }
+        let link = link_path(name);
+        let _ = fs::remove_file(&link);
+        // udev would remove its links to the partitions too, but later.
+        for entry in fs::read_dir(link.parent().expect("it is in /dev")).into_iter().flatten() {
+            let Ok(entry) = entry else { continue };
+            let file_name = entry.file_name().to_string_lossy().into_owned();
+            if let Some(number) = file_name.strip_prefix(&format!("{name}-part"))
+                && let Ok(target) = fs::read_link(entry.path())
+                && target.ends_with(format!("nbd{}p{number}", self.0))
+            {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
     }
 
     /// Has udev look at the device again.
@@ -97,14 +125,12 @@ impl NbdDevice {
         let _ = self.set("uevent", "change");
     }
 
-    /// Fails if the device or a partition is mounted or otherwise claimed, and keeps it from being.
-    pub fn claim(self) -> Result<File, AttachError> {
+    /// Keeps the device and its partitions from being mounted or otherwise claimed. `None` if one is.
+    pub fn claim(self) -> Result<Option<File>, AttachError> {
         let path = self.to_string();
         match File::options().read(true).custom_flags(libc::O_EXCL).open(&path) {
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-                Err(AttachError::InUse(self))
-            }
-            opened => opened.map_err(AttachError::file(path)),
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Ok(None),
+            opened => opened.map(Some).map_err(AttachError::file(path)),
         }
     }
 }

@@ -38,6 +38,8 @@ pub enum AttachError {
     NotAttached(VolumeName),
     #[error("{0} is in use, and stays connected; unmount it, then run `admvdisk detach`")]
     InUse(NbdDevice),
+    #[error("a program has {0} open, so it is not detached; `fuser -v {0}*` shows which")]
+    StillOpen(NbdDevice),
     #[error("{device} is disconnected, but its last writes may be lost: {cause}")]
     Flush { device: NbdDevice, cause: io::Error },
     #[error("disconnected {device}, because {why}; unmount it, attach it again and check it")]

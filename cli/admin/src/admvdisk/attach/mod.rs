@@ -7,9 +7,10 @@ mod launch;
 mod netlink;
 mod record;
 mod supervisor;
+mod teardown;
 
 use std::path::{self, Path};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -19,7 +20,8 @@ use serde_json::json;
 use vdm_protocol::client::Client;
 use vdm_protocol::name::VolumeName;
 
-use self::device::{NbdDevice, backend, link_path};
+pub use self::device::NbdDevice;
+use self::device::{backend, link_path};
 pub use self::error::AttachError;
 use self::netlink::{Driver, Setup};
 use self::record::{Lock, Record};
@@ -29,6 +31,8 @@ use crate::output::Output;
 
 /// The kernel's limit on a pause is only for when the supervisor is gone, so it is the longer one.
 const KERNEL_GRACE_SECONDS: u64 = 30;
+/// For what udev or a supervisor does in a moment, unless the machine is very busy.
+const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
 pub struct Attach {
@@ -62,6 +66,10 @@ pub struct Detach {
     /// Disconnect at once, even under a mount. What the kernel has not yet written is lost for good
     #[arg(long)]
     force: bool,
+    /// How long to wait for programs that have the device open, such as udev, before refusing
+    #[arg(long, value_name = "SECONDS", value_parser = seconds(), conflicts_with = "force")]
+    #[arg(default_value_t = PATIENCE.as_secs() as u32)]
+    wait: u32,
 }
 
 fn sector_bytes() -> impl TypedValueParser<Value = u32> {
@@ -76,12 +84,16 @@ fn require_root() -> Result<(), AttachError> {
     if geteuid().is_root() { Ok(()) } else { Err(AttachError::NotRoot) }
 }
 
-/// Gives the first result that is not `None`, and tries for some seconds.
-fn patiently<T>(mut look: impl FnMut() -> Option<T>) -> Option<T> {
-    (0..100).find_map(|attempt| {
-        thread::sleep(Duration::from_millis(if attempt == 0 { 0 } else { 50 }));
-        look()
-    })
+/// Gives the first result that is not `None`.
+fn retry_for<T>(patience: Duration, mut look: impl FnMut() -> Option<T>) -> Option<T> {
+    let began = Instant::now();
+    loop {
+        let is_last_try = began.elapsed() >= patience;
+        match look() {
+            None if !is_last_try => thread::sleep(Duration::from_millis(50)),
+            found => return found,
+        }
+    }
 }
 
 pub fn attach(control: &Path, output: &mut Output, args: Attach) -> Result<(), Error> {
@@ -97,7 +109,7 @@ pub fn attach(control: &Path, output: &mut Output, args: Attach) -> Result<(), E
     };
     let supervisor = supervisor.map_err(AttachError::Supervisor).inspect_err(|_| {
         if is_new {
-            let _ = release(driver, device, name);
+            abandon(driver, device, name);
         }
     })?;
     let message = format!("Attached {name} as {} ({device}).", link.display());
@@ -134,6 +146,8 @@ fn connect(driver: Driver, control: &Path, args: &Attach) -> Result<Record, Atta
     let control = path::absolute(control).map_err(AttachError::file(control))?;
     // For an unknown name, this has a better message than the handshake.
     Client::connect(&control)?.size(name)?;
+    // udev may yet have to remove the link of an earlier attachment, and would take the new one.
+    device::let_udev_settle();
     let daemon = export::ask_daemon(&control)?;
     let connections = export::connect(&control, &daemon, name, args.connections)?;
     let size_bytes = connections.terms.size_bytes;
@@ -146,16 +160,17 @@ fn connect(driver: Driver, control: &Path, args: &Attach) -> Result<Record, Atta
         dead_seconds: u64::from(args.pause) + KERNEL_GRACE_SECONDS,
     };
     // A device counts as busy while udev looks at it.
-    let connected = patiently(|| match driver.connect(&setup, &connections.sockets) {
-        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => None,
+    let is_taken = || args.device.is_some_and(|device| device.connector().is_some());
+    let is_busy = |error: &io::Error| error.kind() == io::ErrorKind::ResourceBusy;
+    let connected = retry_for(PATIENCE, || match driver.connect(&setup, &connections.sockets) {
+        Err(error) if is_busy(&error) && !is_taken() => None,
         outcome => Some(outcome),
     });
-    let device = match (connected, args.device) {
-        (None, Some(device)) => return Err(AttachError::DeviceTaken(device)),
-        (connected, _) => connected
-            .unwrap_or_else(|| Err(io::ErrorKind::ResourceBusy.into()))
-            .map_err(AttachError::Driver)?,
-    };
+    let connected = connected.unwrap_or_else(|| Err(io::ErrorKind::ResourceBusy.into()));
+    let device = connected.map_err(|error| match args.device {
+        Some(device) if is_busy(&error) => AttachError::DeviceTaken(device),
+        _ => AttachError::Driver(error),
+    })?;
     let record = Record {
         version: record::VERSION,
         name: name.clone(),
@@ -169,38 +184,34 @@ fn connect(driver: Driver, control: &Path, args: &Attach) -> Result<Record, Atta
     (device.set_timeout(timeout_seconds))
         .and_then(|()| record.save())
         .and_then(|()| device.publish(name))
-        .inspect_err(|_| drop(disconnect(driver, device, name)))?;
+        .inspect_err(|_| abandon(driver, device, name))?;
     Ok(record)
 }
 
-pub fn detach(output: &mut Output, Detach { name, force }: Detach) -> Result<(), Error> {
+/// Undoes an `attach` that failed half way. udev is probably reading the new device.
+fn abandon(driver: Driver, device: NbdDevice, name: &VolumeName) {
+    if teardown::release(driver, device, name, PATIENCE).is_err() && device.carries(name) {
+        let _ = teardown::cut_off(driver, device, name);
+    }
+}
+
+pub fn detach(output: &mut Output, Detach { name, force, wait }: Detach) -> Result<(), Error> {
     require_root()?;
     let device = NbdDevice::of_volume(&name).ok_or(AttachError::NotAttached(name.clone()))?;
     let driver = Driver::open()?;
-    let outcome =
-        if force { disconnect(driver, device, &name) } else { release(driver, device, &name) };
-    outcome?;
+    if force {
+        teardown::cut_off(driver, device, &name)?;
+    } else {
+        teardown::release(driver, device, &name, Duration::from_secs(wait.into()))?;
+    }
     // So that an `attach` which follows at once finds the supervisor gone.
-    patiently(|| Lock::take(&name).transpose());
+    retry_for(PATIENCE, || Lock::take(&name).transpose());
     let message = format!("Detached {name} from {device}.");
     output.report(&json!({ "message": message, "device": device.to_string() }), &message)
 }
 
-/// Flushes and disconnects a device that is not in use.
-fn release(driver: Driver, device: NbdDevice, name: &VolumeName) -> Result<(), AttachError> {
-    let claim = device.claim()?;
-    let flushed = claim.sync_all();
-    disconnect(driver, device, name)?;
-    drop(claim);
-    // udev may have it open for a moment longer.
-    patiently(|| (!device.carries(name)).then_some(()));
-    device.announce_change();
-    flushed.map_err(|cause| AttachError::Flush { device, cause })
-}
-
-fn disconnect(driver: Driver, device: NbdDevice, name: &VolumeName) -> Result<(), AttachError> {
-    // First, so that no supervisor brings the device back to life.
-    Record::remove(name);
-    device.withdraw(name);
-    driver.disconnect(device).map_err(AttachError::Driver)
+/// `detach` for a device that nbd-client connected. `nbd-client -d` would not wait for its readers.
+pub fn disconnect(device: NbdDevice) -> Result<(), Error> {
+    require_root()?;
+    Ok(teardown::disconnect_when_closed(Driver::open()?, device, None, PATIENCE)?)
 }

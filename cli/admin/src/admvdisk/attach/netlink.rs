@@ -21,11 +21,14 @@ const ATTR_SIZE_BYTES: u16 = 2;
 const ATTR_BLOCK_SIZE_BYTES: u16 = 3;
 const ATTR_TIMEOUT: u16 = 4;
 const ATTR_SERVER_FLAGS: u16 = 5;
+const ATTR_CLIENT_FLAGS: u16 = 6;
 const ATTR_SOCKETS: u16 = 7;
 const ATTR_DEAD_CONN_TIMEOUT: u16 = 8;
 const ATTR_BACKEND_IDENTIFIER: u16 = 10;
 const SOCK_ITEM: u16 = 1;
 const SOCK_FD: u16 = 1;
+
+const CFLAG_DISCONNECT_ON_CLOSE: u64 = 1 << 1;
 
 const MESSAGE_HEADER_BYTES: usize = 16;
 const GENERIC_HEADER_BYTES: usize = 4;
@@ -53,12 +56,16 @@ impl Attributes {
     }
 
     /// The kernel refuses to reconfigure a device whose backend is another.
+    fn with_backend(self, backend: &str) -> Self {
+        self.with(ATTR_BACKEND_IDENTIFIER, format!("{backend}\0"))
+    }
+
     fn with_sockets(self, backend: &str, sockets: &[UnixStream]) -> Self {
         let items = sockets.iter().fold(Self::default(), |items, socket| {
             items
                 .nesting(SOCK_ITEM, Self::default().with(SOCK_FD, socket.as_raw_fd().to_ne_bytes()))
         });
-        self.with(ATTR_BACKEND_IDENTIFIER, format!("{backend}\0")).nesting(ATTR_SOCKETS, items)
+        self.with_backend(backend).nesting(ATTR_SOCKETS, items)
     }
 }
 
@@ -146,6 +153,12 @@ pub struct Setup<'a> {
     pub dead_seconds: u64,
 }
 
+/// What becomes of a device when the last program that has it open closes it.
+pub enum LastClose {
+    Stay,
+    Disconnect,
+}
+
 #[derive(Clone, Copy)]
 pub struct Driver {
     family: u16,
@@ -196,6 +209,22 @@ impl Driver {
     /// The kernel replaces its dead connections with these, and silently ignores the rest.
     pub fn offer(self, device: NbdDevice, backend: &str, sockets: &[UnixStream]) -> io::Result<()> {
         let attributes = Attributes::default().with_device(device).with_sockets(backend, sockets);
+        call(self.family, CMD_RECONFIGURE, attributes).map(drop)
+    }
+
+    pub fn on_last_close(
+        self,
+        device: NbdDevice,
+        backend: Option<&str>,
+        action: LastClose,
+    ) -> io::Result<()> {
+        let flags = match action {
+            LastClose::Stay => 0,
+            LastClose::Disconnect => CFLAG_DISCONNECT_ON_CLOSE,
+        };
+        let attributes = (backend.into_iter())
+            .fold(Attributes::default().with_device(device), Attributes::with_backend)
+            .with(ATTR_CLIENT_FLAGS, flags.to_ne_bytes());
         call(self.family, CMD_RECONFIGURE, attributes).map(drop)
     }
 

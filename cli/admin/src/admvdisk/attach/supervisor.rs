@@ -19,6 +19,7 @@ use super::error::{AttachError, Breach};
 use super::export::{self, Connections};
 use super::netlink::Driver;
 use super::record::Record;
+use super::{PATIENCE, teardown};
 
 /// How soon a detach is noticed.
 const TICK: Duration = Duration::from_millis(500);
@@ -94,15 +95,16 @@ impl Supervisor {
                 return Ok(());
             }
             if !device.carries(name) {
-                Record::remove(name);
-                device.withdraw(name);
+                teardown::forget(*device, name);
                 return Ok(());
             }
             if outage.as_ref().is_some_and(|it| !it.offered && it.began.elapsed() > pause) {
                 return self.give_up(Breach::Away(*pause_seconds));
             }
             match (event, &mut outage) {
-                (Some(Event::Stop), _) => return super::release(self.driver, *device, name),
+                (Some(Event::Stop), _) => {
+                    return teardown::release(self.driver, *device, name, PATIENCE);
+                }
                 (Some(Event::Breach(why)), _) => return self.give_up(why),
                 (Some(Event::LinkDied), _) => {
                     let current = outage.get_or_insert_with(|| self.begin_outage());
@@ -153,7 +155,7 @@ impl Supervisor {
 
     fn give_up(&self, why: Breach) -> Result<(), AttachError> {
         let Record { name, device, .. } = &self.record;
-        super::disconnect(self.driver, *device, name)?;
+        teardown::cut_off(self.driver, *device, name)?;
         Err(AttachError::GaveUp { device: *device, why })
     }
 }
