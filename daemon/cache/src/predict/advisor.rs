@@ -24,6 +24,9 @@ const OUTGROWN_FACTOR: u64 = 512;
 const SETTLED_ACCESSES: u64 = 1 << 22;
 const SETTLED_OUTGROWN_FACTOR: u64 = 32;
 const SETTLED_SCALE_MIN: f64 = 16.0;
+/// Those that see more than `SCALE` gives are also dropped if the volume has used twice their size,
+/// and its FEDs have this many times their size.
+const DWARFED_FACTOR: u64 = 32;
 const REVIEW_ACCESSES: u64 = 1 << 14;
 
 struct Miniature {
@@ -55,6 +58,8 @@ impl Miniature {
 pub struct Advisor {
     block_bytes: u32,
     accesses: u64,
+    /// The size of the volume's real cache.
+    fed_buffers: u64,
     /// The accesses before the last `reset`.
     uncounted: u64,
     /// The first miniature's, kept here so that an access that none sees reads nothing else.
@@ -68,7 +73,19 @@ impl Advisor {
         let powers = CACHE_BUFFERS_MIN.ilog2()..CACHE_BUFFERS_MAX.ilog2();
         let sizes = powers.flat_map(|power| [1 << power, 3 << (power - 1)]);
         let miniatures = sizes.map(Miniature::new).collect();
-        Self { block_bytes, accesses: 0, uncounted: 0, rank_max: u64::MAX, miniatures }
+        Self {
+            block_bytes,
+            accesses: 0,
+            fed_buffers: 0,
+            uncounted: 0,
+            rank_max: u64::MAX,
+            miniatures,
+        }
+    }
+
+    /// Says how large the real cache is. Sizes far below that are not worth their cost.
+    pub fn set_fed_bytes(&mut self, fed_bytes: u64) {
+        self.fed_buffers = fed_bytes / u64::from(self.block_bytes);
     }
 
     /// Notes a read or write of one block.
@@ -144,7 +161,13 @@ impl Advisor {
         let settled = self.accesses >= SETTLED_ACCESSES;
         self.miniatures.retain(|miniature| {
             let is_outgrown = |factor| miniature.cache_buffers * factor <= used_buffers;
-            if settled && miniature.scale() < SCALE as f64 {
+            let is_costly = miniature.scale() < SCALE as f64;
+            if is_costly
+                && is_outgrown(2)
+                && miniature.cache_buffers * DWARFED_FACTOR <= self.fed_buffers
+            {
+                false
+            } else if is_costly && settled {
                 miniature.scale() >= SETTLED_SCALE_MIN && !is_outgrown(SETTLED_OUTGROWN_FACTOR)
             } else {
                 !is_outgrown(OUTGROWN_FACTOR)
@@ -190,6 +213,17 @@ mod tests {
         }
         let miss_ratio = advisor.curve().miss_ratio_at(1024 * 4096).unwrap();
         assert!((miss_ratio - 0.55).abs() < 0.01, "{miss_ratio}");
+    }
+
+    #[test]
+    fn sizes_far_below_the_fed_leave_the_curve_unless_the_volume_uses_as_little() {
+        let smallest_buffers = |used_buffers: u64| {
+            let mut advisor = Advisor::new(4096);
+            advisor.set_fed_bytes(1 << 30);
+            (0..100_000u64).for_each(|access| advisor.access(access % used_buffers));
+            advisor.curve().points[0].cache_bytes / 4096
+        };
+        assert_eq!([300, 50_000].map(smallest_buffers), [256, 12_288]);
     }
 
     #[test]

@@ -90,6 +90,9 @@ impl Accounts {
             self.advisor.replace(Advisor::new(block_bytes));
             self.model.take();
         }
+        self.advisor
+            .borrow_mut()
+            .set_fed_bytes(feds.iter().map(|&(size_bytes, _)| size_bytes).sum());
         let sizes = match mode.policy.stat_fed_bytes {
             0 if feds.is_empty() => vec![MODELLED_BYTES_DEFAULT],
             0 => feds.iter().map(|&(size_bytes, _)| size_bytes).collect(),
