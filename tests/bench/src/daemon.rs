@@ -8,7 +8,7 @@ use vdm_protocol::policy::Policy;
 
 use crate::Result;
 use crate::bench::{Bench, Medium};
-use crate::link::{Address, EXPORT, Link};
+use crate::link::{Address, EXPORT, Link, SECOND_EXPORT};
 use crate::load::Load;
 use crate::peers::Listener;
 use crate::process::{self, Process, our_program};
@@ -31,7 +31,7 @@ impl Fed {
     }
 }
 
-/// vdmcached with one volume.
+/// vdmcached. Its methods are about its first volume.
 pub struct Daemon {
     pub address: Address,
     pub process: Process,
@@ -42,25 +42,62 @@ pub struct Daemon {
 impl Daemon {
     /// Without a FED, the volume has no cache.
     pub fn start(bench: &Bench, bed: &str, fed: Option<&Fed>) -> Result<Self> {
-        Self::start_on(bench, Listener::unix(bench), bed, fed)
+        Self::start_on(bench, Listener::unix(bench), bed, fed, &[])
     }
 
     /// A volume of the span's size on the disk, all of it in the cache.
     pub fn warm(bench: &Bench, listener: Listener, fed: Medium) -> Result<Self> {
         let bed = bench.full_file(Medium::Disk)?.display().to_string();
-        let daemon = Self::start_on(bench, listener, &bed, Some(&Fed::roomy(bench, fed)))?;
+        let daemon = Self::start_on(bench, listener, &bed, Some(&Fed::roomy(bench, fed)), &[])?;
         daemon.fill(bench.span_bytes())?;
         Ok(daemon)
     }
 
-    fn start_on(bench: &Bench, listener: Listener, bed: &str, fed: Option<&Fed>) -> Result<Self> {
+    /// Two warm volumes that share nothing. Also gives the address of the second.
+    pub fn two_groups(bench: &Bench, reactors: usize) -> Result<(Self, Address)> {
+        let bed = || bench.full_file(Medium::Disk).map(|path| path.display().to_string());
+        let [first, second] = [(); 2].map(|()| Fed::roomy(bench, Medium::Tmpfs));
+        let socket = bench.path(Medium::Tmpfs, "nbd");
+        let listener = Listener { address: Address::Unix(socket.clone()), certificates: None };
+        let options = ["--reactors", &reactors.to_string()];
+        let daemon = Self::start_on(bench, listener, &bed()?, Some(&first), &options)?;
+        daemon.fill(bench.span_bytes())?;
+        let admvdisk = |arguments: &[&str]| {
+            process::output(
+                our_program("admvdisk")?.arg("--control").arg(&daemon.control).args(arguments),
+            )
+        };
+        let size = second.size_bytes.to_string();
+        admvdisk(&[
+            "create",
+            SECOND_EXPORT,
+            "--bed",
+            &bed()?,
+            "--fed",
+            &second.device,
+            "--fed-size",
+            &size,
+        ])?;
+        admvdisk(&["modify", SECOND_EXPORT, "--sequential-cutoff", "0"])?;
+        let address = Address::UnixSecond(socket);
+        Load::LARGE_READS.sweep(&address, bench.span_bytes())?;
+        Ok((daemon, address))
+    }
+
+    fn start_on(
+        bench: &Bench,
+        listener: Listener,
+        bed: &str,
+        fed: Option<&Fed>,
+        options: &[&str],
+    ) -> Result<Self> {
         let Listener { address, certificates } = listener;
         let control = bench.path(Medium::Tmpfs, "control");
         let mut command = our_program("vdmcached")?;
         command.arg("--state-dir").arg(bench.path(Medium::Disk, "state"));
-        command.arg("--control").arg(&control).args(&bench.options.daemon_arg);
+        command.arg("--control").arg(&control).args(options).args(&bench.options.daemon_arg);
         command.arg("--listen").arg(match &address {
-            Address::Unix(path) => format!("unix:{}", path.display()),
+            Address::Unix(path) | Address::UnixSecond(path) => format!("unix:{}", path.display()),
             Address::Tcp(port) | Address::Tls(port, _) => format!("127.0.0.1:{port}"),
         });
         if let Some(directory) = certificates {

@@ -20,6 +20,8 @@ use crate::Result;
 /// The name of the export, on servers that mind.
 pub const EXPORT: &str = "disk";
 
+pub const SECOND_EXPORT: &str = "second";
+
 pub const SEND_BUFFER_BYTES: usize = 4 << 20;
 
 /// A server that is silent for this long has failed.
@@ -28,6 +30,8 @@ const PATIENCE_SECONDS: u16 = 60;
 #[derive(Clone)]
 pub enum Address {
     Unix(PathBuf),
+    /// The same for [`SECOND_EXPORT`].
+    UnixSecond(PathBuf),
     /// A port on the loopback address.
     Tcp(u16),
     Tls(u16, Arc<ClientConfig>),
@@ -38,9 +42,15 @@ impl Address {
         Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port())
     }
 
+    fn export(&self) -> &str {
+        if matches!(self, Self::UnixSecond(_)) { SECOND_EXPORT } else { EXPORT }
+    }
+
     pub fn uri(&self) -> String {
         match self {
-            Self::Unix(path) => format!("nbd+unix:///{EXPORT}?socket={}", path.display()),
+            Self::Unix(path) | Self::UnixSecond(path) => {
+                format!("nbd+unix:///{}?socket={}", self.export(), path.display())
+            }
             Self::Tcp(port) => format!("nbd://127.0.0.1:{port}/{EXPORT}"),
             Self::Tls(port, _) => format!("nbds://127.0.0.1:{port}/{EXPORT}"),
         }
@@ -86,7 +96,9 @@ impl Link {
     /// Connects and negotiates simple replies, as the kernel's client does.
     pub fn open(address: &Address) -> Result<Self> {
         let fd = match address {
-            Address::Unix(path) => OwnedFd::from(UnixStream::connect(path)?),
+            Address::Unix(path) | Address::UnixSecond(path) => {
+                OwnedFd::from(UnixStream::connect(path)?)
+            }
             Address::Tcp(port) | Address::Tls(port, _) => {
                 let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, *port))?;
                 stream.set_nodelay(true)?;
@@ -108,7 +120,10 @@ impl Link {
             tls.complete_io(&mut link.socket)?;
             link.tls = Some(tls);
         }
-        link.option(OptionCode::GO, &ExportRequest { name: EXPORT, wanted: vec![] }.to_bytes())?;
+        link.option(
+            OptionCode::GO,
+            &ExportRequest { name: address.export(), wanted: vec![] }.to_bytes(),
+        )?;
         Ok(link)
     }
 

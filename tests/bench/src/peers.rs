@@ -41,7 +41,7 @@ impl Peer {
         let mut command = Command::new("nbdkit");
         command.args(["--exit-with-parent", &format!("--threads={threads}")]);
         match &listener.address {
-            Address::Unix(path) => command.arg("--unix").arg(path),
+            Address::Unix(path) | Address::UnixSecond(path) => command.arg("--unix").arg(path),
             Address::Tcp(port) | Address::Tls(port, _) => {
                 command.args(["--ipaddr=127.0.0.1", &format!("--port={port}")])
             }

@@ -40,6 +40,8 @@ pub const CASES: &[Case] = &[
     case("drain", "the speed of draining", drain::speed),
     case("drain-latency", "read hits during a drain", drain::latency),
     case("scale", "RAM, recovery and cost a request on two sizes of FED", scale::sizes),
+    case("scattered", "recovery of a FED full of lone blocks", scale::scattered_recovery),
+    case("groups", "two volumes on two reactors and on one", scale::two_groups),
     case("dirty", "evictions from a mostly dirty cache", scale::mostly_dirty),
     case("fio", "read hits through fio's nbd engine", clients::fio),
     case("tcp", "read hits over TCP", clients::tcp),

@@ -1,6 +1,7 @@
-//! How memory, recovery and the cost of a request grow with the cache and its dirty data.
+//! How memory, recovery and speed change with the cache's size, its dirty data and its threads.
 
 use std::process::Command;
+use std::thread;
 use std::time::Instant;
 
 use serde_json::Value;
@@ -8,6 +9,7 @@ use serde_json::Value;
 use super::slow_bed::VAST_BYTES;
 use crate::bench::{Bench, Medium};
 use crate::daemon::{Daemon, Fed};
+use crate::link::Address;
 use crate::load::{self, BLOCK_BYTES, Load};
 use crate::process::{self, our_program};
 use crate::report::Bound::AtMost;
@@ -23,11 +25,22 @@ struct FullCache {
 
 impl FullCache {
     fn start(bench: &Bench, medium: Medium, fed_bytes: u64) -> Result<Self> {
+        Self::filled_by(bench, medium, fed_bytes, |daemon, buffers| {
+            daemon.fill(buffers * BLOCK_BYTES)
+        })
+    }
+
+    fn filled_by(
+        bench: &Bench,
+        medium: Medium,
+        fed_bytes: u64,
+        fill: impl FnOnce(&Daemon, u64) -> Result<()>,
+    ) -> Result<Self> {
         let bed = bench.sparse_file(medium, VAST_BYTES.max(16 * fed_bytes))?;
         let fed = Fed::new(bench, medium, fed_bytes);
         let daemon = Daemon::start(bench, &bed.display().to_string(), Some(&fed))?;
         let buffers = daemon.stat("total_buffers_count")?;
-        daemon.fill(buffers * BLOCK_BYTES)?;
+        fill(&daemon, buffers)?;
         let cache = Self { daemon, fed, buffers };
         cache.check_full()?;
         Ok(cache)
@@ -86,6 +99,12 @@ impl FullCache {
     }
 }
 
+fn milliseconds_of(command: &mut Command) -> Result<f64> {
+    let began = Instant::now();
+    process::output(command)?;
+    Ok(began.elapsed().as_secs_f64() * 1e3)
+}
+
 pub fn sizes(bench: &Bench) -> Result<Vec<Row>> {
     let large_mib = bench.options.large_fed_mib;
     let mut small = FullCache::start(bench, Medium::Disk, large_mib / 10 * MIB)?;
@@ -111,11 +130,7 @@ pub fn sizes(bench: &Bench) -> Result<Vec<Row>> {
     let times = bench.in_turns(vec![
         Box::new(|| large.recovery_milliseconds(bench)),
         Box::new(|| small.recovery_milliseconds(bench)),
-        Box::new(|| {
-            let began = Instant::now();
-            process::output(&mut table_reader)?;
-            Ok(began.elapsed().as_secs_f64() * 1e3)
-        }),
+        Box::new(|| milliseconds_of(&mut table_reader)),
     ])?;
     Ok(vec![
         row("RAM a buffer", &Series(vec![growth]), "bytes").goals(AtMost(40.0), AtMost(32.0)),
@@ -126,6 +141,37 @@ pub fn sizes(bench: &Bench) -> Result<Vec<Row>> {
         row("processor time a read hit", &hits.0, "µs").against(&small_label, &hits.1),
         row("processor time a read miss", &misses.0, "µs").against(&small_label, &misses.1),
     ])
+}
+
+/// The index's worst case: no cached block has a neighbour.
+pub fn scattered_recovery(bench: &Bench) -> Result<Vec<Row>> {
+    let fill = |daemon: &Daemon, buffers| {
+        let offsets = (0..buffers).map(|buffer| buffer * 16 * BLOCK_BYTES);
+        Load::READS.visit(&daemon.address, offsets).map(drop)
+    };
+    let fed_bytes = bench.options.large_fed_mib * MIB;
+    let mut cache = FullCache::filled_by(bench, Medium::Disk, fed_bytes, fill)?;
+    let title = format!("recovery after a crash, {} of lone blocks", cache.label());
+    let mut table_reader = cache.table_reader(bench)?;
+    let (ours, theirs) =
+        bench.pair(|| cache.recovery_milliseconds(bench), || milliseconds_of(&mut table_reader))?;
+    let row = Row::new(title, &ours, "ms").against("one read of its slot table", &theirs);
+    Ok(vec![row.goals(AtMost(3.0), AtMost(1.5))])
+}
+
+pub fn two_groups(bench: &Bench) -> Result<Vec<Row>> {
+    let (apart, together) = (Daemon::two_groups(bench, 2)?, Daemon::two_groups(bench, 1)?);
+    let (span_bytes, turn) = (bench.span_bytes(), bench.options.turn);
+    let rate = |address: &Address| Load::LARGE_READS.rate(address, span_bytes, turn);
+    let both = |(daemon, second): &(Daemon, Address)| {
+        thread::scope(|scope| {
+            let other = scope.spawn(|| rate(second));
+            Ok(daemon.hitting(|| rate(&daemon.address))? + other.join().expect("no panic")?)
+        })
+    };
+    let (ours, theirs) = bench.pair(|| both(&apart), || both(&together))?;
+    let row = Row::new("1 MiB read hits on two volumes, a reactor each", &ours, "/s");
+    Ok(vec![row.against("one reactor for both", &theirs)])
 }
 
 pub fn mostly_dirty(bench: &Bench) -> Result<Vec<Row>> {
