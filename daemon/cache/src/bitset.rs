@@ -34,11 +34,13 @@ impl BitSet {
         self.len == 0
     }
 
+    #[inline]
     pub fn contains(&self, member: u32) -> bool {
         self.words[member as usize / 64] >> (member % 64) & 1 == 1
     }
 
     /// Returns whether the member is new.
+    #[inline]
     pub fn insert(&mut self, member: u32) -> bool {
         let (index, new) = (member as usize / 64, !self.contains(member));
         self.words[index] |= 1 << (member % 64);
@@ -48,6 +50,7 @@ impl BitSet {
     }
 
     /// Returns whether the member was there.
+    #[inline]
     pub fn remove(&mut self, member: u32) -> bool {
         let (index, present) = (member as usize / 64, self.contains(member));
         self.words[index] &= !(1 << (member % 64));

@@ -5,10 +5,10 @@ use vdm_io::{ByteOffset, ByteRange, IoBuf};
 use super::Fed;
 use crate::format::{Entry, Key, data_checksum};
 use crate::replace::Rules;
-use crate::units::{BufferId, TenantId};
+use crate::units::{BufferId, Slot, TenantId};
 
 /// How many blocks ahead the processor is told of.
-const AHEAD_BLOCKS: usize = 16;
+pub const AHEAD_BLOCKS: usize = 16;
 /// Neighbouring slots are copied together, but checked while they are still in the processor's cache.
 const COPY_BLOCKS_MAX: usize = 32;
 
@@ -17,7 +17,11 @@ impl Fed {
     pub fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
         let table = self.table.borrow();
         table.warm(keys.clone());
-        let slots = keys.filter_map(|key| Some(table.find(key)?.1.slot));
+        self.anticipate_slots(keys.filter_map(|key| Some(table.find(key)?.1.slot)));
+    }
+
+    /// The same for slots.
+    pub fn anticipate_slots(&self, slots: impl Iterator<Item = Slot>) {
         let mut offsets = [ByteOffset(0); AHEAD_BLOCKS];
         let count = offsets
             .iter_mut()

@@ -14,6 +14,9 @@ mod index;
 mod load;
 mod mirror;
 mod open;
+mod report;
+mod scan;
+mod search;
 mod slots;
 mod table;
 mod tenant;
@@ -21,32 +24,25 @@ mod tenant;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+pub use at_once::AHEAD_BLOCKS;
 use commit::Journal;
 pub use data::{Blocks, Fetched, Freshness, StoreError};
 use halves::Halves;
 pub use halves::{Half, Health};
 pub use load::{Header, Loaded, Take};
 pub use open::{Contents, is_blank, survey};
-use table::Search;
+use report::FedCounters;
 pub use table::{Shortage, Table};
 pub use tenant::{Standing, Tenant};
 use vdm_io::sync::{Event, Semaphore};
-use vdm_io::{ByteOffset, ByteRange, DeviceError, IoBuf, Moment, SECTOR_BYTES};
-use vdm_protocol::attributes::{FedShare, FedStats};
+use vdm_io::{ByteOffset, ByteRange, DeviceError, IoBuf, Moment};
 
-use crate::format::{Entry, Geometry, Superblock};
+use crate::format::{Geometry, Superblock};
 use crate::host::Context;
 use crate::swap::Swapper;
-use crate::units::{TenantId, Uid};
+use crate::units::Uid;
 
 pub const EVERYTHING: ByteRange = ByteRange { start: 0, end: u64::MAX };
-
-#[derive(Clone, Copy, Default)]
-pub struct FedCounters {
-    syncs: u64,
-    repairs: u64,
-    since: Moment,
-}
 
 pub struct Fed {
     context: Rc<Context>,
@@ -105,7 +101,7 @@ impl Fed {
             closed: Cell::new(false),
             wake: Event::default(),
             progress: Event::default(),
-            counters: RefCell::new(FedCounters { since: now, ..FedCounters::default() }),
+            counters: RefCell::new(FedCounters::since(now)),
             swapper: RefCell::default(),
             unreviewed: Cell::new((0, now)),
         });
@@ -171,128 +167,11 @@ impl Fed {
         Ok(())
     }
 
-    /// Shows `visit` the tenant's entries in `range`, a few at a time, until it returns false.
-    pub async fn visit(
-        &self,
-        tenant: TenantId,
-        range: ByteRange,
-        dirty_only: bool,
-        mut visit: impl AsyncFnMut(&[Entry]) -> bool,
-    ) {
-        if range.is_empty() || !self.table.borrow().tenant(tenant).may_hold(range, dirty_only) {
-            return;
-        }
-        let (mut search, mut found) =
-            (Search { tenant, range, dirty_only, cursor: None }, Vec::new());
-        loop {
-            let more = self.table.borrow().search(
-                &mut search,
-                self.context.tuning.scan_stride,
-                &mut found,
-            );
-            if !visit(&found).await || !more {
-                return;
-            }
-            found.clear();
-            self.context.runtime.yield_now().await;
-        }
-    }
-
-    /// Drops the tenant's buffers in `range` that `doomed` chooses, and counts them.
-    pub async fn purge(
-        &self,
-        tenant: TenantId,
-        range: ByteRange,
-        mut doomed: impl FnMut(&Entry) -> bool,
-    ) -> u64 {
-        let mut purged = 0;
-        let purge = async |entries: &[Entry]| {
-            for entry in entries {
-                self.room().await;
-                let table = &mut *self.table.borrow_mut();
-                if let Some((buffer, _)) = table.find(entry.key).filter(|(_, now)| doomed(now)) {
-                    table.purge(buffer);
-                    purged += 1;
-                    self.wake.notify();
-                    self.progress.notify();
-                }
-            }
-            true
-        };
-        self.visit(tenant, range, false, purge).await;
-        purged
-    }
-
     /// Takes a link's buffers and its place in the directory away, if it has any.
     pub async fn expel(self: &Rc<Self>, link: Uid) -> Result<(), DeviceError> {
         let Some(tenant) = self.table.borrow().tenant_of(link) else { return Ok(()) };
         self.purge(tenant, EVERYTHING, |_| true).await;
         self.table.borrow_mut().remove_tenant(tenant);
         self.commit().await
-    }
-
-    pub fn data_blocks(&self, buffers: u32) -> u64 {
-        self.geometry.bytes(buffers) / SECTOR_BYTES
-    }
-
-    /// Buffers read and written a second, since the statistics were last reset.
-    pub fn load(&self) -> u64 {
-        let stats = self.stats(false);
-        let elapsed = self.context.runtime.now() - self.counters.borrow().since;
-        (stats.read_count + stats.write_count) / elapsed.as_secs().max(1)
-    }
-
-    pub fn stats(&self, reset: bool) -> FedStats {
-        let counters = *self.counters.borrow();
-        let mut stats = FedStats {
-            fed: self.name(),
-            block_bytes: self.geometry.block_bytes,
-            runtype: self
-                .context
-                .registry
-                .get()
-                .fed(self.id)
-                .map(|fed| fed.runtype)
-                .unwrap_or_default(),
-            sync_count: counters.syncs,
-            repair_count: counters.repairs,
-            total_buffers_count: self.geometry.buffers.into(),
-            total_data_blocks_count: self.data_blocks(self.geometry.buffers),
-            ..FedStats::default()
-        };
-        let table = &mut *self.table.borrow_mut();
-        for (_, tenant) in table.tenants() {
-            let (census, counters) = (tenant.census, tenant.counters);
-            stats.read_count += counters.reads;
-            stats.write_count += counters.writes;
-            stats.drop_count += counters.drops;
-            stats.dirty_buffers_count += u64::from(census.dirty);
-            if tenant.standing == Standing::Absent {
-                stats.buffer_nodes_awaiting_recovery_count += u64::from(census.resident);
-                stats.data_blocks_awaiting_recovery_count += self.data_blocks(census.resident);
-            } else {
-                stats.allocated_buffer_nodes_count += u64::from(census.resident);
-                stats.allocated_data_blocks_count += tenant.resident_sectors;
-            }
-            stats.volumes.extend(tenant.lease.name.parse().map(|volume| FedShare {
-                volume,
-                read_count: counters.reads,
-                write_count: counters.writes,
-                drop_count: counters.drops,
-                allocated_buffer_nodes_count: census.resident.into(),
-                dirty_buffers_count: census.dirty.into(),
-            }));
-        }
-        if reset {
-            self.counters.replace(FedCounters {
-                since: self.context.runtime.now(),
-                ..FedCounters::default()
-            });
-            for id in table.tenants().map(|(id, _)| id).collect::<Vec<_>>() {
-                let counters = &mut table.tenant_mut(id).counters;
-                (counters.reads, counters.writes, counters.drops) = (0, 0, 0);
-            }
-        }
-        stats
     }
 }

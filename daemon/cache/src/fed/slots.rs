@@ -58,6 +58,7 @@ impl Slots {
     }
 
     /// Recovery found the slot in use. Returns false if another entry has it too.
+    #[inline]
     pub fn restore(&mut self, slot: Slot) -> bool {
         self.free.remove(slot.0)
     }

@@ -1,7 +1,6 @@
 //! A FED's metadata in RAM. Nothing here waits or does I/O, so every method is one atomic step,
 //! and a commit may take its snapshot between any two of them.
 
-use vdm_io::ByteRange;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::index::Index;
@@ -230,6 +229,7 @@ impl Table {
     }
 
     /// Recovery: takes in a row read from the device, after the directory.
+    #[inline]
     pub fn restore(&mut self, buffer: BufferId, row: &RawEntry) -> Result<(), FormatError> {
         let impossible = FormatError::Damaged("its table has entries that cannot be right");
         if buffer.0 >= self.geometry.buffers || !row.fits(&self.geometry) {
@@ -311,51 +311,8 @@ impl Table {
         self.touch_page(self.geometry.tenants + u32::from(id.0));
     }
 
-    /// Finds the tenant's entries in `range`, `stride` candidates a call, by whichever is shorter:
-    /// looking up each block or going through the rows. Returns false when the search is over.
-    pub fn search(&self, search: &mut Search, stride: usize, found: &mut Vec<Entry>) -> bool {
-        let Search { tenant, range, dirty_only, cursor } = search;
-        let (first, last) =
-            (self.geometry.block_at(range.start), self.geometry.block_at(range.end - 1));
-        let rows = if *dirty_only { self.dirty.len() } else { self.geometry.buffers };
-        let cursor = cursor.get_or_insert(match last.0 - first.0 < u64::from(rows / 4) + 4 {
-            true => Cursor::Offset(range.start),
-            false => Cursor::Row(0),
-        });
-        for _ in 0..stride {
-            let entry = match cursor {
-                Cursor::Offset(offset) if *offset < range.end => {
-                    let block = self.geometry.block_at(*offset);
-                    *offset = self.geometry.block_range(block).end;
-                    self.find(Key::new(*tenant, block)).map(|(_, entry)| entry)
-                }
-                Cursor::Row(row) if *row < self.geometry.buffers => {
-                    let next = if *dirty_only { self.dirty.next_from(*row) } else { Some(*row) };
-                    let Some(next) = next else { return false };
-                    *row = next + 1;
-                    self.try_entry(BufferId(next))
-                }
-                _ => return false,
-            };
-            found.extend(entry.filter(|entry| {
-                entry.key.tenant() == *tenant
-                    && (first..=last).contains(&entry.key.block())
-                    && (entry.dirty || !*dirty_only)
-            }));
-        }
-        true
+    /// The dirty buffers.
+    pub fn dirty(&self) -> &BitSet {
+        &self.dirty
     }
-}
-
-/// A search in progress. It finds every entry that stays in the table from its start to its end.
-pub struct Search {
-    pub tenant: TenantId,
-    pub range: ByteRange,
-    pub dirty_only: bool,
-    pub cursor: Option<Cursor>,
-}
-
-pub enum Cursor {
-    Offset(u64),
-    Row(u32),
 }

@@ -71,19 +71,23 @@ impl RawEntry {
         }
     }
 
+    #[inline]
     pub fn is_free(&self) -> bool {
         self.key == 0
     }
 
+    #[inline]
     pub fn key(&self) -> Key {
         Key(self.key.get() & !DIRTY)
     }
 
+    #[inline]
     pub fn is_dirty(&self) -> bool {
         self.key.get() & DIRTY != 0
     }
 
     /// Whether [`RawEntry::get`] would give a slot and a range that exist.
+    #[inline]
     pub fn fits(&self, geometry: &Geometry) -> bool {
         let end_sector = u64::from(self.first_sector.get()) + u64::from(self.sectors.get());
         u32::from(self.key().tenant().0) < geometry.tenants

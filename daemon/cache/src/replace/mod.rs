@@ -143,6 +143,7 @@ impl Replacer {
     }
 
     /// Recovery found this buffer in use. It starts clean, in the main pool.
+    #[inline]
     pub fn restore(&mut self, buffer: u32) {
         self.admit(buffer, Pool::Main);
     }
@@ -232,6 +233,7 @@ impl Replacer {
         age.is_some()
     }
 
+    #[inline]
     fn admit(&mut self, buffer: u32, pool: Pool) {
         let state = self.states[buffer as usize];
         if state & GONE != 0 {
@@ -273,12 +275,14 @@ impl Replacer {
         }
     }
 
+    #[inline]
     fn enter(&mut self, buffer: u32, pool: Pool) {
         let state = &mut self.states[buffer as usize];
         *state = *state & (DIRTY | COUNT) | (pool as State) << POOL_SHIFT;
         self.queued[pool as usize - 1] += 1;
     }
 
+    #[inline]
     fn push_back(&mut self, buffer: u32, pool: Pool) {
         self.enter(buffer, pool);
         self.queues[pool as usize - 1].push_back(&mut self.links, buffer);

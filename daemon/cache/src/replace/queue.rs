@@ -12,6 +12,7 @@ impl Queue {
         self.len
     }
 
+    #[inline]
     pub fn push_back(&mut self, links: &mut [u32], buffer: u32) {
         if self.len == 0 {
             self.head = buffer;

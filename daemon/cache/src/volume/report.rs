@@ -9,8 +9,8 @@ use vdm_protocol::attributes::{
 };
 use vdm_protocol::trace::Advice;
 
-use super::Volume;
 use super::accounts::Tracer;
+use super::{Seat, Volume};
 use crate::dual::Dual;
 use crate::fed::{Fed, Health};
 
@@ -58,6 +58,15 @@ impl Volume {
             self.accounts.advisor.borrow_mut().reset();
         }
         attributes
+    }
+
+    /// Moves the counts that a FED keeps for us into our own.
+    pub(crate) fn harvest(&self, seat: &Seat) {
+        let (ours, theirs) =
+            (&mut *self.accounts.counters.borrow_mut(), &mut seat.tenant().counters);
+        ours.allocate_purge_count += std::mem::take(&mut theirs.evictions);
+        ours.flush_stall_count += std::mem::take(&mut theirs.flush_stalls);
+        ours.damaged_buffer_count += std::mem::take(&mut theirs.damaged);
     }
 
     fn occupancy(&self) -> Occupancy {

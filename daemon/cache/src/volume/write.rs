@@ -10,11 +10,22 @@ use super::read::copy_overlap;
 use super::{Fault, Seat, Volume, Wiring, run_all};
 use crate::fed::{Blocks, Freshness, StoreError};
 use crate::format::Entry;
+use crate::replace::Rules;
 
 /// The longest write that is stored without giving other requests a turn.
 const AT_ONCE_BYTES_MAX: u64 = 128 << 10;
 /// The most that a stream has its write intents set ahead of it.
 const AHEAD_BYTES_MAX: u64 = 64 << 20;
+
+/// Part of a write, and the FED that it goes to.
+#[derive(Clone, Copy)]
+struct Segment<'a> {
+    wiring: &'a Wiring,
+    seat: &'a Seat,
+    rules: Rules,
+    range: ByteRange,
+    data: &'a SharedBuf,
+}
 
 impl Volume {
     /// The whole path of a write of whole blocks to a FED that needs no waiting.
@@ -142,15 +153,16 @@ impl Volume {
         else {
             return around().await;
         };
+        let segment = Segment { wiring, seat, rules: mode.rules, range, data: &data };
         if !self.may_dirty(seat, mode) {
-            return Box::pin(self.write_through(wiring, seat, mode, range, &data)).await;
+            return Box::pin(self.write_through(segment)).await;
         }
         if !self.watch.claimed.get() {
             Box::pin(self.claim_bed(wiring)).await?;
         }
         let already_dirty = cached.iter().filter(|entry| entry.dirty).count() as u64;
         self.throttle(seat, mode, seat.block_count(range) - already_dirty).await;
-        let stored = self.store(wiring, seat, mode, range, &data, Freshness::Dirty).await;
+        let stored = self.store(segment, Freshness::Dirty).await;
         self.wake.notify();
         if !stored? {
             return around().await;
@@ -170,38 +182,24 @@ impl Volume {
         Ok(())
     }
 
-    async fn write_through(
-        &self,
-        wiring: &Wiring,
-        seat: &Seat,
-        mode: &Mode,
-        range: ByteRange,
-        data: &SharedBuf,
-    ) -> Result<(), Fault> {
+    async fn write_through(&self, segment: Segment<'_>) -> Result<(), Fault> {
+        let Segment { wiring, range, data, .. } = segment;
         // The intent must stay set until the old clean buffers have been replaced.
         let _announcement = self.change_bed(wiring, range, Operation::Write(data), 0).await?;
-        if !matches!(self.store(wiring, seat, mode, range, data, Freshness::Clean).await, Ok(true))
-        {
+        if !matches!(self.store(segment, Freshness::Clean).await, Ok(true)) {
             self.purge(wiring, range, false).await;
         }
         Ok(())
     }
 
-    /// Puts `data` in the cache, merged with what is there. Returns false if there is no room.
-    async fn store(
-        &self,
-        wiring: &Wiring,
-        seat: &Seat,
-        mode: &Mode,
-        range: ByteRange,
-        data: &SharedBuf,
-        freshness: Freshness,
-    ) -> Result<bool, Fault> {
+    /// Puts the segment in the cache, merged with what is there. Returns false if there is no room.
+    async fn store(&self, segment: Segment<'_>, freshness: Freshness) -> Result<bool, Fault> {
+        let Segment { seat, rules, range, data, .. } = segment;
         let blocks = match range.align_out(seat.block_bytes()) == range {
             true => Blocks { data: data.clone(), valid: range, freshness },
-            false => Box::pin(self.merge(wiring, seat, range, data, freshness)).await?,
+            false => Box::pin(self.merge(segment, freshness)).await?,
         };
-        match seat.fed.store(seat.tenant, &blocks, mode.rules).await {
+        match seat.fed.store(seat.tenant, &blocks, rules).await {
             Ok(()) => Ok(true),
             Err(StoreError::NoBuffer) => Ok(false),
             Err(StoreError::Failed) => Err(Fault::Fed),
@@ -210,14 +208,8 @@ impl Volume {
 
     /// Completes the first and last block of a write from their cached versions. A buffer holds one
     /// run of sectors, so the BED is read only if old and new leave a gap between them.
-    async fn merge(
-        &self,
-        wiring: &Wiring,
-        seat: &Seat,
-        range: ByteRange,
-        data: &SharedBuf,
-        freshness: Freshness,
-    ) -> Result<Blocks, Fault> {
+    async fn merge(&self, segment: Segment<'_>, freshness: Freshness) -> Result<Blocks, Fault> {
+        let Segment { wiring, seat, range, data, .. } = segment;
         let whole = range.align_out(seat.block_bytes());
         let (mut merged, mut valid) = (IoBuf::zeroed(whole.bytes() as usize), range);
         for entry in seat.cut_by(range) {

@@ -9,7 +9,7 @@ use vdm_io::{ByteRange, IoBuf};
 use super::watch::Change;
 use super::{Fault, Seat, Volume, Wiring};
 use crate::CacheError;
-use crate::fed::Fetched;
+use crate::fed::{AHEAD_BLOCKS, Fetched};
 use crate::format::Entry;
 
 /// How a round shares the machine with clients.
@@ -40,6 +40,14 @@ const LONG: Stride = Stride { run_bytes: 512 << 10, cost_bytes: 64 << 10, gather
 const SHORT: Stride = Stride { run_bytes: 64 << 10, cost_bytes: 1 << 20, gather_buffers: 8 };
 const DEPTH_FULL: usize = 128;
 const DEPTH_YIELDING: usize = 4;
+
+/// Neighbouring blocks that go to the BED together.
+#[derive(Clone, Copy)]
+struct Run<'a> {
+    offsets: &'a [u64],
+    span: ByteRange,
+    stride: Stride,
+}
 
 struct Round<'a> {
     wiring: &'a Wiring,
@@ -99,17 +107,15 @@ impl Volume {
                     && pair[1] / stride.run_bytes == first / stride.run_bytes
             };
             let blocks = 1 + rest.windows(2).take_while(|pair| joins(pair)).count();
-            Some((rest.split_off(..blocks)?, stride))
+            let offsets = rest.split_off(..blocks)?;
+            let span = ByteRange { start: first, end: block_end(offsets[blocks - 1]) };
+            Some(Run { offsets, span: span.intersect(self.whole()), stride })
         });
         let in_flight = Semaphore::new(IN_FLIGHT_BYTES_MAX);
-        let write = async |(run, stride): (&[u64], Stride)| {
-            let span = ByteRange { start: run[0], end: block_end(run[run.len() - 1]) }
-                .intersect(self.whole());
-            let _budget = in_flight.acquire(span.bytes().max(stride.cost_bytes)).await;
+        let write = async |run: Run| {
+            let _budget = in_flight.acquire(run.span.bytes().max(run.stride.cost_bytes)).await;
             let may_go_on = self.is_up() && !self.stopping.get();
-            if may_go_on
-                && matches!(self.write_run(&round, run, span, stride).await, Err(Fault::Fed))
-            {
+            if may_go_on && matches!(self.write_run(&round, run).await, Err(Fault::Fed)) {
                 self.fail_over().await;
             }
         };
@@ -119,13 +125,11 @@ impl Volume {
         round.failure.take().map_or(Ok(cleaned_bytes), Err)
     }
 
-    /// Reads the run's blocks that may be written back into `data`, which stands for `span`.
+    /// Reads the run's blocks that may be written back into `data`, which stands for its span.
     async fn gather<'a>(
         &self,
         round: &Round<'a>,
-        run: &[u64],
-        span: ByteRange,
-        stride: Stride,
+        Run { offsets: run, span, stride }: Run<'_>,
         data: &mut [u8],
     ) -> Result<Vec<(&'a Seat, Entry)>, Fault> {
         let home = |offset| round.wiring.home(offset).expect("runs are of cached blocks");
@@ -140,11 +144,18 @@ impl Volume {
             seat.fed.table.borrow().warm(offsets.iter().map(|&offset| seat.key_at(offset)));
             let entries: Vec<_> =
                 offsets.iter().filter_map(|&offset| ready_entry(seat, offset)).collect();
-            let (copied, slow): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| {
-                seat.fed.copy_now(entry, entry.valid, &mut data[entry.valid.within(span)])
-            });
-            seat.tenant().counters.reads += copied.len() as u64;
-            gathered.extend(copied.into_iter().map(|entry| (seat, entry)));
+            let mut slow = Vec::new();
+            for entries in entries.chunks(AHEAD_BLOCKS) {
+                seat.fed.anticipate_slots(entries.iter().map(|entry| entry.slot));
+                for entry in entries {
+                    match seat.fed.copy_now(entry, entry.valid, &mut data[entry.valid.within(span)])
+                    {
+                        true => gathered.push((seat, *entry)),
+                        false => slow.push(*entry),
+                    }
+                }
+            }
+            seat.tenant().counters.reads += (entries.len() - slow.len()) as u64;
             for (entry, fetched) in
                 slow.iter().zip(seat.fed.fetch(&slow).await.or(Err(Fault::Fed))?)
             {
@@ -163,17 +174,11 @@ impl Volume {
         Ok(gathered)
     }
 
-    async fn write_run<'a>(
-        &self,
-        round: &Round<'a>,
-        run: &[u64],
-        span: ByteRange,
-        stride: Stride,
-    ) -> Result<(), Fault> {
-        let wiring = round.wiring;
+    async fn write_run(&self, round: &Round<'_>, run: Run<'_>) -> Result<(), Fault> {
+        let (wiring, span) = (round.wiring, run.span);
         let _writing = self.bed_writes.lock(span, Access::Exclusive).await;
         let mut data = IoBuf::recycled(span.bytes() as usize);
-        let gathered = self.gather(round, run, span, stride, &mut data).await?;
+        let gathered = self.gather(round, run, &mut data).await?;
         if gathered.is_empty() {
             return Ok(());
         }

@@ -1,0 +1,83 @@
+//! What a FED tells administrators.
+
+use vdm_io::{Moment, SECTOR_BYTES};
+use vdm_protocol::attributes::{FedShare, FedStats};
+
+use super::{Fed, Standing};
+
+#[derive(Clone, Copy)]
+pub struct FedCounters {
+    pub syncs: u64,
+    pub repairs: u64,
+    since: Moment,
+}
+
+impl FedCounters {
+    pub fn since(since: Moment) -> Self {
+        Self { syncs: 0, repairs: 0, since }
+    }
+}
+
+impl Fed {
+    fn data_blocks(&self, buffers: u32) -> u64 {
+        self.geometry.bytes(buffers) / SECTOR_BYTES
+    }
+
+    /// Buffers read and written a second, since the statistics were last reset.
+    pub fn load(&self) -> u64 {
+        let stats = self.stats(false);
+        let elapsed = self.context.runtime.now() - self.counters.borrow().since;
+        (stats.read_count + stats.write_count) / elapsed.as_secs().max(1)
+    }
+
+    pub fn stats(&self, reset: bool) -> FedStats {
+        let counters = *self.counters.borrow();
+        let mut stats = FedStats {
+            fed: self.name(),
+            block_bytes: self.geometry.block_bytes,
+            runtype: self
+                .context
+                .registry
+                .get()
+                .fed(self.id)
+                .map(|fed| fed.runtype)
+                .unwrap_or_default(),
+            sync_count: counters.syncs,
+            repair_count: counters.repairs,
+            total_buffers_count: self.geometry.buffers.into(),
+            total_data_blocks_count: self.data_blocks(self.geometry.buffers),
+            ..FedStats::default()
+        };
+        let table = &mut *self.table.borrow_mut();
+        for (_, tenant) in table.tenants() {
+            let (census, counters) = (tenant.census, tenant.counters);
+            stats.read_count += counters.reads;
+            stats.write_count += counters.writes;
+            stats.drop_count += counters.drops;
+            stats.dirty_buffers_count += u64::from(census.dirty);
+            if tenant.standing == Standing::Absent {
+                stats.buffer_nodes_awaiting_recovery_count += u64::from(census.resident);
+                stats.data_blocks_awaiting_recovery_count += self.data_blocks(census.resident);
+            } else {
+                stats.allocated_buffer_nodes_count += u64::from(census.resident);
+                stats.allocated_data_blocks_count += tenant.resident_sectors;
+            }
+            stats.volumes.extend(tenant.lease.name.parse().map(|volume| FedShare {
+                volume,
+                read_count: counters.reads,
+                write_count: counters.writes,
+                drop_count: counters.drops,
+                allocated_buffer_nodes_count: census.resident.into(),
+                dirty_buffers_count: census.dirty.into(),
+            }));
+        }
+        if reset {
+            self.counters.replace(FedCounters::since(self.context.runtime.now()));
+            for id in table.tenants().map(|(id, _)| id).collect::<Vec<_>>() {
+                let counters = &mut table.tenant_mut(id).counters;
+                (counters.reads, counters.writes, counters.drops) = (0, 0, 0);
+            }
+        }
+        stats
+    }
+}

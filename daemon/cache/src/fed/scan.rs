@@ -1,0 +1,206 @@
+//! Reading the metadata pages of one commit into a table, and checking them against its record.
+
+use futures_util::future::join;
+use futures_util::{StreamExt, stream};
+use vdm_io::ByteRange;
+use zerocopy::FromBytes;
+
+use super::commit::Journal;
+use super::{Half, Header, Loaded, Table, Take};
+use crate::CacheError;
+use crate::format::{
+    CommitRecord, ENTRIES_PER_PAGE, Entry, Geometry, Lease, PAGE_BYTES, Page, PageBody, RawEntry,
+};
+use crate::units::{BufferId, Epoch, TenantId};
+
+const CHUNK_PAGES: u32 = 256;
+const CHUNKS_IN_FLIGHT: usize = 4;
+
+impl Header {
+    /// The metadata as of `record`, or `None` if what is there does not add up to it.
+    pub async fn scan(
+        &self,
+        half: &Half,
+        record: CommitRecord,
+        take: Take,
+        with_recent: bool,
+    ) -> Result<Option<Loaded>, CacheError> {
+        let geometry = self.superblock.geometry;
+        let mut scan = Scan {
+            geometry,
+            record,
+            with_recent,
+            leases: Vec::new(),
+            consistent: true,
+            loaded: Loaded {
+                table: Table::new(geometry).map_err(CacheError::format(&half.name))?,
+                journal: Journal::new(&self.superblock, record),
+                take,
+                recent: Vec::new(),
+                rolled_back: false,
+                directory_repaired: false,
+            },
+        };
+        let candidates = self.candidates();
+        let journal = &mut scan.loaded.journal;
+        // If the record survives only as the confirmation, the next one replaces the bad place.
+        let stale = |side: usize| self.records[side].map(|other| (other != record, other.epoch));
+        journal.record_side = match (stale(0), stale(1)) {
+            (Some((false, _)), _) => false,
+            (_, Some((false, _))) => true,
+            (first, second) => second > first,
+        };
+        journal.last_epoch = candidates.first().map_or(record.epoch, |newest| newest.epoch);
+        scan.loaded.rolled_back = journal.last_epoch > record.epoch;
+
+        let pages_used =
+            candidates.iter().fold(record.pages_used, |most, other| most.max(other.pages_used));
+        let read = async |first: u32| {
+            let bytes = u64::from(CHUNK_PAGES.min(pages_used - first)) * PAGE_BYTES;
+            let side = |side| half.read(ByteRange::at(geometry.page_offset(first, side), bytes));
+            (first, join(side(false), side(true)).await)
+        };
+        let firsts = (0..pages_used).step_by(CHUNK_PAGES as usize);
+        let mut chunks = stream::iter(firsts).map(read).buffered(CHUNKS_IN_FLIGHT);
+        let mut failure = None;
+        half.meter.start(2 * u64::from(pages_used) * PAGE_BYTES);
+        while let Some((first, sides)) = chunks.next().await {
+            half.meter.advance(2 * u64::from(CHUNK_PAGES) * PAGE_BYTES);
+            match sides {
+                (Ok(side0), Ok(side1)) if failure.is_none() => {
+                    let [side0, side1] = [&side0, &side1]
+                        .map(|side| <[Page]>::ref_from_bytes(side).expect("whole pages"));
+                    (first..)
+                        .zip(side0.iter().zip(side1))
+                        .for_each(|(page, sides)| scan.page(page, sides.into()));
+                }
+                (side0, side1) => failure = failure.or(side0.err()).or(side1.err()),
+            }
+        }
+        failure
+            .map_or_else(|| Ok(scan.finish()), |error| Err(CacheError::device(&half.name)(error)))
+    }
+}
+
+struct Scan {
+    geometry: Geometry,
+    record: CommitRecord,
+    with_recent: bool,
+    /// Both directories, until the one to believe is known.
+    leases: Vec<Option<Lease>>,
+    consistent: bool,
+    loaded: Loaded,
+}
+
+fn rows_of(body: &PageBody) -> &[RawEntry] {
+    <[RawEntry]>::ref_from_bytes(body).expect("whole rows")
+}
+
+impl Scan {
+    fn page(&mut self, number: u32, sides: [&Page; 2]) {
+        let Loaded { table, journal, rolled_back, .. } = &mut self.loaded;
+        let newer = usize::from(sides[1].epoch() > sides[0].epoch());
+        let mut current = None;
+        for side in [newer, 1 - newer] {
+            let Some(crc) = sides[side].verify(self.record.id, number) else { continue };
+            if sides[side].epoch() <= self.record.epoch {
+                current = Some((side, crc));
+                break;
+            }
+            // Left there, this side would become part of the first commit to reach its epoch.
+            table.touch_page(number);
+            journal.last_epoch = journal.last_epoch.max(sides[side].epoch());
+            *rolled_back = true;
+        }
+        let current = current.filter(|_| number < self.record.pages_used);
+        if let Some((side, crc)) = current {
+            journal.set_crc(&self.geometry, number, crc);
+            if side == 0 {
+                journal.next_side.insert(number);
+            }
+        }
+        let body = current.map_or(&Page::EMPTY_BODY, |(side, _)| &sides[side].body);
+        if number < self.geometry.first_table_page() {
+            self.leases.push(Lease::parse(body));
+            if number + 1 == self.geometry.first_table_page() {
+                self.choose_directory();
+            }
+            return;
+        }
+        self.table_page(number, body);
+        if let Some((side, _)) = current
+            && self.with_recent
+            && sides[side].epoch() == self.record.epoch
+        {
+            self.note_recent(number, body, sides[1 - side]);
+        }
+    }
+
+    fn choose_directory(&mut self) {
+        let (tenants, Loaded { table, journal, take, directory_repaired, .. }) =
+            (self.geometry.tenants, &mut self.loaded);
+        let matches = [0, tenants].map(|first| {
+            journal.directory_digest(&self.geometry, first) == self.record.digests.directory
+        });
+        self.consistent &= matches.contains(&true);
+        let chosen = if matches[1] && !matches[0] { tenants } else { 0 };
+        for index in 0..tenants {
+            let mut lease = self.leases[(chosen + index) as usize].take();
+            if *take == Take::Salvage {
+                lease = lease.or_else(|| self.leases[(tenants - chosen + index) as usize].take());
+            }
+            if let Some(lease) = lease {
+                table.restore_tenant(TenantId(index as u16), lease);
+            }
+        }
+        if matches != [true, true] {
+            *directory_repaired = true;
+            (0..2 * tenants).for_each(|page| table.touch_page(page));
+        }
+    }
+
+    fn table_page(&mut self, number: u32, body: &PageBody) {
+        let Loaded { table, journal, take, .. } = &mut self.loaded;
+        let first = (number - self.geometry.first_table_page()) * ENTRIES_PER_PAGE;
+        table.warm(rows_of(body).iter().map(RawEntry::key));
+        for (buffer, row) in (first..).zip(rows_of(body)) {
+            if !row.is_free() && (*take == Take::All || row.is_dirty()) {
+                self.consistent &= table.restore(BufferId(buffer), row).is_ok();
+            }
+        }
+        if *take != Take::All {
+            let mut kept = Page::EMPTY_BODY;
+            table.page_body(number, &mut kept);
+            journal.set_crc(&self.geometry, number, Page::body_crc(&kept));
+            table.touch_page(number);
+        }
+    }
+
+    fn note_recent(&mut self, number: u32, body: &PageBody, other: &Page) {
+        let is_previous =
+            other.epoch() < self.record.epoch && other.verify(self.record.id, number).is_some();
+        let previous = if is_previous { &other.body } else { &Page::EMPTY_BODY };
+        for (row, old) in rows_of(body).iter().zip(rows_of(previous)) {
+            if row.fits(&self.geometry) {
+                let entry = row.get(&self.geometry);
+                let old = old
+                    .fits(&self.geometry)
+                    .then(|| Entry { dirty: entry.dirty, ..old.get(&self.geometry) });
+                self.loaded.recent.extend((old != Some(entry)).then_some(entry));
+            }
+        }
+    }
+
+    fn finish(self) -> Option<Loaded> {
+        let (digests, Loaded { table, journal, .. }) = (self.record.digests, &self.loaded);
+        // No FED gets this far by committing, and later epochs must not overflow.
+        let is_possible = self.consistent && journal.last_epoch < Epoch(1 << 62);
+        let dirty_matches = is_possible && table.dirty_digest == digests.dirty;
+        let matches = match self.loaded.take {
+            Take::All => dirty_matches && journal.table_digest == digests.table,
+            Take::DirtyOnly => dirty_matches,
+            Take::Salvage => true,
+        };
+        matches.then_some(self.loaded)
+    }
+}
