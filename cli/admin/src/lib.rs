@@ -7,6 +7,7 @@ mod error;
 mod interrupt;
 #[cfg(test)]
 mod mock;
+mod options;
 mod output;
 mod report;
 mod show;

@@ -23,6 +23,9 @@ const READS_IN_FLIGHT: usize = 32;
 /// The most damaged ranges that a report lists.
 const LISTED_MAX: usize = 100;
 
+/// Is told the bytes that are done and the bytes in all, after each buffer.
+pub type Progress<'a> = &'a dyn Fn(u64, u64);
+
 #[derive(Clone, Debug, Serialize)]
 pub struct VolumeReport {
     pub name: String,
@@ -142,6 +145,13 @@ pub async fn dump(fed: Rc<dyn Device>) -> Result<DumpReport, CacheError> {
 
 /// Verifies the metadata and every buffer. It writes nothing.
 pub async fn check(fed: Rc<dyn Device>) -> Result<CheckReport, CacheError> {
+    check_with_progress(fed, &|_, _| ()).await
+}
+
+pub async fn check_with_progress(
+    fed: Rc<dyn Device>,
+    progress: Progress<'_>,
+) -> Result<CheckReport, CacheError> {
     let (half, header) = read_header(fed).await?;
     let (geometry, mut report) = (header.superblock.geometry, CheckReport::default());
     let loaded = match header.load(&half, false).await {
@@ -154,11 +164,14 @@ pub async fn check(fed: Rc<dyn Device>) -> Result<CheckReport, CacheError> {
     if loaded.rolled_back {
         report.notes.extend(report.problems.pop());
     }
+    let buffer_bytes = u64::from(geometry.block_bytes);
+    let total_bytes = entries(&loaded.table, &geometry).count() as u64 * buffer_bytes;
     let verify = async |entry: Entry| (entry, read_entry(&half, &geometry, &entry).await.is_some());
     let mut results =
         stream::iter(entries(&loaded.table, &geometry)).map(verify).buffered(READS_IN_FLIGHT);
     while let Some((entry, sound)) = results.next().await {
         report.checked_buffers_count += 1;
+        progress(report.checked_buffers_count * buffer_bytes, total_bytes);
         report.dirty_buffers_count += u64::from(entry.dirty);
         report.damaged_clean_buffers_count += u64::from(!sound && !entry.dirty);
         report.damaged_dirty_buffers_count += u64::from(!sound && entry.dirty);
@@ -180,6 +193,16 @@ pub async fn rescue(
     fed: Rc<dyn Device>,
     bed: Rc<dyn Device>,
     options: RescueOptions,
+) -> Result<RescueReport, CacheError> {
+    rescue_with_progress(runtime, fed, bed, options, &|_, _| ()).await
+}
+
+pub async fn rescue_with_progress(
+    runtime: Rc<dyn Runtime>,
+    fed: Rc<dyn Device>,
+    bed: Rc<dyn Device>,
+    options: RescueOptions,
+    progress: Progress<'_>,
 ) -> Result<RescueReport, CacheError> {
     let (half, header) = read_header(fed).await?;
     let geometry = header.superblock.geometry;
@@ -249,7 +272,10 @@ pub async fn rescue(
     };
     let (mut results, mut failure, mut damaged) =
         (stream::iter(&dirty).map(write).buffered(READS_IN_FLIGHT), None, Vec::new());
+    let mut done_bytes = 0;
     while let Some((entry, written)) = results.next().await {
+        done_bytes += entry.valid.bytes();
+        progress(done_bytes, dirty_bytes);
         match written {
             Some(Ok(())) => report.written_bytes += entry.valid.bytes(),
             Some(Err(source)) => {

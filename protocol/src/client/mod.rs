@@ -44,6 +44,15 @@ pub enum ClientError {
     Failed(#[from] Failure),
 }
 
+impl From<ReceiveError> for ClientError {
+    fn from(error: ReceiveError) -> Self {
+        match error {
+            ReceiveError::Io(cause) => Self::Disconnected(cause),
+            ReceiveError::Header(error) => error.into(),
+        }
+    }
+}
+
 impl ClientError {
     /// The daemon's error number, if it answered with one.
     pub fn errno(&self) -> Option<i32> {
@@ -115,11 +124,8 @@ impl Client {
         if sent.is_err() {
             let _ = self.stream.shutdown(std::net::Shutdown::Write);
         }
-        match socket::receive(&self.stream, REPLY_BYTES_MAX) {
-            Ok(reply) => Ok(Reply::decode(&reply.header, &reply.body)??),
-            Err(ReceiveError::Io(cause)) => Err(ClientError::Disconnected(cause)),
-            Err(ReceiveError::Header(error)) => Err(error.into()),
-        }
+        let reply = socket::receive(&self.stream, REPLY_BYTES_MAX)?;
+        Ok(Reply::decode(&reply.header, &reply.body)??)
     }
 
     methods! {

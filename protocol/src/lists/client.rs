@@ -1,35 +1,25 @@
 //! A connection to one volume. A thread of its own receives the replies.
 
-use std::error::Error;
-use std::io::{self, IoSlice, Read};
-use std::net::Shutdown;
+use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
 use nix::sys::socket::{setsockopt, sockopt};
-use rustix::io::retry_on_intr;
-use rustix::net::{SendFlags, sendmsg};
 use vdm_shm::{Pulse, Reader};
 
 use super::completion::{Deliver, Mailbox, Outstanding, Token, lock};
+use super::link::{Link, ask, receive_head};
 use super::request::Prepared;
-use super::wire::{
-    Command, FIRST_SLOT_WORD, FrameError, HEADER_BYTES, Header, Reply, TOKEN_WORD, Welcome,
-};
+use super::wire::{Command, FIRST_SLOT_WORD, FrameError, TOKEN_WORD, Welcome};
 use super::{Answer, BLOCK_BYTES, LIST_BLOCKS_MAX, Outcome, ReadBlock, Request, Stop, WriteList};
 use crate::client::ClientError;
-use crate::control::socket::{self, ReceiveError};
-use crate::control::{self, REPLY_BYTES_MAX};
+use crate::control;
 use crate::name::VolumeName;
-
-/// The kernel's limit on the pieces of one send.
-const PIECES_MAX: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
@@ -86,17 +76,10 @@ pub struct Connection {
     vector: Reader,
     pulse: Pulse,
     link: Arc<Link>,
-    outstanding: Arc<Outstanding>,
-    receiver: Option<JoinHandle<()>>,
-}
-
-struct Link {
-    stream: UnixStream,
-    sending: Mutex<()>,
     /// The daemon stops reading at a second unanswered purge, which could leave a callback stuck.
     purging: Mutex<()>,
-    /// The daemon may not have noticed yet.
-    lost: AtomicBool,
+    outstanding: Arc<Outstanding>,
+    receiver: Option<JoinHandle<()>>,
 }
 
 impl Connection {
@@ -118,18 +101,21 @@ impl Connection {
         // With the default, a full list would take several turns of the daemon to send.
         let _ = setsockopt(&stream, sockopt::SndBuf, &(LIST_BLOCKS_MAX * BLOCK_BYTES));
 
-        let link = Arc::new(Link {
-            stream,
-            sending: Mutex::default(),
-            purging: Mutex::default(),
-            lost: false.into(),
-        });
+        let link = Arc::new(Link::new(stream));
         let outstanding = Arc::new(Outstanding::default());
         let receiver = thread::Builder::new().name("write-lists".into()).spawn({
             let (link, outstanding) = (link.clone(), outstanding.clone());
             move || link.receive_until_lost(&outstanding)
         })?;
-        Ok(Self { welcome, vector, pulse, link, outstanding, receiver: Some(receiver) })
+        Ok(Self {
+            welcome,
+            vector,
+            pulse,
+            link,
+            purging: Mutex::default(),
+            outstanding,
+            receiver: Some(receiver),
+        })
     }
 
     /// The daemon's name for this connection.
@@ -155,7 +141,7 @@ impl Connection {
     pub fn is_connected(&self) -> bool {
         self.vector.load(TOKEN_WORD) == Some(self.welcome.token)
             && self.pulse.is_alive()
-            && !self.link.lost.load(Ordering::Acquire)
+            && !self.link.is_lost()
     }
 
     /// Whether the copy that came with this outcome is still the block's value. It only reads memory.
@@ -189,7 +175,7 @@ impl Connection {
         if self.outstanding.is_in_callback() {
             return Err(ListError::WouldDeadlock);
         }
-        let _turn = lock(&self.link.purging);
+        let _turn = lock(&self.purging);
         Ok(self.call(Command::Purge.into(), request_id)?.count)
     }
 
@@ -269,78 +255,4 @@ impl Drop for Connection {
             let _ = receiver.join();
         }
     }
-}
-
-impl Link {
-    fn send<'a>(&self, pieces: impl Iterator<Item = &'a [u8]>) -> io::Result<()> {
-        let mut pieces: Vec<_> = pieces.map(IoSlice::new).collect();
-        let mut unsent = &mut pieces[..];
-        let _turn = lock(&self.sending);
-        while !unsent.is_empty() {
-            let some = &unsent[..unsent.len().min(PIECES_MAX)];
-            let sent_bytes = retry_on_intr(|| {
-                sendmsg(&self.stream, some, &mut Default::default(), SendFlags::NOSIGNAL)
-            })?;
-            IoSlice::advance_slices(&mut unsent, sent_bytes);
-        }
-        Ok(())
-    }
-
-    fn cut(&self) {
-        self.lost.store(true, Ordering::Release);
-        let _ = self.stream.shutdown(Shutdown::Both);
-    }
-
-    fn receive_until_lost(&self, outstanding: &Outstanding) {
-        outstanding.receiver.get_or_init(|| thread::current().id());
-        let cause = loop {
-            match self.receive_reply(outstanding) {
-                Ok(()) => (),
-                Err(cause) => break cause,
-            }
-        };
-        self.cut();
-        outstanding.lose(&cause.to_string());
-    }
-
-    fn receive_reply(&self, outstanding: &Outstanding) -> Result<(), Box<dyn Error>> {
-        let (header, table, _) = receive_head(&self.stream).map_err(|error| match error {
-            ListError::Lost(cause) => cause,
-            error => error.to_string(),
-        })?;
-        let mut data = vec![0; header.data_bytes];
-        (&self.stream).read_exact(&mut data)?;
-        match outstanding.complete(header.tag, Reply::decode(&header, &table)?, data) {
-            true => Ok(()),
-            false => Err("the daemon answered a request that was not made".into()),
-        }
-    }
-}
-
-/// Turns a control connection into a write-list one. The daemon's pulse comes with the reply.
-fn ask(stream: &UnixStream, request: &control::Request) -> Result<OwnedFd, ClientError> {
-    // A daemon that refuses the connection says why and closes, so there may be a reply anyway.
-    if socket::send(stream, &request.encode(), None).is_err() {
-        let _ = stream.shutdown(Shutdown::Write);
-    }
-    let packet = socket::receive(stream, REPLY_BYTES_MAX).map_err(|error| match error {
-        ReceiveError::Io(cause) => ClientError::Disconnected(cause),
-        ReceiveError::Header(error) => error.into(),
-    })?;
-    control::Reply::decode(&packet.header, &packet.body)??;
-    packet.descriptor.ok_or(ClientError::WrongReply)
-}
-
-/// A frame up to its data.
-fn receive_head(stream: &UnixStream) -> Result<(Header, Vec<u8>, Option<OwnedFd>), ListError> {
-    let lost = |cause: io::Error| match cause.kind() {
-        io::ErrorKind::UnexpectedEof => ListError::Lost("it was closed".into()),
-        _ => ListError::Lost(cause.to_string()),
-    };
-    let (mut header, mut descriptor) = ([0; HEADER_BYTES], None);
-    socket::fill(stream, &mut header, &mut descriptor).map_err(lost)?;
-    let header = Header::parse(&header)?;
-    let mut table = vec![0; header.table_bytes];
-    socket::fill(stream, &mut table, &mut descriptor).map_err(lost)?;
-    Ok((header, table, descriptor))
 }

@@ -5,7 +5,7 @@
 //! use vdm_protocol::lists::{Connection, Options, ReadBlock, WriteBlock, WriteList};
 //!
 //! # fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! let pool = Connection::connect("/run/vdmcache/control", &"db".parse()?, Options::default())?;
+//! let pool = Connection::connect("/run/vdmcache/control.sock", &"db".parse()?, Options::default())?;
 //! let mut page = pool.read(&[ReadBlock { block: 7, slot: 0 }])?;
 //! page.data[0] += 1;
 //! let update = WriteBlock::changed(7).register(0).compare(page.outcomes[0].version);
@@ -18,6 +18,7 @@
 
 mod client;
 mod completion;
+mod link;
 mod request;
 pub mod wire;
 

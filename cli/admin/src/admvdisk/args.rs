@@ -10,6 +10,7 @@ use vdm_protocol::size;
 
 use super::attach::{Attach, Detach, NbdDevice};
 use super::policy::{PolicyArgs, runtype_parser};
+use crate::options::CommonOptions;
 
 const AFTER_HELP: &str = "\
 Devices (DEV):
@@ -33,12 +34,8 @@ Examples:
 #[command(name = "admvdisk", version, after_help = AFTER_HELP, max_term_width = 100)]
 #[command(subcommand_value_name = "OPERATION", subcommand_help_heading = "Operations")]
 pub struct Cli {
-    /// The daemon's control socket [default: $VDM_CONTROL, your own daemon's, or the system's]
-    #[arg(long, global = true, value_name = "PATH", display_order = 100)]
-    pub control: Option<PathBuf>,
-    /// Print one JSON value
-    #[arg(long, global = true, display_order = 101)]
-    pub json: bool,
+    #[command(flatten)]
+    pub common: CommonOptions,
     /// May come before the operation, as on DG/UX
     #[arg(short = 'o')]
     _operation_follows: bool,

@@ -15,10 +15,10 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use vdm_protocol::client::{Client, find_control_path};
 
 use self::args::{Cli, Fed, Operation, Shadow};
 use crate::error::Error;
+use crate::options::CommonOptions;
 use crate::output::Output;
 
 pub fn command() -> clap::Command {
@@ -30,15 +30,13 @@ pub fn main() -> ExitCode {
 }
 
 fn run(cli: Cli, stdout: &mut dyn Write) -> u8 {
-    let mut output = Output::new(stdout, cli.json);
-    let result = perform(cli, &mut output);
-    output.finish("admvdisk", result)
+    cli.common.run("admvdisk", stdout, |output| perform(cli.operation, &cli.common, output))
 }
 
-fn perform(cli: Cli, output: &mut Output) -> Result<(), Error> {
+fn perform(operation: Operation, common: &CommonOptions, output: &mut Output) -> Result<(), Error> {
     // Not at once: the offline operations must work with no daemon.
-    let connect = || Client::connect(find_control_path(cli.control.as_deref()));
-    let outcome = match cli.operation {
+    let connect = || common.connect();
+    let outcome = match operation {
         Operation::Fed(Fed::Check(fed)) => return offline::check(output, &fed.device),
         Operation::Fed(Fed::Dump(fed)) => return offline::dump(output, &fed.device),
         Operation::Fed(Fed::Rescue(args)) => return offline::rescue(output, args),
@@ -50,9 +48,7 @@ fn perform(cli: Cli, output: &mut Output) -> Result<(), Error> {
         Operation::Shadow(Shadow::List(volume)) => {
             return listing::shadows(&mut connect()?, output, &volume.name);
         }
-        Operation::Attach(args) => {
-            return attach::attach(&find_control_path(cli.control.as_deref()), output, args);
-        }
+        Operation::Attach(args) => return attach::attach(&common.control_path(), output, args),
         Operation::Detach(args) => return attach::detach(output, args),
         Operation::Disconnect { device } => return attach::disconnect(device),
         Operation::Trace(args) => return trace::run(&mut connect()?, output, args),

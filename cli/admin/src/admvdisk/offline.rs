@@ -1,32 +1,32 @@
 //! `admvdisk fed check`, `dump` and `rescue`, which open the devices themselves.
 
+use std::cell::Cell;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressFinish};
 use vdm_cache::CacheError;
-use vdm_cache::offline::{self, RescueOptions};
+use vdm_cache::offline::{self, Progress, RescueOptions};
 use vdm_io::{Device, DeviceError, DeviceSpec, EngineKind, OpenOptions, Reactor, ReactorOptions};
 
 use super::args::Rescue;
-use super::progress::{POLL_PERIOD, style};
+use super::progress::{POLL_PERIOD, advance, bytes_bar};
 use crate::error::Error;
 use crate::output::Output;
 
 pub fn check(output: &mut Output, fed: &str) -> Result<(), Error> {
-    let report = examine("checking", fed, offline::check)?;
+    let report = examine("checking", fed, offline::check_with_progress)?;
     output.report(&report, &report)?;
     if report.is_sound() { Ok(()) } else { Err(Error::FedDamaged(fed.to_owned())) }
 }
 
 pub fn dump(output: &mut Output, fed: &str) -> Result<(), Error> {
-    let report = examine("reading", fed, offline::dump)?;
+    let report = examine("reading", fed, async |device, _| offline::dump(device).await)?;
     output.report(&report, &report)
 }
 
 pub fn rescue(output: &mut Output, args: Rescue) -> Result<(), Error> {
     let Rescue { fed, bed, volume, force } = args;
-    let report = run("rescuing", async |reactor| {
+    let report = run("rescuing", async |reactor, progress| {
         with_device(reactor, &fed.device, Access::Write, async |fed_device| {
             with_device(reactor, &bed, Access::Write, async |bed_device| {
                 if bed_device.info().volatile {
@@ -35,9 +35,15 @@ pub fn rescue(output: &mut Output, args: Rescue) -> Result<(), Error> {
                     )));
                 }
                 let options = RescueOptions { volume, force };
-                offline::rescue(reactor.clone(), fed_device, bed_device, options)
-                    .await
-                    .map_err(about(&fed.device))
+                offline::rescue_with_progress(
+                    reactor.clone(),
+                    fed_device,
+                    bed_device,
+                    options,
+                    progress,
+                )
+                .await
+                .map_err(about(&fed.device))
             })
             .await
         })
@@ -50,11 +56,11 @@ pub fn rescue(output: &mut Output, args: Rescue) -> Result<(), Error> {
 fn examine<T>(
     activity: &'static str,
     fed: &str,
-    look: impl AsyncFnOnce(Rc<dyn Device>) -> Result<T, CacheError>,
+    look: impl AsyncFnOnce(Rc<dyn Device>, Progress) -> Result<T, CacheError>,
 ) -> Result<T, Error> {
-    run(activity, async |reactor| {
+    run(activity, async |reactor, progress| {
         with_device(reactor, fed, Access::Read, async |device| {
-            look(device).await.map_err(about(fed))
+            look(device, progress).await.map_err(about(fed))
         })
         .await
     })
@@ -62,15 +68,19 @@ fn examine<T>(
 
 fn run<T>(
     activity: &'static str,
-    work: impl AsyncFnOnce(&Rc<Reactor>) -> Result<T, Error>,
+    work: impl AsyncFnOnce(&Rc<Reactor>, Progress) -> Result<T, Error>,
 ) -> Result<T, Error> {
     let reactor = Reactor::new(EngineKind::Auto, ReactorOptions { busy_poll: Duration::ZERO })?;
-    let spinner = ProgressBar::new_spinner()
-        .with_style(style("{spinner} {elapsed_precise} {msg}"))
-        .with_message(activity)
-        .with_finish(ProgressFinish::AndClear);
-    spinner.enable_steady_tick(POLL_PERIOD);
-    let result = reactor.block_on(work(&reactor));
+    let bar = bytes_bar().with_message("reading the FED's table");
+    bar.enable_steady_tick(POLL_PERIOD);
+    let due = Cell::new(Instant::now());
+    let show = |done_bytes, total_bytes| {
+        if Instant::now() >= due.get() || done_bytes == total_bytes {
+            advance(&bar, activity, done_bytes, total_bytes);
+            due.set(Instant::now() + POLL_PERIOD);
+        }
+    };
+    let result = reactor.block_on(work(&reactor, &show));
     reactor.cancel_tasks();
     result
 }
@@ -122,6 +132,7 @@ fn about(fed: &str) -> impl FnOnce(CacheError) -> Error {
 
 #[cfg(test)]
 mod tests {
+    use std::cell::RefCell;
     use std::fs;
     use std::path::Path;
 
@@ -129,6 +140,9 @@ mod tests {
     use serde_json::Value;
     use tempfile::TempDir;
     use vdm_cache::{Catalog, CreateOptions, Engine, Host, LinkOptions, Role, Settings};
+    use vdm_dasd::fs::RealFileSystem;
+    use vdm_dasd::tools::{self, CheckLevel, Target};
+    use vdm_dasd::{ByteOrder, Format, Method, Options};
     use vdm_io::{ByteOffset, IoBuf, IoFuture};
     use vdm_protocol::policy::{Flusher, Policy};
 
@@ -142,8 +156,9 @@ mod tests {
 
     impl Host for FileHost {
         fn open<'a>(&'a self, device: &'a str, role: Role) -> IoFuture<'a, Rc<dyn Device>> {
-            let create_bytes =
-                if let Role::Fed { create_bytes } = role { create_bytes } else { None };
+            let Role::Fed { create_bytes } = role else {
+                return Box::pin(open(&self.0, device, false));
+            };
             let options = OpenOptions { read_only: false, create_bytes };
             Box::pin(async move { vdm_io::open(&self.0, &device.parse()?, options).await })
         }
@@ -156,9 +171,14 @@ mod tests {
     /// The files `bed` and `fed` of a stopped volume, whose first block is only in the cache.
     fn stopped_while_dirty() -> TempDir {
         let dir = tempfile::tempdir().unwrap();
-        let path = |file| dir.path().join(file).display().to_string();
-        fs::write(path("bed"), vec![0; 1 << 20]).unwrap();
-        let prepare = async |reactor: &Rc<Reactor>| {
+        let bed = dir.path().join("bed");
+        fs::write(&bed, vec![0; 1 << 20]).unwrap();
+        leave_dirty(dir.path(), &bed.display().to_string());
+        dir
+    }
+
+    fn leave_dirty(dir: &Path, bed: &str) {
+        let prepare = async |reactor: &Rc<Reactor>, _: Progress<'_>| {
             let engine = Engine::new(
                 reactor.clone(),
                 Rc::new(FileHost(reactor.clone())),
@@ -166,11 +186,15 @@ mod tests {
             );
             let db = name("db");
             engine
-                .create(db.clone(), path("bed"), CreateOptions { cached: true, read_only: false })
+                .create(
+                    db.clone(),
+                    bed.to_owned(),
+                    CreateOptions { cached: true, read_only: false },
+                )
                 .await
                 .unwrap();
             let options = LinkOptions {
-                fed: path("fed"),
+                fed: dir.join("fed").display().to_string(),
                 size_bytes: Some(4 << 20),
                 block_bytes: None,
                 mirror: None,
@@ -188,7 +212,6 @@ mod tests {
             Ok(())
         };
         run("preparing", prepare).unwrap();
-        dir
     }
 
     fn fed(dir: &Path, line: &str) -> (u8, Value) {
@@ -209,6 +232,70 @@ mod tests {
         assert!(!bed().starts_with(&WRITTEN));
         assert_eq!(fed(dir, "rescue DIR/fed --bed DIR/bed").0, 0);
         assert!(bed().starts_with(&WRITTEN));
+    }
+
+    #[test]
+    fn a_rescue_leaves_a_hercules_image_closed_and_sound() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = |file: &str| dir.path().join(file);
+        let convert = |from: &str, to: &str, format| {
+            let converting = async |reactor: &Rc<Reactor>, progress: Progress<'_>| {
+                let host = tools::Host { runtime: reactor.clone(), fs: Rc::new(RealFileSystem) };
+                let source = Options::new(path(from));
+                let report =
+                    tools::check(&host, source.clone(), CheckLevel::Contents, false, progress)
+                        .await
+                        .unwrap();
+                assert!(report.sound && report.files[0].notes.is_empty(), "{report:?}");
+                let target = Target {
+                    path: path(to),
+                    format,
+                    method: Method::Zlib,
+                    level: None,
+                    order: ByteOrder::Little,
+                    part_bytes_max: None,
+                };
+                tools::convert(&host, source, &target, progress).await.unwrap();
+                Ok(fs::read(path(to)).unwrap())
+            };
+            run("converting", converting).unwrap()
+        };
+        let mut expected = vec![0x11; 1 << 20];
+        fs::write(path("first.fba"), &expected).unwrap();
+        convert("first.fba", "bed.cfba", Format::Cfba);
+        leave_dirty(dir.path(), &format!("dasd:{}", path("bed.cfba").display()));
+        assert!(convert("bed.cfba", "before.fba", Format::Fba) == expected);
+
+        let (status, report) = fed(dir.path(), "rescue DIR/fed --bed dasd:DIR/bed.cfba");
+        assert_eq!((status, report["written_bytes"].as_u64()), (0, Some(4096)), "{report}");
+        expected[..WRITTEN.len()].copy_from_slice(&WRITTEN);
+        assert!(convert("bed.cfba", "after.fba", Format::Fba) == expected);
+    }
+
+    #[test]
+    fn checking_and_rescuing_report_their_progress() {
+        let dir = stopped_while_dirty();
+        let seen = RefCell::new(Vec::new());
+        let note = |done_bytes, total_bytes| seen.borrow_mut().push((done_bytes, total_bytes));
+        let work = async |reactor: &Rc<Reactor>, _: Progress<'_>| {
+            let path = |file| dir.path().join(file).display().to_string();
+            let fed = open(reactor, &path("fed"), false).await.unwrap();
+            let bed = open(reactor, &path("bed"), false).await.unwrap();
+            offline::check_with_progress(fed.clone(), &note).await.unwrap();
+            assert_eq!(seen.take(), [(4096, 4096)]);
+            offline::rescue_with_progress(
+                reactor.clone(),
+                fed,
+                bed,
+                RescueOptions::default(),
+                &note,
+            )
+            .await
+            .unwrap();
+            assert_eq!(seen.take(), [(4096, 4096)]);
+            Ok(())
+        };
+        run("testing", work).unwrap();
     }
 
     #[test]

@@ -1,11 +1,11 @@
-//! A progress bar for a request that the daemon is working on.
+//! A progress bar for long work, ours or the daemon's.
 
 use std::fmt;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use indicatif::{FormattedDuration, ProgressBar, ProgressState, ProgressStyle};
+use indicatif::{FormattedDuration, ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
 use vdm_protocol::attributes::Progress;
 use vdm_protocol::client::Client;
 use vdm_protocol::name::VolumeName;
@@ -19,32 +19,42 @@ pub fn style(template: &str) -> ProgressStyle {
     ProgressStyle::with_template(template).expect("the templates are constants")
 }
 
-/// Runs `work`. If stderr is a terminal, shows meanwhile how far it has come.
+/// A bar on stderr, if that is a terminal. It has only a spinner and a message until [`advance`].
+pub fn bytes_bar() -> ProgressBar {
+    let write_amounts = |state: &ProgressState, out: &mut dyn fmt::Write| {
+        if let Some(total_bytes) = state.len() {
+            let _ = out.write_str(&amounts(state.pos(), total_bytes, state.per_sec()));
+        }
+    };
+    ProgressBar::no_length()
+        .with_style(
+            style("{spinner} {msg} {wide_bar} {amounts}").with_key("amounts", write_amounts),
+        )
+        .with_finish(ProgressFinish::AndClear)
+}
+
+/// The speed is measured afresh for each activity.
+pub fn advance(bar: &ProgressBar, activity: &str, done_bytes: u64, total_bytes: u64) {
+    let is_new_stage = bar.message() != activity || done_bytes < bar.position();
+    bar.update(|state| {
+        state.set_len(total_bytes);
+        state.set_pos(done_bytes);
+    });
+    if is_new_stage {
+        bar.set_message(activity.to_owned());
+        bar.reset_eta();
+    }
+}
+
+/// Runs `work`, and shows meanwhile how far the daemon has come with it.
 pub fn watch<T>(client: &mut Client, name: &VolumeName, work: impl FnOnce(&mut Client) -> T) -> T {
-    let style = style("{spinner} {msg} {wide_bar} {amounts}").with_key(
-        "amounts",
-        |state: &ProgressState, out: &mut dyn fmt::Write| {
-            let _ = out.write_str(&amounts(state.pos(), state.len().unwrap_or(0), state.per_sec()));
-        },
-    );
-    let bar = ProgressBar::no_length().with_style(style);
+    let bar = bytes_bar();
     if bar.is_hidden() {
         return work(client);
     }
-    let result = poll_during(client, name, work, |progress| {
-        let message = format!("{name}: {}", escape(&progress.activity));
-        let is_new_stage = bar.message() != message || progress.done_bytes < bar.position();
-        bar.update(|state| {
-            state.set_len(progress.total_bytes);
-            state.set_pos(progress.done_bytes);
-        });
-        if is_new_stage {
-            bar.set_message(message);
-            bar.reset_eta();
-        }
-    });
-    bar.finish_and_clear();
-    result
+    poll_during(client, name, work, |Progress { activity, done_bytes, total_bytes }| {
+        advance(&bar, &format!("{name}: {}", escape(&activity)), done_bytes, total_bytes);
+    })
 }
 
 /// Until something is done there is no speed, and "0s left" would be untrue.

@@ -1,12 +1,12 @@
 //! vdmstat's command line.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgGroup, Parser};
 
 use super::selection::Selection;
 use crate::error::Error;
+use crate::options::CommonOptions;
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -24,6 +24,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage.";
 #[command(name = "vdmstat", version, after_help = AFTER_HELP, max_term_width = 100)]
 #[command(override_usage = "vdmstat [OPTIONS] [NAME...] [INTERVAL [COUNT]]")]
 #[command(group = ArgGroup::new("view").args(["top", "rates", "pages", "advise"]))]
+#[command(mut_arg("json", |json| json.help("Print one JSON value; with an interval, one object a line")))]
 pub struct Cli {
     /// Volumes, where * stands for any text [default: all]. Then perhaps the seconds between
     /// reports, and how many to make
@@ -32,12 +33,8 @@ pub struct Cli {
     /// A volume whose name is a number, and so would be taken for the interval
     #[arg(long, value_name = "NAME")]
     volume: Vec<String>,
-    /// The daemon's control socket [default: $VDM_CONTROL, your own daemon's, or the system's]
-    #[arg(long, value_name = "PATH")]
-    pub control: Option<PathBuf>,
-    /// Print one JSON value; with an interval, one object a line
-    #[arg(long)]
-    pub json: bool,
+    #[command(flatten)]
+    pub common: CommonOptions,
     /// Set the counters to zero after reading them; needs root or the daemon's user
     #[arg(long, conflicts_with = "view")]
     pub reset: bool,

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 use clap::{CommandFactory, Parser};
 use serde::Serialize;
-use vdm_protocol::client::{Client, find_control_path};
+use vdm_protocol::client::Client;
 use vdm_protocol::control::StatsFlags;
 
 use self::advice::AdviceReport;
@@ -43,14 +43,12 @@ pub fn main() -> ExitCode {
 }
 
 fn run(cli: Cli, stdout: &mut dyn Write) -> u8 {
-    let mut output = Output::new(stdout, cli.json);
-    let result = perform(&cli, &mut output);
-    output.finish("vdmstat", result)
+    cli.common.run("vdmstat", stdout, |output| perform(&cli, output))
 }
 
 fn perform(cli: &Cli, output: &mut Output) -> Result<(), Error> {
     let (selection, schedule) = cli.operands()?;
-    let mut client = Client::connect(find_control_path(cli.control.as_deref()))?;
+    let mut client = cli.common.connect()?;
     if cli.rates || cli.pages {
         return Reporter { client, output, selection, schedule }.sharing(cli.rates);
     }
