@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use vdm_dasd::tools::{CheckLevel, Target};
 use vdm_dasd::{ByteOrder, Format, Method, Options};
 
@@ -40,7 +40,7 @@ pub enum Operation {
         image: Image,
         /// How deeply to look
         #[arg(long, short, value_enum, default_value = "3")]
-        level: Depth,
+        level: CheckLevel,
         /// Check at level 3 and salvage what can be; the damaged bytes are kept in IMAGE.damaged
         #[arg(long)]
         repair: bool,
@@ -81,65 +81,19 @@ pub struct Convert {
     output: PathBuf,
     /// The output's format
     #[arg(long, value_enum, value_name = "FORMAT")]
-    to: To,
+    to: Format,
     /// How to compress tracks [default: zlib]
     #[arg(long, alias = "compress", value_enum, value_name = "METHOD")]
-    compression: Option<Compression>,
+    compression: Option<Method>,
     /// The compression level, from 1 (fastest) to 9 [default: 6 for zlib]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=9))]
     level: Option<u32>,
     /// The byte order of a compressed file's tables [default: little]
     #[arg(long, value_enum, value_name = "ORDER")]
-    byte_order: Option<Order>,
+    byte_order: Option<ByteOrder>,
     /// Cut plain CKD into OUTPUT_1, OUTPUT_2, ... of at most this size, such as 2G
     #[arg(long, value_name = "SIZE", value_parser = vdm_protocol::size::parse)]
     split: Option<u64>,
-}
-
-#[derive(Clone, Copy, Debug, ValueEnum)]
-pub enum Depth {
-    /// Headers, lookup tables and free space
-    #[value(name = "0")]
-    Tables,
-    /// Also each track's address
-    #[value(name = "1")]
-    Addresses,
-    /// Also each track's contents
-    #[value(name = "3")]
-    Contents,
-}
-
-#[derive(Clone, Copy, Debug, ValueEnum)]
-enum To {
-    Ckd,
-    Cckd,
-    Cckd64,
-    Fba,
-    Cfba,
-    Cfba64,
-}
-
-#[derive(Clone, Copy, Debug, ValueEnum)]
-enum Compression {
-    None,
-    Zlib,
-    Bzip2,
-}
-
-#[derive(Clone, Copy, Debug, ValueEnum)]
-enum Order {
-    Little,
-    Big,
-}
-
-impl From<Depth> for CheckLevel {
-    fn from(depth: Depth) -> Self {
-        match depth {
-            Depth::Tables => Self::Tables,
-            Depth::Addresses => Self::Addresses,
-            Depth::Contents => Self::Contents,
-        }
-    }
 }
 
 impl Image {
@@ -155,23 +109,8 @@ impl Image {
 impl Convert {
     /// Fails with the reason if an option would have no effect.
     pub fn target(&self) -> Result<Target, &'static str> {
-        let format = match self.to {
-            To::Ckd => Format::Ckd,
-            To::Cckd => Format::Cckd,
-            To::Cckd64 => Format::Cckd64,
-            To::Fba => Format::Fba,
-            To::Cfba => Format::Cfba,
-            To::Cfba64 => Format::Cfba64,
-        };
-        let method = match self.compression {
-            Some(Compression::None) => Method::None,
-            Some(Compression::Zlib) | None => Method::Zlib,
-            Some(Compression::Bzip2) => Method::Bzip2,
-        };
-        let order = match self.byte_order {
-            Some(Order::Little) | None => ByteOrder::Little,
-            Some(Order::Big) => ByteOrder::Big,
-        };
+        let (format, method) = (self.to, self.compression.unwrap_or_default());
+        let order = self.byte_order.unwrap_or_default();
         let compresses = self.compression.is_some() && method != Method::None;
         if !format.is_compressed()
             && (compresses || self.level.is_some() || self.byte_order.is_some())

@@ -98,8 +98,7 @@ async fn run(host: &Host, operation: Operation, console: &Console) -> Result<Exi
                 .print(&tools::convert(host, convert.image.options(), &target, progress).await?)?;
         }
         Operation::Check { image, level, repair } => {
-            let report =
-                tools::check(host, image.options(), level.into(), repair, progress).await?;
+            let report = tools::check(host, image.options(), level, repair, progress).await?;
             console.print(&report)?;
             return Ok(if report.sound { ExitCode::SUCCESS } else { ExitCode::FAILURE });
         }

@@ -14,6 +14,7 @@ const COMPRESSED_BYTES_MIN: usize = 512;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
 pub enum Method {
     None = 0,
     #[default]

@@ -18,6 +18,7 @@ pub use track::NullFormat;
 /// The kinds of image file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
 pub enum Format {
     Ckd,
     Cckd,

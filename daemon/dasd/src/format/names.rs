@@ -6,10 +6,15 @@ use std::path::{Path, PathBuf};
 
 pub const PARTS_MAX: usize = 27;
 
+/// The place of the first dot that does not start the name, or else its length.
+fn stem_end(name: &[u8]) -> usize {
+    name.iter().skip(1).position(|&byte| byte == b'.').map_or(name.len(), |dot| dot + 1)
+}
+
 /// Replaces the character before the file name's first dot, or else its last character.
 pub fn numbered(template: &Path, number: usize) -> PathBuf {
     let mut name = template.file_name().unwrap_or_default().as_bytes().to_vec();
-    let end = name.iter().skip(1).position(|&byte| byte == b'.').map_or(name.len(), |dot| dot + 1);
+    let end = stem_end(&name);
     let digit = b"0123456789ABCDEFGHIJKLMNOPQR"[number];
     name.splice(end.saturating_sub(1)..end, [digit]);
     template.with_file_name(OsString::from_vec(name))
@@ -18,7 +23,7 @@ pub fn numbered(template: &Path, number: usize) -> PathBuf {
 /// `big.ckd` gives `big_1.ckd`.
 pub fn first_part(path: &Path) -> PathBuf {
     let mut name = path.file_name().unwrap_or_default().as_bytes().to_vec();
-    let end = name.iter().skip(1).position(|&byte| byte == b'.').map_or(name.len(), |dot| dot + 1);
+    let end = stem_end(&name);
     name.splice(end..end, *b"_1");
     path.with_file_name(OsString::from_vec(name))
 }

@@ -23,12 +23,16 @@ use crate::options::Options;
 const LINES_MAX: usize = 50;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
 pub enum CheckLevel {
     /// Headers, lookup tables and free space.
+    #[cfg_attr(feature = "clap", value(name = "0"))]
     Tables = 0,
     /// Also each track's address.
+    #[cfg_attr(feature = "clap", value(name = "1"))]
     Addresses = 1,
     /// Also each track's contents.
+    #[cfg_attr(feature = "clap", value(name = "3"))]
     Contents = 3,
 }
 
@@ -109,7 +113,10 @@ fn check_nulls(survey: &Survey) -> Vec<Damage> {
     let header = &survey.header;
     let fits =
         [0, 1, 2, 3].map(|code| header.null_format.select(code).slot(header.geometry, 0).is_ok());
-    let misfit = |&track: &u32| matches!(survey.entry(track), Some(Entry::Null(code)) if !fits[usize::from(code.min(3))]);
+    let misfit = |&track: &u32| match survey.entry(track) {
+        Some(Entry::Null(code)) => !fits[usize::from(code.min(3))],
+        _ => false,
+    };
     let tracks = (0..header.geometry.tracks()).filter(misfit);
     tracks.map(|track| Damage::Track { track, offset: 0, fault: TrackFault::TooLong }).collect()
 }
