@@ -51,12 +51,7 @@ impl Label {
             }
         } else if let Some(blocks) = blocks.filter(|blocks| !blocks.is_cdl) {
             let disk_bytes = u64::from(chain.geometry.tracks()) * blocks.track_bytes() as u64;
-            label.partitions.push(linux::sole_partition(
-                text,
-                blocks.block_bytes as u64,
-                false,
-                disk_bytes,
-            ));
+            label.partitions.push(linux::sole_partition(text, Some(blocks), disk_bytes));
         }
         Ok(label)
     }
@@ -68,12 +63,7 @@ impl Label {
     fn of_fba(sector: &[u8], sectors: u32) -> Self {
         let mut label = Self { serial: linux::serial(sector), ..Self::default() };
         if linux::vtoc_address(sector, 1).is_none() {
-            label.partitions.push(linux::sole_partition(
-                sector,
-                512,
-                true,
-                u64::from(sectors) * 512,
-            ));
+            label.partitions.push(linux::sole_partition(sector, None, u64::from(sectors) * 512));
         }
         label
     }

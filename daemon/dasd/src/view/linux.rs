@@ -19,6 +19,15 @@ const DSCB_FORMAT: usize = 44;
 const DSCB_FIRST_TRACK: usize = 107;
 const DSCB_LAST_TRACK: usize = 111;
 
+const CMS_BLOCK_BYTES: usize = 12;
+const CMS_BLOCKS: usize = 28;
+/// The first block of the one file that fills a reserved minidisk, or 0 on any other.
+const CMS_RESERVED_START: usize = 52;
+
+const LNX_VERSION: usize = 79;
+/// Present in version 2.
+const LNX_BLOCKS: usize = 80;
+
 pub fn is_label(block: &[u8]) -> bool {
     [VOL1, LNX1, CMS1].iter().any(|kind| block.starts_with(kind))
 }
@@ -47,18 +56,25 @@ pub fn dscb(record: &[u8], heads: u32) -> (u8, Range<u64>) {
     (record[DSCB_FORMAT] ^ 0xf0, track_at(record, DSCB_FIRST_TRACK, heads)..last + 1)
 }
 
-/// The bytes of the one partition of a disk that has no VTOC.
-pub fn sole_partition(label: &[u8], block_bytes: u64, is_fba: bool, disk_bytes: u64) -> Range<u64> {
-    let first_block = if is_fba { 2 } else { 3 };
+/// The bytes of the one partition of a disk that has no VTOC. `blocks` is `None` for FBA.
+pub fn sole_partition(label: &[u8], blocks: Option<Blocks>, disk_bytes: u64) -> Range<u64> {
+    let (first_block, block_bytes) =
+        blocks.map_or((2, 512), |blocks| (3, blocks.block_bytes as u64));
     if label.starts_with(CMS1) {
-        let [unit, count, reserved] = [12, 28, 52].map(|offset| number(label, offset, 4));
+        // CMS counts in blocks of its own size, which on FBA may be more than a sector.
+        let fields = [CMS_BLOCK_BYTES, CMS_BLOCKS, CMS_RESERVED_START];
+        let [unit, count, reserved] = fields.map(|offset| number(label, offset, 4));
         return match reserved {
             0 => first_block * unit..count * unit,
             _ => reserved * unit..count.saturating_sub(1) * unit,
         };
     }
-    let is_sized = label.starts_with(LNX1) && label[79] == 0xf2;
-    let end = if is_sized { number(label, 80, 8).saturating_mul(block_bytes) } else { disk_bytes };
+    let is_sized = label.starts_with(LNX1) && label[LNX_VERSION] == 0xf2;
+    let end = if is_sized {
+        number(label, LNX_BLOCKS, 8).saturating_mul(block_bytes)
+    } else {
+        disk_bytes
+    };
     first_block * block_bytes..end
 }
 

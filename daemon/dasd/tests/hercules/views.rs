@@ -1,5 +1,7 @@
 //! The blocks view and the tracks view.
 
+use std::ops::Range;
+
 use vdm_dasd::Format;
 use vdm_io::{ByteRange, Device, DeviceError};
 
@@ -13,6 +15,37 @@ fn partition(lab: &Lab, name: &str, record: usize, first: u8, last: u8) {
     let disk = lab.open(name);
     disk.write(BLOCKS + (record - 1) * 4096, &block);
     disk.close();
+}
+
+fn linux_label(version: u8, blocks: u64) -> Vec<u8> {
+    [&[0xd3, 0xd5, 0xe7, 0xf1][..], &[0; 75], &[version], &blocks.to_be_bytes(), &[0; 424]].concat()
+}
+
+fn cms_label(block_bytes: u32, blocks: u32, reserved_start: u32) -> Vec<u8> {
+    let mut label = [&[0xc3, 0xd4, 0xe2, 0xf1][..], &[0; 508]].concat();
+    for (offset, number) in [(12, block_bytes), (28, blocks), (52, reserved_start)] {
+        label[offset..][..4].copy_from_slice(&number.to_be_bytes());
+    }
+    label
+}
+
+fn put_label(lab: &Lab, name: &str, offset: usize, label: &[u8]) {
+    let disk = lab.open(name);
+    disk.write(offset, label);
+    disk.close();
+}
+
+/// Filling partition 1 must change these bytes of the whole disk, and no others.
+#[track_caller]
+fn assert_partition(lab: &Lab, name: &str, bytes: Range<usize>) {
+    let mut expected = lab.contents(name);
+    let disk = lab.open(&format!("{name}?partition=1"));
+    assert_eq!(disk.size(), bytes.len());
+    let data = text((bytes.start + bytes.end) as u64, bytes.len());
+    disk.write(0, &data);
+    disk.close();
+    expected[bytes].copy_from_slice(&data);
+    assert_same(&lab.contents(name), &expected);
 }
 
 #[test]
@@ -56,8 +89,8 @@ fn partitions_come_from_the_vtoc() {
     assert_same(&lab.contents("disk.cckd")[20 * BLOCKS..], &data);
 }
 
-#[test]
-fn an_ldl_volume_has_one_partition_after_its_label() {
+/// `disk.ckd`: 30 tracks of a 3380, each with 31 keyless blocks of 1024 bytes, and no label.
+fn ldl_volume() -> Lab {
     let lab = Lab::new();
     lab.run("dasdinit -r disk.ckd 3380 2");
     lab.edit("disk.ckd", |file| {
@@ -69,13 +102,59 @@ fn an_ldl_volume_has_one_partition_after_its_label() {
             slot[21 + 31 * 1032..][..8].fill(0xff);
         }
     });
+    lab
+}
+
+#[test]
+fn an_ldl_volume_has_one_partition_after_its_label() {
+    let lab = ldl_volume();
     assert_eq!(lab.contents("disk.ckd?partition=1").len(), (30 * 31 - 3) * 1024);
-    let mut label = [&[0xd3, 0xd5, 0xe7, 0xf1][..], &[0; 1020]].concat();
-    (label[79], label[87]) = (0xf2, 100);
-    let disk = lab.open("disk.ckd");
-    disk.write(2048, &[label, text(1, 97 * 1024)].concat());
-    disk.close();
-    assert_same(&lab.contents("disk.ckd?partition=1"), &text(1, 97 * 1024));
+    put_label(&lab, "disk.ckd", 2048, &linux_label(0xf2, 100));
+    assert_partition(&lab, "disk.ckd", 3 * 1024..100 * 1024);
+}
+
+#[test]
+fn a_cms_label_gives_the_partition_of_an_ldl_volume() {
+    let lab = ldl_volume();
+    for (reserved_start, blocks) in [(0, 3..900), (40, 40..899)] {
+        put_label(&lab, "disk.ckd", 2048, &cms_label(1024, 900, reserved_start));
+        assert_partition(&lab, "disk.ckd", blocks.start * 1024..blocks.end * 1024);
+    }
+}
+
+#[test]
+fn an_fba_volume_has_the_partition_that_linux_would_find() {
+    let lab = Lab::new();
+    lab.run("dasdinit disk.fba 3370 FBA001 2000 && dasdinit -z disk.cfba 3370 FBA001 2000");
+    for name in ["disk.fba", "disk.cfba"] {
+        let partition = format!("{name}?partition=1");
+        assert!(lab.refusal(&partition).contains("the volume has 0"), "VOL1 and no VTOC");
+        for (label, sectors) in [
+            (vec![0; 512], 2..2000),
+            (linux_label(0xf1, 100), 2..2000),
+            (linux_label(0xf2, 1500), 2..1500),
+            (cms_label(512, 1900, 0), 2..1900),
+            // The label stays in sector 1, but the partition starts at CMS's block 2.
+            (cms_label(4096, 250, 0), 16..2000),
+            (cms_label(4096, 250, 20), 160..1992),
+        ] {
+            put_label(&lab, name, 512, &label);
+            assert_partition(&lab, name, sectors.start * 512..sectors.end * 512);
+        }
+        for label in [
+            linux_label(0xf2, u64::MAX),
+            cms_label(4096, 251, 0),
+            cms_label(0, 250, 0),
+            cms_label(100, 250, 0),
+            cms_label(512, 0, 20),
+            cms_label(u32::MAX, u32::MAX, 1),
+        ] {
+            put_label(&lab, name, 512, &label);
+            assert!(lab.refusal(&partition).contains("repair the label"));
+        }
+    }
+    lab.assert_accepted("disk.cfba");
+    assert_same(&lab.expand("disk.cfba"), &lab.read("disk.fba"));
 }
 
 #[test]
