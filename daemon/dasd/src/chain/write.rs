@@ -53,7 +53,7 @@ impl Write {
 impl Chain {
     /// A killed process may have left changes that a power cut could still undo. Building on them,
     /// such as by reusing space that they freed, would then damage the image.
-    pub async fn stabilise(&self) -> Result<()> {
+    async fn stabilise(&self) -> Result<()> {
         for level in &self.levels {
             all(level.files().iter().map(|file| file.sync())).await?;
             self.host.fs.sync_directory(level.path()).await?;
@@ -64,11 +64,17 @@ impl Chain {
         }
     }
 
+    /// Due after opening, before anything is changed.
+    pub async fn recover(&self) -> Result<()> {
+        self.stabilise().await?;
+        if self.top().mode() == Mode::Write { self.replay().await } else { Ok(()) }
+    }
+
     /// Makes an opened chain ready for writing. It may add a shadow.
     pub async fn into_writable(self) -> Result<Self> {
-        self.stabilise().await?;
+        self.recover().await?;
         match (self.top().mode(), &self.options.shadow_template) {
-            (Mode::Write, _) => self.replay().await.map(|()| self),
+            (Mode::Write, _) => Ok(self),
             (Mode::Read, Some(_)) => self.add_shadow().await,
             (Mode::Read, None) => Err(ImageError::Unwritable { path: self.top().path().into() }),
         }

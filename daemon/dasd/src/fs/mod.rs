@@ -40,7 +40,8 @@ pub trait FileSystem {
     fn open<'a>(&'a self, path: &'a Path, mode: Mode) -> FsFuture<'a, Rc<dyn File>>;
 
     /// Makes an empty file that is meant for `path` but has a temporary name until it is published.
-    /// It gets the owner and permissions of `like`, and write permission for the owner.
+    /// It gets the owner and permissions of `like`, which may be a draft too, and write
+    /// permission for the owner.
     fn draft<'a>(&'a self, path: &'a Path, like: Option<&'a Path>) -> FsFuture<'a, Rc<dyn File>>;
 
     /// Durably renames the draft for `path`. Without `replace`, fails if the name is taken.

@@ -61,7 +61,9 @@ fn create_draft(path: &Path, like: Option<&Path>) -> io::Result<fs::File> {
         lock(&leftover, Mode::Write)?;
         fs::remove_file(&name)?;
     }
-    let like = like.map(fs::metadata).transpose()?;
+    let examine =
+        |like| fs::metadata(like).or_else(|error| draft_name(like).metadata().or(Err(error)));
+    let like = like.map(examine).transpose()?;
     let bits = like.as_ref().map_or(0o666, |like| like.mode() & 0o666 | 0o600);
     let file = OpenOptions::new().read(true).write(true).create_new(true).mode(bits).open(name)?;
     lock(&file, Mode::Write)?;

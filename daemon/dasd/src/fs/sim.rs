@@ -34,7 +34,6 @@ struct Inode {
     version: u64,
     readers: u32,
     has_writer: bool,
-    is_protected: bool,
 }
 
 type Node = Rc<RefCell<Inode>>;
@@ -112,9 +111,6 @@ impl Inode {
     }
 
     fn lock(&mut self, path: &Path, mode: Mode) -> Result<()> {
-        if mode == Mode::Write && self.is_protected {
-            return Err(error(path, "open", ErrorKind::PermissionDenied));
-        }
         if self.has_writer || (mode == Mode::Write && self.readers > 0) {
             return Err(ImageError::Busy { path: path.into() });
         }
@@ -153,11 +149,6 @@ impl SimFileSystem {
 
     pub fn names(&self) -> Vec<PathBuf> {
         self.0.current.borrow().keys().cloned().collect()
-    }
-
-    /// Makes an existing file read-only.
-    pub fn protect(&self, path: impl AsRef<Path>) {
-        self.node(path.as_ref()).expect("the file exists").borrow_mut().is_protected = true;
     }
 
     /// After `ios` more operations, each write and each sync of a file fails with this probability.

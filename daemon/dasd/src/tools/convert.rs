@@ -231,16 +231,18 @@ pub async fn convert(
     let output = Chain::of(host, Options::new(&plan[0].path), level);
     let written = async {
         copy_tracks(&source, &output, progress).await?;
+        copy_records(&source, &output).await?;
         // The first part last, since it is the name by which the volume is opened.
         for file in plan.iter().rev() {
             host.fs.publish(&file.path, false).await?;
         }
-        copy_records(&source, &output).await
+        Ok(())
     };
     if let Err(error) = written.await {
-        for file in &plan {
+        let sidecar = output.top().sidecar().map(|sidecar| sidecar.file.path().into());
+        for path in plan.iter().map(|file| draft_name(&file.path)).chain(sidecar) {
             // The first error is the one that explains.
-            let _ = host.fs.remove(&draft_name(&file.path)).await;
+            let _ = host.fs.remove(&path).await;
         }
         return Err(error);
     }

@@ -16,7 +16,7 @@ pub use rewrite::{Compacted, compact};
 
 use crate::chain::Chain;
 pub use crate::chain::Host;
-use crate::error::Result;
+use crate::error::{ImageError, Result};
 use crate::fs::Mode;
 use crate::options::Options;
 
@@ -49,7 +49,10 @@ pub async fn merge(
     progress: Progress<'_>,
 ) -> Result<Merged> {
     let mut chain = Chain::open(host, options, Mode::Write).await?;
-    chain.stabilise().await?;
+    if chain.levels.len() == 1 {
+        return Err(ImageError::NoShadow);
+    }
+    chain.recover().await?;
     let name = |chain: &Chain| chain.top().path().display().to_string();
     let mut removed = Vec::new();
     while removed.is_empty() || (all && chain.levels.len() > 1) {

@@ -123,6 +123,13 @@ impl Machine {
         DasdDevice::open(self.sim.runtime(), self.fs.clone(), self.options.clone(), false).await
     }
 
+    /// Moves the random numbers on. Otherwise every stop of one seed would lose the same subset.
+    pub fn shuffle(&self, steps: u64) {
+        for _ in 0..steps {
+            self.sim.below(2);
+        }
+    }
+
     pub fn noise(&self, bytes: usize) -> Vec<u8> {
         let mut data = vec![0; bytes];
         fastrand::Rng::with_seed(self.sim.below(u64::MAX)).fill(&mut data);

@@ -2,9 +2,11 @@
 //!
 //! `VDM_SEED=N` replays one seed, and `VDM_SEEDS=N` runs that many of each kind.
 
+mod damage;
 mod images;
 mod model;
-mod mutations;
+mod offline;
+mod races;
 mod stack;
 mod sweep;
 mod world;
@@ -22,6 +24,11 @@ use world::{Coverage, World};
 fn seeds(usual: u64) -> Range<u64> {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect("a number"));
     number("VDM_SEED").map_or(0..number("VDM_SEEDS").unwrap_or(usual), |seed| seed..seed + 1)
+}
+
+/// Other seeds give a plain file.
+fn compressed_seeds(usual: u64) -> impl Iterator<Item = u64> {
+    seeds(usual).filter(|seed| seed % 4 > 0)
 }
 
 async fn read_all(device: &dyn Device) -> Result<IoBuf, DeviceError> {

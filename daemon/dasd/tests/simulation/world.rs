@@ -36,13 +36,23 @@ pub struct World {
     pub coverage: Rc<RefCell<Coverage>>,
 }
 
+/// Calls `attempt` with each operation at which to stop, until it says that its work finished.
+pub fn at_each_operation(attempt: impl Fn(u64) -> bool) {
+    assert!((1..).take_while(|&io| !attempt(io)).count() > 3, "there was nothing to interrupt");
+}
+
 impl World {
+    /// With no cache.
+    pub fn new(machine: Machine) -> Self {
+        Self { machine, cache: None, model: Rc::default(), coverage: Rc::default() }
+    }
+
     fn below(&self, limit: usize) -> usize {
         self.machine.sim.below(limit as u64) as usize
     }
 
     /// A track as a program would write it: empty, with records, or with bytes past its end.
-    pub fn track(&self, track: usize) -> Vec<u8> {
+    fn track(&self, track: usize) -> Vec<u8> {
         let (machine, volume) = (&self.machine, self.machine.volume);
         let room = volume.track_bytes() - 600;
         let records = match self.below(8) {
@@ -135,6 +145,18 @@ impl World {
         stack.device.write(ByteOffset(offset as u64), IoBuf::copy_of(data).share()).await
     }
 
+    /// Writes a track of 4096 bytes. A `tail` other than 0 needs the sidecar.
+    pub async fn write_track(
+        &self,
+        stack: &Stack,
+        track: usize,
+        tail: u8,
+    ) -> Result<(), DeviceError> {
+        let mut slot = slot(Volume::Tiny, track, &[self.machine.noise(1500)]);
+        slot[4000] = tail;
+        self.write(stack, 512 + track * slot.len(), &slot).await
+    }
+
     pub async fn sync(&self, stack: &Stack) -> Result<(), DeviceError> {
         stack.device.sync().await.map(|()| self.model.borrow_mut().synced())
     }
@@ -179,6 +201,18 @@ impl World {
         Ok(stack)
     }
 
+    /// Runs `work`, which must succeed, from outside the simulation.
+    pub fn finish<F: Future<Output = Result<(), DeviceError>> + 'static>(
+        &self,
+        work: impl FnOnce(Self) -> F,
+    ) {
+        self.machine.sim.run(work(self.clone())).unwrap().unwrap();
+    }
+
+    pub fn restart(&self) {
+        self.finish(|world| async move { world.start().await.map(drop) });
+    }
+
     async fn work(&self, stack: &Stack) -> Result<(), DeviceError> {
         let device = &*stack.device;
         for _ in 0..ROUNDS {
@@ -219,7 +253,7 @@ impl World {
     }
 
     /// Nothing can tell which sectors of such a file a failed sync has forgotten.
-    pub fn is_plain_fba(&self) -> bool {
+    fn is_plain_fba(&self) -> bool {
         self.machine.volume == Volume::Fba
             && !self.machine.fs.get("base").unwrap().starts_with(b"FBA_")
     }
