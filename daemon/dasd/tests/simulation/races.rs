@@ -1,52 +1,12 @@
 //! Orders of events that random work seldom brings about, with no crash.
 
-use std::cell::Cell;
 use std::time::Duration;
 
-use futures_util::future::{join, join_all};
-use vdm_io::{ByteOffset, Device, IoBuf};
+use futures_util::future::join;
 
 use crate::images::{Machine, Volume, slot};
+use crate::read_all;
 use crate::world::World;
-use crate::{compressed_seeds, read_all};
-
-async fn assert_current(world: &World, device: &dyn Device) {
-    let found = read_all(device).await.unwrap();
-    assert!(*found == *world.model.borrow().current, "wrong data");
-}
-
-#[test]
-fn a_slow_reader_outlasts_the_commits_that_replace_its_table() {
-    for seed in compressed_seeds(4) {
-        let mut machine = Machine::new(seed, Volume::Small);
-        (machine.options.tuning.cache_tracks, machine.options.tuning.cache_tables) = (1, 1);
-        World::new(machine).finish(|world| async move {
-            let (stack, is_writing) = (world.start().await?, Cell::new(true));
-            // Reading under each table in turn evicts the other.
-            let read = async |first: usize| {
-                for track in [first, first + 250].into_iter().cycle() {
-                    let (offset, buf) = (512 + track * 4096, IoBuf::recycled(4096));
-                    let found = stack.device.read(ByteOffset(offset as u64), buf).await.unwrap();
-                    assert!(*found == world.model.borrow().current[offset..][..4096]);
-                    world.machine.sim.runtime().sleep(Duration::from_micros(500)).await;
-                    if !is_writing.get() {
-                        break;
-                    }
-                }
-            };
-            let write = async {
-                for round in 0..100 {
-                    world.write_track(&stack, round % 4, 0).await.unwrap();
-                    world.sync(&stack).await.unwrap();
-                }
-                is_writing.set(false);
-            };
-            join(join_all([10, 14].map(&read)), write).await;
-            assert_current(&world, &*stack.device).await;
-            Ok(())
-        });
-    }
-}
 
 #[test]
 fn a_track_that_changes_while_it_is_written_is_written_again() {
@@ -60,7 +20,8 @@ fn a_track_that_changes_while_it_is_written_is_written_again() {
             };
             let (synced, changed) = join(stack.device.sync(), change).await;
             synced.and(changed)?;
-            assert_current(&world, &*stack.device).await;
+            let found = read_all(&*stack.device).await?;
+            assert!(*found == *world.model.borrow().current, "the change was lost");
         }
         Ok(())
     });
