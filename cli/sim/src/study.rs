@@ -158,6 +158,7 @@ fn survey(traces: &mut Traces, args: &Args) -> Result<(Placements, Vec<Survey>),
 }
 
 impl Survey {
+    #[inline]
     fn apply(&mut self, step: &Step, record: &Record) -> Result<(), SimError> {
         if step.counted && step.action != Action::Discard {
             self.pool.requests += 1;

@@ -50,6 +50,46 @@ pub fn split(line: &[u8], delimiter: u8, spans: &mut Vec<Range<usize>>) -> bool 
     !quoted
 }
 
+/// `byte` in each byte of a word.
+const fn repeated(byte: u8) -> u64 {
+    u64::from_le_bytes([byte; 8])
+}
+
+/// Like [`split`], for the line at the start of `text`, whose length it returns. It takes eight bytes
+/// at a time, because finding the fields is much of what a trace costs. `None` leaves the line to
+/// `split`: it has quotes, is cut at spaces, or does not end well inside `text`.
+#[inline]
+pub fn split_plain_line(
+    text: &[u8],
+    delimiter: u8,
+    spans: &mut Vec<Range<usize>>,
+) -> Option<usize> {
+    if delimiter == SPACES {
+        return None;
+    }
+    spans.clear();
+    let mut start = 0;
+    for (word_index, &word) in text.as_chunks::<8>().0.iter().enumerate() {
+        // The top bit of each byte that is not `byte`.
+        let unlike = |byte| {
+            let difference = u64::from_le_bytes(word) ^ repeated(byte);
+            ((difference & repeated(0x7f)) + repeated(0x7f)) | difference
+        };
+        let mut marks = !(unlike(delimiter) & unlike(b'\n') & unlike(b'"')) & repeated(0x80);
+        while marks != 0 {
+            let index = word_index * 8 + marks.trailing_zeros() as usize / 8;
+            spans.push(start..index);
+            match text[index] {
+                b'\n' => return Some(index),
+                b'"' => return None,
+                _ => start = index + 1,
+            }
+            marks &= marks - 1;
+        }
+    }
+    None
+}
+
 #[derive(Clone, Copy)]
 pub struct Fields<'a> {
     pub line: &'a [u8],
@@ -63,7 +103,7 @@ impl<'a> Fields<'a> {
     }
 
     /// Without quotes or surrounding space; empty if the line has no such field.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, index: usize) -> &'a [u8] {
         let field = self.spans.get(index).map_or(&[][..], |span| &self.line[span.clone()]);
         match field {
@@ -76,6 +116,7 @@ impl<'a> Fields<'a> {
         (0..self.len()).map(|index| self.get(index))
     }
 
+    #[cold]
     pub fn bad(&self, index: usize, field: &'static str, expected: &'static str) -> BadRow {
         match self.get(index) {
             [] => BadRow::Missing(field),
@@ -157,16 +198,35 @@ fn trim(field: &[u8]) -> &[u8] {
         .map_or(field.trim_ascii(), |text| text.trim_matches(is_padding).as_bytes())
 }
 
-#[inline]
+#[inline(always)]
 pub fn digits(text: &[u8]) -> Option<u64> {
     // Up to 19 digits cannot overflow.
     if text.is_empty() || text.len() > 19 {
         return str::from_utf8(text).ok().filter(|text| !text.starts_with('+'))?.parse().ok();
     }
+    // Offsets vary in length, so a loop over their digits would end where the CPU did not expect.
+    if let (Some(&first), Some(&last), 8..=16) = (text.first_chunk(), text.last_chunk(), text.len())
+    {
+        let values = |word| u64::from_le_bytes(word) ^ repeated(b'0');
+        let overlap_bits = 8 * (16 - text.len() as u32);
+        let high = eight_digits(values(first).unbounded_shl(overlap_bits))?;
+        return Some(high * 100_000_000 + eight_digits(values(last))?);
+    }
     text.iter().try_fold(0, |number, byte| {
         let digit = byte.wrapping_sub(b'0');
         (digit <= 9).then(|| number * 10 + u64::from(digit))
     })
+}
+
+/// The number whose digits are these bytes, from the lowest, unless one is above 9.
+#[inline]
+fn eight_digits(values: u64) -> Option<u64> {
+    if (values | values.wrapping_add(repeated(6))) & repeated(0xf0) != 0 {
+        return None;
+    }
+    let pairs = (values * 10 + (values >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    Some((fours & 0xffff) * 10_000 + (fours >> 32))
 }
 
 #[cfg(test)]
@@ -177,6 +237,36 @@ mod tests {
         let mut spans = Vec::new();
         assert!(split(line.as_bytes(), delimiter, &mut spans));
         Fields { line: line.as_bytes(), spans: &spans, delimiter }.number(0, "offset").ok()
+    }
+
+    #[test]
+    fn digits_agree_with_the_standard_library() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..50_000 {
+            let mut text: Vec<u8> = (0..rng.usize(1..22)).map(|_| rng.u8(b'0'..=b'9')).collect();
+            if rng.bool() {
+                let at = rng.usize(..text.len());
+                text[at] = rng.u8(..);
+            }
+            let unsigned = str::from_utf8(&text).ok().filter(|text| !text.starts_with('+'));
+            assert_eq!(digits(&text), unsigned.and_then(|text| text.parse().ok()), "{text:?}");
+        }
+    }
+
+    #[test]
+    fn both_ways_of_splitting_agree() {
+        let (mut rng, mut plain_lines) = (fastrand::Rng::with_seed(1), 0);
+        let (mut spans, mut expected) = (Vec::new(), Vec::new());
+        for _ in 0..20_000 {
+            let bytes = b"111111,,,-\x0b\xac\x8a \0\"\n";
+            let text: Vec<u8> = (0..rng.usize(..40)).map(|_| *rng.choice(bytes).unwrap()).collect();
+            if let Some(length) = split_plain_line(&text, b',', &mut spans) {
+                assert_eq!(text.iter().position(|&byte| byte == b'\n'), Some(length));
+                assert!(split(&text[..length], b',', &mut expected) && spans == expected);
+                plain_lines += 1;
+            }
+        }
+        assert!(plain_lines > 1000);
     }
 
     #[test]

@@ -179,20 +179,21 @@ impl Layout {
     }
 
     /// The line's request, if it is one. Appends to `volume` whatever name the line gives.
-    #[inline]
+    #[inline(always)]
     pub fn parse(self, row: Fields, volume: &mut Vec<u8>) -> Result<Option<Record>, BadRow> {
         let scaled = |index, field, unit| row.number(index, field).map(|n| n.saturating_mul(unit));
         let (op, offset_bytes, length_bytes, time_nanoseconds) = match self {
             Self::Csv(columns) => {
                 columns.check_width(row)?;
-                volume.extend(columns.volume.map_or(&[][..], |index| row.get(index)));
+                if let Some(index) = columns.volume {
+                    volume.extend(row.get(index));
+                }
                 let op = named_op(row, columns.op)?;
-                let number = |index, field| match row.get(index) {
-                    [] if op == Op::Flush => Ok(0),
-                    _ => row.number(index, field),
-                };
-                let (offset, length) = (columns.offset, columns.length);
-                (op, number(offset, "offset")?, number(length, "length")?, columns.time(row)?)
+                let is_unsaid = |index| op == Op::Flush && row.get(index).is_empty();
+                let Columns { offset, length, .. } = columns;
+                let offset = if is_unsaid(offset) { 0 } else { row.number(offset, "offset")? };
+                let length = if is_unsaid(length) { 0 } else { row.number(length, "length")? };
+                (op, offset, length, columns.time(row)?)
             }
             Self::Cloudphysics(columns) => {
                 columns.check_width(row)?;
@@ -273,6 +274,7 @@ impl Columns {
     }
 
     /// An unquoted `4,096` would otherwise move every later field along by one.
+    #[inline(always)]
     fn check_width(&self, row: Fields) -> Result<(), BadRow> {
         if (self.count..row.len()).all(|index| row.get(index).is_empty()) {
             Ok(())
@@ -281,6 +283,7 @@ impl Columns {
         }
     }
 
+    #[inline(always)]
     fn time(&self, row: Fields) -> Result<u64, BadRow> {
         self.time.map_or(Ok(0), |index| row.seconds(index))
     }
@@ -294,7 +297,16 @@ fn is_blkparse_event(row: Fields) -> bool {
         && row.len() >= 7
 }
 
+#[inline(always)]
 fn named_op(row: Fields, index: usize) -> Result<Op, BadRow> {
+    match row.get(index) {
+        [b'r' | b'R'] | [b'r' | b'R', b'e', b'a', b'd'] => Ok(Op::Read),
+        [b'w' | b'W'] | [b'w' | b'W', b'r', b'i', b't', b'e'] => Ok(Op::Write),
+        _ => op_in_any_spelling(row, index),
+    }
+}
+
+fn op_in_any_spelling(row: Fields, index: usize) -> Result<Op, BadRow> {
     const NAMES: [(&str, Op); 14] = [
         ("r", Op::Read),
         ("read", Op::Read),

@@ -98,6 +98,7 @@ impl Traces {
             trace.advance(&mut cursor, &mut self.volumes)?;
             cursors.push(cursor);
         }
+        // One trace needs no merging, and this way is faster.
         if let ([cursor], [trace]) = (&mut cursors[..], &mut self.files[..]) {
             while let Some((record, volume)) = cursor.next.as_ref().zip(cursor.volume) {
                 each(&self.volumes, volume, record)?;
@@ -123,6 +124,7 @@ impl Traces {
 }
 
 impl Trace {
+    #[cold]
     fn blame(&self, problem: InputError) -> SimError {
         SimError::Input { path: self.path.clone(), problem }
     }
@@ -148,11 +150,13 @@ impl Trace {
         })
     }
 
+    #[inline(always)]
     fn advance(&mut self, cursor: &mut Cursor, volumes: &mut Vec<Volume>) -> Result<(), SimError> {
         cursor.next = self.read(cursor, volumes).map_err(|problem| self.blame(problem))?;
         Ok(())
     }
 
+    #[inline(always)]
     fn read(
         &mut self,
         cursor: &mut Cursor,
@@ -185,6 +189,7 @@ impl Trace {
         Ok(Some(record))
     }
 
+    #[cold]
     fn volume_id(
         &mut self,
         name: &[u8],

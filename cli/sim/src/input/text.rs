@@ -7,7 +7,7 @@ use clap::ValueEnum;
 use vdm_protocol::text;
 use vdm_protocol::trace::Record;
 
-use super::fields::{BadRow, Fields, digits, split};
+use super::fields::{BadRow, Fields, digits, split, split_plain_line};
 use super::formats::{Format, Layout};
 use crate::error::InputError;
 
@@ -69,7 +69,31 @@ impl TextReader {
         &self.volume
     }
 
+    #[inline]
     pub fn next(&mut self) -> Result<Option<Record>, InputError> {
+        match self.next_plain() {
+            Some(record) => Ok(Some(record)),
+            None => self.next_of_any_kind(),
+        }
+    }
+
+    /// Reads the next line where it lies in the buffer, if it is a request with nothing special
+    /// about it. Otherwise it leaves the line unread.
+    #[inline(always)]
+    fn next_plain(&mut self) -> Option<Record> {
+        let Top { layout, delimiter, line_number: first } = self.top;
+        let text = Some(self.input.buffer()).filter(|_| self.lines_read >= first)?;
+        let length = split_plain_line(text, delimiter, &mut self.spans)?;
+        let row = Fields { line: &text[..length], spans: &self.spans, delimiter };
+        self.volume.clear();
+        let record = layout.parse(row, &mut self.volume).ok()??;
+        self.input.consume(length + 1);
+        self.lines_read += 1;
+        self.line_number = self.lines_read;
+        Some(record)
+    }
+
+    fn next_of_any_kind(&mut self) -> Result<Option<Record>, InputError> {
         let Top { layout, delimiter, line_number: first } = self.top;
         let has_header = self.format().header().is_some();
         loop {

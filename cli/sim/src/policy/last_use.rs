@@ -9,6 +9,9 @@ use vdm_cache::replace::scatter;
 
 const FORGOTTEN: u32 = u32::MAX;
 
+/// Of one range. More would not stay in the CPU's cache until they are looked up.
+const FETCHED_KEYS_MAX: u64 = 256;
+
 /// Packed, so that more of them fit a cache line.
 #[derive(Clone, Copy, Default)]
 #[repr(C, packed(4))]
@@ -22,21 +25,30 @@ pub struct LastUse {
     /// A power of two of them, probed in order.
     slots: Vec<Slot>,
     used_slots: usize,
+    /// Room for [`LastUse::fetch_ahead`] to work in.
+    homes: Vec<usize>,
 }
 
 impl Default for LastUse {
     fn default() -> Self {
-        Self { slots: vec![Slot::default(); 64], used_slots: 0 }
+        Self { slots: vec![Slot::default(); 64], used_slots: 0, homes: Vec::new() }
     }
 }
 
 impl LastUse {
     /// Reads where these keys belong. The reads overlap, which those of real look-ups cannot.
-    pub fn fetch_ahead(&self, keys: impl Iterator<Item = u64>) {
+    pub fn fetch_ahead<'a>(&mut self, ranges: impl Iterator<Item = &'a Range<u64>>) {
+        // Hashing comes first, since the shorter the loop that reads, the more of its reads overlap.
+        self.homes.clear();
+        for keys in ranges {
+            for key in keys.start..keys.end.min(keys.start + FETCHED_KEYS_MAX) {
+                self.homes.push(self.home(key));
+            }
+        }
         // A probe often runs on into the next cache line.
         let read =
             |at: usize| self.slots[at].time ^ self.slots[(at + 2) & (self.slots.len() - 1)].time;
-        std::hint::black_box(keys.fold(0, |sum, key| sum ^ read(self.home(key))));
+        std::hint::black_box(self.homes.iter().fold(0, |sum, &at| sum ^ read(at)));
     }
 
     pub fn get(&self, key: u64) -> Option<u32> {

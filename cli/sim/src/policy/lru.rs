@@ -12,11 +12,22 @@ use crate::error::SimError;
 
 /// Stamps are 32 bits, and there are up to four for each place in the stack.
 const DEPTH_MAX: u32 = 1 << 29;
-/// With requests of at most 2^23 blocks, one batch cannot double the greatest depth.
-const BATCH_STEPS: usize = 32;
+/// A batch ends once it has this many. With requests of at most 2^23 blocks, one batch therefore
+/// cannot double the greatest depth.
+const BATCH_KEYS: u64 = 256;
 const BATCH_EVENTS: usize = 256;
 
 const FANOUT: usize = 16;
+
+/// For each child of a node, a 1 for each child after it.
+static LATER: [[u32; FANOUT]; FANOUT] = {
+    let (mut rows, mut cell) = ([[0; FANOUT]; FANOUT], 0);
+    while cell < FANOUT * FANOUT {
+        rows[cell / FANOUT][cell % FANOUT] = (cell % FANOUT > cell / FANOUT) as u32;
+        cell += 1;
+    }
+    rows
+};
 
 /// Which stamps have been given up: one bit each, under a tree that counts them. The tree is wide and
 /// every walk is as long as the next, so there is no branch for the CPU to guess wrong.
@@ -44,10 +55,11 @@ impl Stamps {
         let mut child = stamp as usize / 64;
         self.words[child] |= 1 << (stamp % 64);
         for level in &mut self.levels {
-            let place = (child % FANOUT) as i32;
+            let place = child % FANOUT;
             child /= FANOUT;
-            level[child] =
-                std::array::from_fn(|at| level[child][at] + u32::from(at as i32 > place));
+            for (count, later) in level[child].iter_mut().zip(&LATER[place]) {
+                *count += later;
+            }
         }
     }
 
@@ -79,6 +91,7 @@ enum Event {
 #[derive(Default)]
 pub struct Stack {
     steps: Vec<Step>,
+    keys_in_steps: u64,
     last_use: LastUse,
     clock: u32,
     events: Vec<Event>,
@@ -91,9 +104,11 @@ pub struct Stack {
 }
 
 impl Stack {
+    #[inline]
     pub fn apply(&mut self, step: &Step) -> Result<(), SimError> {
         self.steps.push(step.clone());
-        if self.steps.len() == BATCH_STEPS {
+        self.keys_in_steps += step.keys.end - step.keys.start;
+        if self.keys_in_steps >= BATCH_KEYS {
             self.run_batch();
         }
         if self.depth() > DEPTH_MAX {
@@ -104,9 +119,9 @@ impl Stack {
 
     fn run_batch(&mut self) {
         let mut batch = std::mem::take(&mut self.steps);
-        self.last_use.fetch_ahead(batch.iter().flat_map(|step| step.keys.clone().take(256)));
+        self.last_use.fetch_ahead(batch.iter().map(|step| &step.keys));
         batch.drain(..).for_each(|step| self.take_step(&step));
-        self.steps = batch;
+        (self.steps, self.keys_in_steps) = (batch, 0);
     }
 
     fn take_step(&mut self, step: &Step) {
@@ -175,6 +190,7 @@ impl Stack {
     }
 
     /// Makes room at the top for a block that had this stamp, or none.
+    #[inline]
     fn vacate(&mut self, previous: Option<u32>) {
         let vacated = if self.holes.peek().copied() > previous {
             let filled = self.holes.pop();
@@ -185,8 +201,19 @@ impl Stack {
         };
         match vacated {
             Some(stamp) => self.stamps.give_up(stamp),
-            None => self.hits_at_depth.push(Tally::default()),
+            None => self.deepen(),
         }
+    }
+
+    fn deepen(&mut self) {
+        let old = &mut self.hits_at_depth;
+        if old.len() == old.capacity() {
+            // Only a new allocation gets huge pages; one that grows in place does not.
+            let mut roomier = Vec::with_capacity(2 * old.len() + 1);
+            roomier.extend_from_slice(old);
+            *old = roomier;
+        }
+        self.hits_at_depth.push(Tally::default());
     }
 
     /// Closes the gaps between stamps, so that memory follows the blocks and not the trace's length.
