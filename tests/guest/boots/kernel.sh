@@ -148,6 +148,13 @@ check_detach_spares_whoever_has_the_device_open() {
     refused test -e "/sys/block/${device#/dev/}/backend"
     settle
     refused test -L /dev/vdm/open
+
+    # What stopping vdmcache-nbd-client@ does.
+    connect open
+    dd if=/dev/urandom of="$device" bs=64k count=1 status=none
+    admvdisk disconnect "$device"
+    refused test -e "/sys/block/${device#/dev/}/pid"
+    settle
     no_io_errors
 }
 
