@@ -1,5 +1,7 @@
 //! What the fuzz targets share.
 
+pub mod machine;
+
 use std::rc::Rc;
 use std::time::Duration;
 

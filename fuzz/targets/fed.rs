@@ -3,54 +3,27 @@
 
 #![no_main]
 
-use std::rc::Rc;
 use std::sync::LazyLock;
 
 use arbitrary::Arbitrary;
+use vdm_cache::Catalog;
 use vdm_cache::format::{PAGE_BYTES, Page, Place, Superblock};
 use vdm_cache::offline::{self, RescueOptions};
-use vdm_cache::{Catalog, CreateOptions, Engine, Host, LinkOptions, Role, Settings};
+use vdm_fuzz::machine::{DISK_BYTES, Machine, cached_volume, name};
 use vdm_fuzz::{Edit, edited};
-use vdm_io::sim::{DiskModel, Sim, SimDisk};
-use vdm_io::{ByteOffset, ByteRange, Device, IoBuf, IoFuture};
-use vdm_protocol::name::VolumeName;
+use vdm_io::sim::SimDisk;
+use vdm_io::{ByteOffset, ByteRange, Device, IoBuf};
 use zerocopy::FromBytes;
 
-const DISK_BYTES: u64 = 2 << 20;
 const PAGE: usize = PAGE_BYTES as usize;
 /// The start of the volume, which is cached: partly clean and partly dirty.
 const USED_BYTES: usize = 8 * PAGE;
 const DIRTY: std::ops::Range<usize> = 512..3 * PAGE;
 
-struct Disks {
-    bed: Rc<SimDisk>,
-    fed: Rc<SimDisk>,
-}
-
-impl Host for Disks {
-    fn open<'a>(&'a self, device: &'a str, _: Role) -> IoFuture<'a, Rc<dyn Device>> {
-        Box::pin(async move {
-            Ok(if device == "bed" { self.bed.clone() } else { self.fed.clone() } as _)
-        })
-    }
-
-    fn save(&self, _: Catalog) -> IoFuture<'_, ()> {
-        Box::pin(async { Ok(()) })
-    }
-}
-
-fn machine() -> (Rc<Sim>, Rc<Disks>, Rc<Engine>) {
-    let sim = Sim::new(0);
-    let disk =
-        || SimDisk::new(&sim, DiskModel { fingerprinted: false, ..DiskModel::plain(DISK_BYTES) });
-    let disks = Rc::new(Disks { bed: disk(), fed: disk() });
-    disks.bed.poke(ByteOffset(0), &[1; USED_BYTES]);
-    let engine = Engine::new(sim.runtime(), disks.clone(), Settings::default());
-    (sim, disks, engine)
-}
-
-fn name() -> VolumeName {
-    "disk".parse().unwrap()
+fn machine() -> Machine {
+    let machine = Machine::blank();
+    machine.disks.bed.poke(ByteOffset(0), &[1; USED_BYTES]);
+    machine
 }
 
 /// A FED with dirty data, as a stopped daemon leaves it.
@@ -62,14 +35,9 @@ struct Sample {
 }
 
 static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
-    let (sim, disks, engine) = machine();
+    let Machine { sim, disks, engine } = machine();
     let work = async move {
-        engine.create(name(), "bed".into(), CreateOptions::default()).await.unwrap();
-        engine
-            .link(&name(), LinkOptions { fed: "fed".into(), ..LinkOptions::default() })
-            .await
-            .unwrap();
-        let volume = engine.volume(&name()).unwrap();
+        let volume = cached_volume(&engine).await;
         volume.read(ByteOffset(0), IoBuf::recycled(USED_BYTES)).await.unwrap();
         for value in [3, 2] {
             let data = IoBuf::copy_of(&vec![value; DIRTY.len()]).share();
@@ -117,7 +85,7 @@ fn apply(damage: &Damage, fed: &SimDisk) {
 
 libfuzzer_sys::fuzz_target!(|input: (bool, Vec<Damage>)| {
     let (rescue, damage) = input;
-    let (sim, disks, engine) = machine();
+    let Machine { sim, disks, engine } = machine();
     SAMPLE.pages.iter().for_each(|(offset, page)| disks.fed.poke(*offset, page));
     damage.iter().for_each(|damage| apply(damage, &disks.fed));
     let must_be_right = damage.len() <= 1 && damage.iter().all(|damage| !damage.reseal);
