@@ -161,11 +161,8 @@ impl OptionReplyCode {
     pub const ERR_UNSUP: Self = Self(Self::ERROR + 1);
     pub const ERR_POLICY: Self = Self(Self::ERROR + 2);
     pub const ERR_INVALID: Self = Self(Self::ERROR + 3);
-    pub const ERR_PLATFORM: Self = Self(Self::ERROR + 4);
     pub const ERR_TLS_REQD: Self = Self(Self::ERROR + 5);
     pub const ERR_UNKNOWN: Self = Self(Self::ERROR + 6);
-    pub const ERR_SHUTDOWN: Self = Self(Self::ERROR + 7);
-    pub const ERR_BLOCK_SIZE_REQD: Self = Self(Self::ERROR + 8);
     pub const ERR_TOO_BIG: Self = Self(Self::ERROR + 9);
 
     pub fn is_error(self) -> bool {

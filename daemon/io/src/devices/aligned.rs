@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use futures_util::future::join;
 
-use super::{check_range, check_writable};
+use super::{check_range, check_writable, data_extent};
 use crate::sync::{Access, RangeLock};
 use crate::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoBuf, IoFuture,
@@ -163,7 +163,7 @@ impl Device for Aligned {
                 extent.bytes > 0
             });
             if extents.is_empty() {
-                extents.push(Extent { bytes: range.bytes(), hole: false, zero: false });
+                extents.push(data_extent(range.bytes()));
             }
             Ok(extents)
         })

@@ -8,6 +8,7 @@ mod pmem;
 mod rbd;
 mod spec;
 
+use std::fmt::Display;
 use std::rc::Rc;
 
 pub use aligned::Aligned;
@@ -21,7 +22,7 @@ pub mod nbd_replies {
 
 pub use spec::{DeviceSpec, RbdImage, SpecError};
 
-use crate::{ByteRange, Device, DeviceError, DeviceInfo, Reactor, SECTOR_BYTES};
+use crate::{ByteRange, Device, DeviceError, DeviceInfo, Extent, Reactor, SECTOR_BYTES};
 use file::FileDevice;
 use nbd::NbdDevice;
 use pmem::PmemDevice;
@@ -68,6 +69,25 @@ fn check_range(info: DeviceInfo, range: ByteRange) -> Result<(), DeviceError> {
 
 fn check_writable(info: DeviceInfo, range: ByteRange) -> Result<(), DeviceError> {
     if info.read_only { Err(DeviceError::ReadOnly) } else { check_range(info, range) }
+}
+
+fn check_not_shrunk(
+    name: impl Display,
+    info: DeviceInfo,
+    now_bytes: u64,
+) -> Result<(), DeviceError> {
+    let size_bytes = info.size_bytes;
+    if now_bytes >= size_bytes {
+        return Ok(());
+    }
+    Err(DeviceError::Io(format!(
+        "{name} has shrunk from {size_bytes} to {now_bytes} bytes while in use"
+    )))
+}
+
+/// An extent that is not known to be a hole or zeroes.
+fn data_extent(bytes: u64) -> Extent {
+    Extent { bytes, hole: false, zero: false }
 }
 
 /// The size in whole sectors, with a warning if that leaves bytes out.

@@ -12,7 +12,9 @@ use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::{OpenOptions, check_range, check_writable, whole_sectors};
+use super::{
+    OpenOptions, check_not_shrunk, check_range, check_writable, data_extent, whole_sectors,
+};
 use crate::reactor::SyncScope;
 use crate::{
     BUFFER_ALIGN_BYTES, ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent,
@@ -99,13 +101,9 @@ impl FileDevice {
     }
 
     fn check_size(&self, file: &File) -> Result<(), DeviceError> {
-        let (name, size_bytes) = (&self.name, self.info.size_bytes);
-        match opening::size_now(file, self.kind) {
-            Ok(now_bytes) if now_bytes < size_bytes => Err(DeviceError::Io(format!(
-                "{name} has shrunk from {size_bytes} to {now_bytes} bytes while in use"
-            ))),
-            measured => measured.map(drop).map_err(|error| describe("measure", name, &error)),
-        }
+        let now_bytes = opening::size_now(file, self.kind);
+        let now_bytes = now_bytes.map_err(|error| describe("measure", &self.name, &error))?;
+        check_not_shrunk(&self.name, self.info, now_bytes)
     }
 
     fn failure(&self, action: &str, range: ByteRange, error: &io::Error) -> DeviceError {
@@ -220,7 +218,7 @@ impl Device for FileDevice {
         Box::pin(async move {
             check_range(self.info, range)?;
             if self.kind != Kind::Regular {
-                return Ok(vec![Extent { bytes: range.bytes(), hole: false, zero: false }]);
+                return Ok(vec![data_extent(range.bytes())]);
             }
             self.run_blocking("map", range, move |file| space::extents(file, range)).await
         })

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -120,8 +120,8 @@ fn create(path: &Path) -> io::Result<bool> {
 /// that no write of a dying process can land after its successor has the lock.
 fn open_locked(path: &Path, kind: Kind, read_only: bool) -> io::Result<Option<File>> {
     let exclusive = if kind == Kind::Block && !read_only { libc::O_EXCL } else { 0 };
-    let give_up = Instant::now() + LOCK_PATIENCE;
-    while Instant::now() < give_up {
+    // Counted and not timed: on a host that stands still, so does the process that we wait for.
+    for _ in 0..LOCK_PATIENCE.as_millis() / LOCK_RETRY_PAUSE.as_millis() {
         match File::options().read(true).write(!read_only).custom_flags(exclusive).open(path) {
             Err(error) if error.kind() == ErrorKind::ResourceBusy => {}
             Err(error) => return Err(error),

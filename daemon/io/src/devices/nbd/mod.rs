@@ -11,7 +11,7 @@ use std::rc::Rc;
 use futures_util::{StreamExt, stream};
 use vdm_protocol::nbd::{Command, CommandFlags, ExtentDescriptor, ExtentFlags, TransmissionFlags};
 
-use super::{check_range, check_writable, whole_sectors};
+use super::{check_range, check_writable, data_extent, whole_sectors};
 use crate::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, IoBuf, IoFuture, Reactor,
     SharedBuf, ZeroMode, write_zeroes,
@@ -73,13 +73,13 @@ fn sector_extents(descriptors: &[ExtentDescriptor], bytes: u64, sector_bytes: u6
             });
         }
         if bytes < described_bytes {
-            extents.push(Extent { bytes: sector_bytes, hole: false, zero: false });
+            extents.push(data_extent(sector_bytes));
             break;
         }
         left_bytes -= bytes;
     }
     if extents.is_empty() {
-        extents.push(Extent { bytes, hole: false, zero: false });
+        extents.push(data_extent(bytes));
     }
     extents
 }
@@ -212,7 +212,7 @@ impl Device for NbdDevice {
             check_range(self.info, range)?;
             let first = parts(range, SPAN_BYTES_MAX).next();
             let Some(first) = first.filter(|_| self.session.export.reports_holes) else {
-                return Ok(vec![Extent { bytes: range.bytes(), hole: false, zero: false }]);
+                return Ok(vec![data_extent(range.bytes())]);
             };
             match self.session.ask(&Call::new(Command::BLOCK_STATUS, first), None).await? {
                 Answer::Extents(found) => {

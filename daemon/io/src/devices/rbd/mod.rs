@@ -9,7 +9,7 @@ use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::{check_range, check_writable, digest, whole_sectors};
+use super::{check_not_shrunk, check_range, check_writable, digest, whole_sectors};
 use crate::sync::Semaphore;
 use crate::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Fingerprint, IoBuf, IoFuture, RbdImage,
@@ -100,13 +100,8 @@ impl RbdDevice {
     async fn flush(&self) -> Result<(), DeviceError> {
         self.image()?.flush().await.map_err(|error| describe("sync", &self.name, &error))?;
         // librbd cuts a write short at the end of the image, and says nothing.
-        let (name, size_bytes) = (&self.name, self.info.size_bytes);
-        match self.run_blocking("measure", Image::size_bytes).await? {
-            now_bytes if now_bytes < size_bytes => Err(DeviceError::Io(format!(
-                "{name} has shrunk from {size_bytes} to {now_bytes} bytes while in use"
-            ))),
-            _ => Ok(()),
-        }
+        let now_bytes = self.run_blocking("measure", Image::size_bytes).await?;
+        check_not_shrunk(&self.name, self.info, now_bytes)
     }
 }
 
