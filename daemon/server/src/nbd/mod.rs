@@ -1,8 +1,13 @@
 //! The NBD server.
 //!
 //! [`Server::negotiate`] takes a new connection through the handshake, on any thread. [`serve`]
-//! then answers its requests on the thread that owns the export. A request goes from the `inbox`
-//! through `connection` to the device, and its reply leaves through the `outbox`.
+//! then answers its requests on the thread that owns the export. A read goes like this:
+//!
+//! 1. The `inbox` takes its header from the socket, and `request` checks it.
+//! 2. `connection` offers the device a place in the `outbox`. A small hit is copied straight there.
+//! 3. Any other read is charged for a buffer by `memory`. If the device cannot fill that at once,
+//!    `request` runs the device's read, while the connection goes on to later requests.
+//! 4. The `outbox` sends all the replies that are ready, and their memory is given back.
 
 mod access;
 mod connection;

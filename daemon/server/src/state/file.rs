@@ -158,15 +158,16 @@ mod tests {
 
     #[test]
     fn only_a_directory_of_its_own_is_made_private() {
-        let temp = tempfile::tempdir().unwrap();
-        let open_as = |mode| {
+        // A new one each time: a child that another test is starting may keep the last one locked.
+        let open_as = |mode, files: &[&str]| {
+            let temp = tempfile::tempdir().unwrap();
+            files.iter().for_each(|name| fs::write(temp.path().join(name), "").unwrap());
             fs::set_permissions(temp.path(), Permissions::from_mode(mode)).unwrap();
             StateDir::open(temp.path()).map(|_| temp.path().metadata().unwrap().mode() & 0o7777)
         };
-        assert_eq!(open_as(0o755).unwrap(), 0o700);
-        assert!(matches!(open_as(0o1777), Err(StateError::Exposed(_))));
-        fs::write(temp.path().join("letter.txt"), "").unwrap();
-        assert_eq!(open_as(0o755).unwrap(), 0o755);
-        assert!(matches!(open_as(0o777), Err(StateError::Exposed(_))));
+        assert_eq!(open_as(0o755, &[]).unwrap(), 0o700);
+        assert!(matches!(open_as(0o1777, &[]), Err(StateError::Exposed(_))));
+        assert_eq!(open_as(0o755, &["letter.txt"]).unwrap(), 0o755);
+        assert!(matches!(open_as(0o777, &["letter.txt"]), Err(StateError::Exposed(_))));
     }
 }

@@ -1,5 +1,7 @@
 //! Clients that are too many, too slow or too greedy.
 
+use std::sync::Mutex;
+
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use vdm_protocol::nbd::{ClientFlags, Command, OptionCode, OptionReplyCode};
 use vdm_protocol::size::Size;
@@ -50,6 +52,9 @@ fn an_idle_connection_holds_no_shared_memory() {
 
 /// Writes and reads each of `sizes` while a thousand clients stall in requests of 32 MiB.
 fn use_beside_a_thousand_stalled_clients(setup: Setup, sizes: &[u32]) {
+    // Two at once would need over 4,096 files, which is a common hard limit.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
     let most_files = getrlimit(Resource::RLIMIT_NOFILE).unwrap().1;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files).unwrap();
     let mut half_written = request(Command::WRITE, 0, 32 * MIB).to_bytes().to_vec();

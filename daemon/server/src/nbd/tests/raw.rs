@@ -1,6 +1,7 @@
 //! A client that sends whatever it is told to.
 
 use std::io::{ErrorKind, Read, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -27,6 +28,13 @@ pub fn go_bytes(name: &str) -> Vec<u8> {
 }
 
 pub struct Raw(pub UnixStream);
+
+impl Drop for Raw {
+    /// Closing is not enough: a child that another test is starting may hold the socket for a moment.
+    fn drop(&mut self) {
+        let _ = self.0.shutdown(Shutdown::Both);
+    }
+}
 
 impl Raw {
     pub fn connect(rig: &Rig) -> Self {

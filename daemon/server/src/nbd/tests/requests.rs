@@ -1,5 +1,6 @@
 //! The transmission phase: validity, order and errors.
 
+use std::io::Write;
 use std::thread;
 
 use vdm_io::DeviceError;
@@ -166,12 +167,13 @@ fn a_stream_of_mixed_requests_survives_being_cut_anywhere() {
             expected.push(Some(data));
         }
         let mut client = Raw::open(rig, "disk");
-        let mut sender = Raw(client.0.try_clone().unwrap());
+        let mut sender = client.0.try_clone().unwrap();
         thread::spawn(move || {
             let mut rest = &stream[..];
             while !rest.is_empty() {
                 let most = 1 << random.u32(..19);
-                sender.send(rest.split_off(..random.usize(1..=most).min(rest.len())).unwrap());
+                let part = rest.split_off(..random.usize(1..=most).min(rest.len())).unwrap();
+                sender.write_all(part).unwrap();
             }
         });
         for _ in 0..800 {
