@@ -61,7 +61,7 @@ fn ceph_volumes_keep_flushed_writes_and_their_mark_across_a_crash() {
     rbd(&["image-meta", "get", "rbd/crashing", "vdmcache.holder"]).succeeds();
     daemon.start_again();
     daemon.assert_starts_with("disk", &data);
-    daemon.admin("remove disk");
+    daemon.remove("disk");
     assert!(!rbd(&["image-meta", "list", "rbd/crashing"]).succeeds().contains("holder"));
     rbd(&["export", "rbd/crashing", &site.path("image")]).succeeds();
     assert!(site.read("image").starts_with(&data));

@@ -39,7 +39,8 @@ fn a_reload_applies_what_it_can_and_a_bad_file_changes_nothing() {
     site.write("config", "[exports.disk]\nread_only = false\nalow = []");
     daemon.reload("keeping the old settings");
     assert!(daemon.log().contains("line 3"));
-    assert!(daemon.connect("disk").read_only);
+    let connect = || Client::connect(&daemon.nbd_path(), "disk");
+    wait_until("there is room for a reader", || connect().is_ok_and(|client| client.read_only));
 
     site.write("config", "[exports.disk]\nallow = ['uid:4242']\n[exports.typo]");
     daemon.reload("[exports.typo]");

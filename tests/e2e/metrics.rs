@@ -65,6 +65,18 @@ fn samples_match_the_traffic_and_the_alerts_name_real_metrics() {
 }
 
 #[test]
+fn a_connection_over_the_limit_is_told_so() {
+    let site = Site::new();
+    let daemon = Daemon::start(&site, "--metrics 127.0.0.1:0");
+    let connect = || TcpStream::connect(address(&daemon)).unwrap();
+    // It is tried again if the daemon closes the idle ones first.
+    wait_until("the seventeenth is refused", || {
+        let _idle = [(); 16].map(|()| connect());
+        std::io::read_to_string(connect()).unwrap().starts_with("HTTP/1.1 503 ")
+    });
+}
+
+#[test]
 fn odd_requests_are_refused_and_stalled_ones_block_nobody() {
     let site = Site::new();
     let daemon = Daemon::start(&site, "--metrics 127.0.0.1:0");

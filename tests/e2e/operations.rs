@@ -46,7 +46,7 @@ fn under_load(
     load.advance(60);
     load.finish();
     ledger.verify(daemon, last_name);
-    daemon.admin(&format!("remove {last_name}"));
+    daemon.remove(last_name);
     ledger.verify_image(&site.read(last_bed));
 }
 
@@ -172,9 +172,7 @@ fn a_volume_is_not_removed_under_any_client_nor_renamed_under_one_that_reconnect
     wait_until("it is renamed", || daemon.admvdisk("rename disk other").code == Some(0));
     daemon.admvdisk("remove other").fails_with("disconnect its clients");
     drop(clients);
-    wait_until("the daemon sees the client leave", || {
-        daemon.admvdisk("remove other").code == Some(0)
-    });
+    daemon.remove("other");
     assert!(site.read("bed").starts_with(&data));
     assert!(matches!(Client::connect(&daemon.nbd_path(), "other"), Err(NbdError::Refused(_))));
 }

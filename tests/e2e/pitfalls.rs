@@ -242,3 +242,46 @@ fn a_full_bed_keeps_the_data_dirty_until_there_is_room() {
     daemon.admin("flush disk");
     assert!(site.read("bed").starts_with(&data));
 }
+
+/// A small tmpfs, unmounted when dropped.
+struct Mount(String);
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        tool("umount", &["--lazy", &self.0]);
+    }
+}
+
+#[test]
+fn a_file_system_that_fills_stops_its_sparse_bed_but_not_its_fed() {
+    let site = Site::new();
+    let mount = Mount(site.path("small"));
+    fs::create_dir(&mount.0).unwrap();
+    if tool("mount", &["-t", "tmpfs", "-o", "size=8M", "tmpfs", &mount.0]).code != Some(0) {
+        return eprintln!("skipped: this user cannot mount file systems here");
+    }
+    site.sparse("small/bed", 64 * MIB);
+    let mut daemon = Daemon::start(&site, "--bed small/bed --fed small/fed --fed-size 4M");
+    fs::write(site.path("small/filler"), vec![0; 8 * MIB as usize]).unwrap_err();
+    let data = daemon.make_dirty("disk", MIB);
+    daemon.admvdisk("flush disk").fails_with("No space left");
+    assert_eq!(daemon.count("disk", "dirty_bytes"), MIB);
+
+    fs::remove_file(site.path("small/filler")).unwrap();
+    daemon.admin("recover disk");
+    daemon.admin("flush disk");
+    daemon.stop();
+    assert!(site.read("small/bed").starts_with(&data));
+}
+
+#[test]
+fn a_copy_that_skips_holes_gets_the_dirty_data_over_one() {
+    let site = Site::new();
+    let (daemon, data) = with_dirty_data(&site);
+    assert_eq!(fs::metadata(site.path("bed")).unwrap().blocks(), 0);
+    let map = tool("nbdinfo", &["--map", "--json", &daemon.uri("disk")]).json();
+    assert_eq!((&map[0]["description"], &map[0]["length"]), (&"data".into(), &data.len().into()));
+    assert_eq!(map[1]["description"], "hole,zero");
+    tool("nbdcopy", &[&daemon.uri("disk"), &site.path("copy")]).succeeds();
+    assert!(site.read("copy").starts_with(&data));
+}

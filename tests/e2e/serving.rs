@@ -149,7 +149,7 @@ fn a_thousand_connections_that_stall_neither_starve_others_nor_pass_the_memory_b
     setrlimit(Resource::RLIMIT_NOFILE, files_max, files_max).unwrap();
     let site = Site::new();
     site.write("config", "[limits]\ntotal_bytes = '128M'\nstall_seconds = 1\nclose_seconds = 1");
-    site.sparse("bed", 8 * MIB);
+    site.sparse("bed", 40 * MIB);
     let mut daemon = Daemon::start(&site, "--config config --bed bed --fed fed --fed-size 4M");
     let mut clients: Vec<_> = (0..1000).map(|_| daemon.connect("disk")).collect();
     for pair in clients[..100].chunks_mut(2) {
@@ -160,6 +160,9 @@ fn a_thousand_connections_that_stall_neither_starve_others_nor_pass_the_memory_b
     let mut load = Load::start(&daemon, "disk", &ledger, 2);
     load.advance(300);
     load.finish();
+    let (mut client, largest) = (daemon.connect("disk"), noise(1, MIB).repeat(32));
+    client.write(8 * MIB, &largest).unwrap();
+    assert!(client.read(8 * MIB, 32 * MIB).unwrap() == largest);
     clients[100..].iter_mut().for_each(|client| drop(client.read(0, 512).unwrap()));
     let peak_bytes = daemon.memory_bytes("VmHWM");
     assert!(peak_bytes < 256 * MIB, "{peak_bytes}");

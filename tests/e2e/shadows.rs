@@ -63,7 +63,7 @@ fn ext4_in_a_cached_image_survives_sigkill_and_hercules_accepts_the_image() {
     let copy = site.write("copy", daemon.connect("disk").read(START, 8 * MIB).unwrap());
     assert!(site.read("copy") == site.read("image"));
     tool("e2fsck", &["-fn", &copy]).succeeds();
-    daemon.admin("remove disk");
+    daemon.remove("disk");
     let verdict = tool("cckdcdsk", &["-3", "-ro", &site.path("base.cckd")]);
     assert!(verdict.code == Some(0) && !(verdict.stdout + &verdict.stderr).contains("HHCCU"));
 }

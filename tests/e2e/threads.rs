@@ -47,7 +47,7 @@ fn groups_merge_under_load(io_engine: &str) {
         load.finish();
     }
     names.iter().zip(&ledgers).for_each(|(name, ledger)| ledger.verify(&daemon, name));
-    daemon.admin("remove ram");
+    daemon.remove("ram");
     daemon.stop();
     daemon.start_again();
     names[..3].iter().zip(&ledgers).for_each(|(name, ledger)| ledger.verify(&daemon, name));

@@ -191,6 +191,18 @@ impl Daemon {
         self.admvdisk(arguments).succeeds()
     }
 
+    /// Removes a volume, once the daemon has seen its last clients leave.
+    #[track_caller]
+    pub fn remove(&self, volume: &str) {
+        wait_until("the clients have left", || match self.admvdisk(&format!("remove {volume}")) {
+            refusal if refusal.stderr.contains("disconnect its clients") => false,
+            outcome => {
+                outcome.succeeds();
+                true
+            }
+        });
+    }
+
     pub fn admvdisk(&self, arguments: &str) -> Outcome {
         run(&mut self.command("admvdisk", arguments))
     }

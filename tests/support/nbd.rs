@@ -1,6 +1,7 @@
 //! A blocking NBD client that shares no code with the product.
 
 use std::io::{self, Read, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
@@ -50,6 +51,13 @@ pub struct Client {
     pub size_bytes: u64,
     pub read_only: bool,
     pub block_bytes_min: u32,
+}
+
+impl Drop for Client {
+    /// Closing is not enough: a child that another test is starting may hold the socket for a moment.
+    fn drop(&mut self) {
+        let _ = self.stream.shutdown(Shutdown::Both);
+    }
 }
 
 impl Client {
@@ -138,7 +146,8 @@ impl Client {
     }
 
     pub fn stall_in_a_write(&mut self, offset: u64, bytes: u64) {
-        self.submit(CMD_WRITE, 0, offset, bytes, &[0; 100]).unwrap();
+        // Enough that the server sets memory aside for the rest.
+        self.submit(CMD_WRITE, 0, offset, bytes, &[0; 32 << 10]).unwrap();
     }
 
     fn submit(

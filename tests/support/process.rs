@@ -5,6 +5,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 
 /// Only a hang takes this long, even on a loaded machine.
@@ -113,7 +114,13 @@ impl Process {
     pub fn signal(&mut self, signal: Signal) {
         // Once it has been waited for, its id may belong to a stranger.
         assert_eq!(self.exited(), None, "the process had ended already");
-        kill(Pid::from_raw(self.id() as i32), signal).unwrap();
+        let id = Pid::from_raw(self.id() as i32);
+        kill(id, signal).unwrap();
+        if signal == Signal::SIGSTOP {
+            // Its other threads work on until the one that takes the signal gets to run.
+            let flags = WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT;
+            waitid(Id::Pid(id), flags).unwrap();
+        }
     }
 
     #[track_caller]
