@@ -9,6 +9,7 @@ mod devices;
 mod huge_pages;
 mod medium;
 mod net;
+mod prefetch;
 mod process;
 mod reactor;
 mod runtime;
@@ -29,6 +30,7 @@ pub use net::{
     DetachedStream, Listener, Peer, PeerCertificate, PeerCredentials, Piece, Stream, TlsClient,
     TlsError, TlsServer,
 };
+pub use prefetch::prefetch;
 pub use process::{InheritedFd, set_io_flusher, take_inherited_fds};
 pub use reactor::{EngineKind, Reactor, ReactorError, ReactorOptions, unblock};
 pub use runtime::{Moment, Runtime};

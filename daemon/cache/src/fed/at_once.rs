@@ -9,14 +9,12 @@ use crate::units::{BufferId, Slot, TenantId};
 
 /// How many blocks ahead the processor is told of.
 pub const AHEAD_BLOCKS: usize = 16;
-/// Neighbouring slots are copied together, but checked while they are still in the processor's cache.
-const COPY_BLOCKS_MAX: usize = 32;
 
 impl Fed {
     /// Starts fetching the first of these blocks into the processor's cache.
     pub fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
         let table = self.table.borrow();
-        table.warm(keys.clone());
+        table.anticipate(keys.clone());
         self.anticipate_slots(keys.filter_map(|key| Some(table.find(key)?.1.slot)));
     }
 
@@ -70,7 +68,7 @@ impl Fed {
             &one
         } else {
             let blocks = || self.geometry.blocks(range);
-            table.warm(blocks().map(|block| Key::new(tenant, block)));
+            table.anticipate(blocks().map(|block| Key::new(tenant, block)));
             many = Vec::with_capacity(count);
             many.extend(blocks().map_while(find));
             if many.len() < count {
@@ -84,7 +82,7 @@ impl Fed {
         let adjoin = |(_, one): &(_, Entry), (_, next): &(_, Entry)| {
             one.slot.0 + 1 == next.slot.0 && is_whole(one) && is_whole(next)
         };
-        let copy = |run: &[(BufferId, Entry)]| match run {
+        let mut copy = |run: &[(BufferId, Entry)]| match run {
             [(_, entry)] => {
                 let wanted = self.geometry.block_range(entry.key.block()).intersect(range);
                 entry.valid.contains(wanted)
@@ -101,8 +99,15 @@ impl Fed {
                         .all(|(slot, (_, entry))| data_checksum(slot) == entry.checksum)
             }
         };
-        if !found.chunk_by(adjoin).flat_map(|run| run.chunks(COPY_BLOCKS_MAX)).all(copy) {
-            return false;
+        // A few at a time, so that they are checked while still in the processor's cache.
+        for start in (0..count).step_by(AHEAD_BLOCKS) {
+            let (batch, later) = found[start..].split_at(AHEAD_BLOCKS.min(count - start));
+            if !later.is_empty() {
+                self.anticipate_slots(later.iter().map(|(_, entry)| entry.slot));
+            }
+            if !batch.chunk_by(adjoin).all(&mut copy) {
+                return false;
+            }
         }
         // Only now, or the slow path would count the blocks before a bad one again.
         found.iter().for_each(|&(buffer, _)| table.hit(buffer, false, rules));

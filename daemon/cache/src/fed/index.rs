@@ -1,5 +1,7 @@
 //! Finds the buffer that holds a key, in 5⅓ bytes a buffer.
 
+use vdm_io::prefetch;
+
 use crate::format::{Key, RawEntry};
 use crate::units::{BufferId, mix};
 
@@ -55,10 +57,12 @@ impl Index {
         BufferId((self.cells[position] & self.number_mask) - 1)
     }
 
-    /// Brings the keys' cells into the processor's cache. These loads overlap, where those of
-    /// lookups would each wait for the one before.
-    pub fn warm(&self, keys: impl Iterator<Item = Key>) {
-        std::hint::black_box(keys.fold(0, |sum, key| sum ^ self.cells[self.home_and_tag(key).0]));
+    /// Starts fetching the cells that a probe for `key` is likely to see.
+    #[inline]
+    pub fn anticipate(&self, key: Key) {
+        let home = self.cells.as_ptr().wrapping_add(self.home_and_tag(key).0);
+        prefetch(home);
+        prefetch(home.wrapping_add(2 * LANES));
     }
 
     /// Where `key` is, or else the empty cell where it would go.

@@ -70,9 +70,11 @@ impl Header {
                 (Ok(side0), Ok(side1)) if failure.is_none() => {
                     let [side0, side1] = [&side0, &side1]
                         .map(|side| <[Page]>::ref_from_bytes(side).expect("whole pages"));
-                    (first..)
-                        .zip(side0.iter().zip(side1))
-                        .for_each(|(page, sides)| scan.page(page, sides.into()));
+                    let sides = |index: usize| [&side0[index], &side1[index]];
+                    for (index, number) in (first..).take(side0.len()).enumerate() {
+                        let next = sides((index + 1) % side0.len());
+                        scan.page(number, sides(index), &next[newer_side(next)].body);
+                    }
                 }
                 (side0, side1) => failure = failure.or(side0.err()).or(side1.err()),
             }
@@ -96,10 +98,15 @@ fn rows_of(body: &PageBody) -> &[RawEntry] {
     <[RawEntry]>::ref_from_bytes(body).expect("whole rows")
 }
 
+fn newer_side(sides: [&Page; 2]) -> usize {
+    usize::from(sides[1].epoch() > sides[0].epoch())
+}
+
 impl Scan {
-    fn page(&mut self, number: u32, sides: [&Page; 2]) {
+    /// `next` is a guess at the body that will follow.
+    fn page(&mut self, number: u32, sides: [&Page; 2], next: &PageBody) {
         let Loaded { table, journal, rolled_back, .. } = &mut self.loaded;
-        let newer = usize::from(sides[1].epoch() > sides[0].epoch());
+        let newer = newer_side(sides);
         let mut current = None;
         for side in [newer, 1 - newer] {
             let Some(crc) = sides[side].verify(self.record.id, number) else { continue };
@@ -127,7 +134,7 @@ impl Scan {
             }
             return;
         }
-        self.table_page(number, body);
+        self.table_page(number, body, next);
         if let Some((side, _)) = current
             && self.with_recent
             && sides[side].epoch() == self.record.epoch
@@ -159,11 +166,11 @@ impl Scan {
         }
     }
 
-    fn table_page(&mut self, number: u32, body: &PageBody) {
+    fn table_page(&mut self, number: u32, body: &PageBody, next: &PageBody) {
         let Loaded { table, journal, take, .. } = &mut self.loaded;
         let first = (number - self.geometry.first_table_page()) * ENTRIES_PER_PAGE;
-        table.warm(rows_of(body).iter().map(RawEntry::key));
-        for (buffer, row) in (first..).zip(rows_of(body)) {
+        for ((buffer, row), coming) in (first..).zip(rows_of(body)).zip(rows_of(next)) {
+            table.anticipate([coming.key()]);
             if !row.is_free() && (*take == Take::All || row.is_dirty()) {
                 self.consistent &= table.restore(BufferId(buffer), row).is_ok();
             }

@@ -78,9 +78,10 @@ impl Table {
         self.index.get(key, &self.rows).map(|buffer| (buffer, self.entry(buffer)))
     }
 
-    /// Speeds up the lookups of these keys that are about to follow.
-    pub fn warm(&self, keys: impl Iterator<Item = Key>) {
-        self.index.warm(keys);
+    /// Lets the cache misses of lookups that are about to follow overlap.
+    #[inline]
+    pub fn anticipate(&self, keys: impl IntoIterator<Item = Key>) {
+        keys.into_iter().for_each(|key| self.index.anticipate(key));
     }
 
     /// The buffer of this very version, if it is still the current one.

@@ -145,7 +145,7 @@ impl Replacer {
     /// Recovery found this buffer in use. It starts clean, in the main pool.
     #[inline]
     pub fn restore(&mut self, buffer: u32) {
-        self.admit(buffer, Pool::Main);
+        self.push_back(buffer, Pool::Main);
     }
 
     #[inline]
@@ -233,7 +233,6 @@ impl Replacer {
         age.is_some()
     }
 
-    #[inline]
     fn admit(&mut self, buffer: u32, pool: Pool) {
         let state = self.states[buffer as usize];
         if state & GONE != 0 {

@@ -141,7 +141,7 @@ impl Volume {
         let by_home = run.chunk_by(|&first, &second| std::ptr::eq(home(first), home(second)));
         for offsets in by_home.flat_map(|offsets| offsets.chunks(stride.gather_buffers)) {
             let seat = home(offsets[0]);
-            seat.fed.table.borrow().warm(offsets.iter().map(|&offset| seat.key_at(offset)));
+            seat.fed.table.borrow().anticipate(offsets.iter().map(|&offset| seat.key_at(offset)));
             let entries: Vec<_> =
                 offsets.iter().filter_map(|&offset| ready_entry(seat, offset)).collect();
             let mut slow = Vec::new();

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use libc::c_int;
 
 use super::fault::{self, BusError};
-use crate::ByteOffset;
+use crate::{ByteOffset, prefetch};
 
 /// Other threads' `mmap` calls wait while one such step is being faulted in.
 const PREFAULT_STEP_BYTES: usize = 2 << 20;
@@ -70,15 +70,10 @@ impl Mapping {
 
     /// Starts on the page's address translation and first two lines. The processor streams in the
     /// rest, and asking for more here is slower.
-    #[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
     pub fn prefetch(&self, offset: ByteOffset) {
-        #[cfg(target_arch = "x86_64")]
-        for line in 0..2 {
-            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-            let address = self.start.wrapping_add(offset.0 as usize).wrapping_add(line * 64);
-            // SAFETY: a prefetch is a hint, which neither faults nor reads, whatever the address.
-            unsafe { _mm_prefetch::<_MM_HINT_T1>(address.cast()) };
-        }
+        let page = self.start.wrapping_add(offset.0 as usize);
+        prefetch(page);
+        prefetch(page.wrapping_add(64));
     }
 
     pub fn store(&self, offset: ByteOffset, data: &[u8]) -> Result<(), BusError> {
