@@ -108,6 +108,8 @@ fn failed_volume(failing_io: u64, shuffle: u64) -> Option<World> {
     let life = |world: World| async move {
         let stack = world.start().await?;
         world.shadow(&stack, Shadow::Add).await?;
+        // This track keeps the sector that the first-level table ends in from being written again.
+        world.write_track(&stack, 0, 0).await?;
         world.write_track(&stack, 1, 0).await?;
         world.sync(&stack).await?;
         world.machine.fs.fail_writes(1.0, failing_io);

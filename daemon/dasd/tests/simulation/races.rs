@@ -41,3 +41,19 @@ fn bytes_past_the_end_marker_do_not_come_back_with_the_same_track() {
     });
     world.restart();
 }
+
+#[test]
+fn a_failed_sync_is_not_retried_into_success() {
+    for failing_io in 0..20 {
+        World::new(Machine::new(1, Volume::Tiny)).finish(|world| async move {
+            let stack = world.start().await?;
+            world.write_track(&stack, 1, 0).await?;
+            world.machine.fs.fail_writes(1.0, failing_io);
+            let first = stack.device.sync().await;
+            world.machine.fs.fail_writes(0.0, 0);
+            assert_eq!(stack.device.sync().await, first);
+            assert!(first.is_err() || failing_io > 0);
+            Ok(())
+        });
+    }
+}

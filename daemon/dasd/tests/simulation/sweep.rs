@@ -59,6 +59,7 @@ async fn use_shadows(world: World) -> Outcome {
         write(2, 0).await?;
         if matches!(last, Shadow::Discard) {
             write(3, 7).await?;
+            world.sync(&stack).await?;
         }
         world.shadow(&stack, last).await?;
     }
