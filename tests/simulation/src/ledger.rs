@@ -2,10 +2,17 @@
 //!
 //! Overlapping requests take effect in the order in which they were issued, so a read has one right
 //! answer unless a trim, a failure or a crash has left several.
+//!
+//! The cache has no checksum for what is only on a BED. So where a BED has silently put wrong bytes in
+//! a sector, exactly those bytes, in that sector, pass for the ones that they replaced. Damage thus
+//! excuses nothing in another sector, nor once it is overwritten, nor beneath dirty data.
 
+use std::borrow::Cow;
 use std::ops::Range;
+use std::rc::Rc;
 
-use vdm_io::{ByteRange, IoBuf};
+use vdm_io::sim::SimDisk;
+use vdm_io::{ByteOffset, ByteRange, IoBuf};
 
 /// Names the contents of a sector. Zero stands for zeroes.
 pub type Tag = u64;
@@ -29,11 +36,14 @@ pub struct Ledger {
     /// Keeps the tags of different volumes apart.
     salt: u64,
     sectors: Vec<Sector>,
+    beds: Vec<Rc<SimDisk>>,
     clock: u64,
     /// Answered and not yet flushed: when issued, when answered, and where.
     unflushed: Vec<(u64, u64, Range<usize>)>,
     /// A device may have forgotten unsynced writes while the engine was running.
     pub forgetful: bool,
+    /// A read returned bytes that a BED had spoilt.
+    pub saw_damage: bool,
 }
 
 fn sectors(range: ByteRange) -> Range<usize> {
@@ -47,6 +57,14 @@ fn fill(sector: &mut [u8], number: usize, tag: Tag) {
     for filled in [8, 16, 32, 64, 128, 256] {
         sector.copy_within(..filled, filled);
     }
+}
+
+/// The inverse of [`fill`].
+fn tag_of(sector: &[u8], number: usize) -> Option<Tag> {
+    let word = u64::from_le_bytes(*sector.first_chunk().expect("a whole sector"));
+    let tag = word >> 16;
+    let is_in_place = word == 0 || (tag != 0 && word & 0xffff == number as u64);
+    (is_in_place && sector[8..] == sector[..504]).then_some(tag)
 }
 
 impl Version {
@@ -67,9 +85,17 @@ impl Sector {
 }
 
 impl Ledger {
-    pub fn new(salt: u64, size_bytes: u64) -> Self {
+    pub fn new(salt: u64, size_bytes: u64, beds: Vec<Rc<SimDisk>>) -> Self {
         let sectors = (0..size_bytes / 512).map(|_| Sector { at_boot: vec![0], since: Vec::new() });
-        Self { salt, sectors: sectors.collect(), clock: 0, unflushed: Vec::new(), forgetful: false }
+        Self {
+            salt,
+            sectors: sectors.collect(),
+            beds,
+            clock: 0,
+            unflushed: Vec::new(),
+            forgetful: false,
+            saw_damage: false,
+        }
     }
 
     pub fn tick(&mut self) -> u64 {
@@ -131,28 +157,48 @@ impl Ledger {
         }
     }
 
+    /// What BEDs have put `bytes` in place of in a sector, directly or by damage upon damage.
+    fn tags_behind(&self, number: usize, bytes: &[u8]) -> Vec<Tag> {
+        let offset = ByteOffset(number as u64 * 512);
+        let (mut found, mut followed) = (Vec::<Vec<u8>>::new(), 0);
+        let mut shown = Cow::Borrowed(bytes);
+        loop {
+            for bed in &self.beds {
+                for meant in bed.fault_log.borrow().meant_by(offset, &shown) {
+                    if !found.iter().any(|other| other == meant) {
+                        found.push(meant.to_vec());
+                    }
+                }
+            }
+            let Some(next) = found.get(followed) else { break };
+            (shown, followed) = (Cow::Owned(next.clone()), followed + 1);
+        }
+        found.iter().filter_map(|bytes| tag_of(bytes, number)).collect()
+    }
+
     /// Checks what a read issued at `time` returned (P1 and P3), and holds the engine to it (P2).
     pub fn check_read(&mut self, time: u64, range: ByteRange, data: &[u8]) {
         let forgetful = self.forgetful;
         for (number, bytes) in sectors(range).zip(data.chunks(512)) {
-            let word = u64::from_le_bytes(*bytes.first_chunk().expect("a whole sector"));
-            let tag = word >> 16;
-            let is_whole =
-                bytes[8..] == bytes[..504] && (word == 0 || word & 0xffff == number as u64);
+            let (tag, behind) = (tag_of(bytes, number), self.tags_behind(number, bytes));
             assert!(
-                is_whole,
-                "sector {number} holds bytes that were never written to it: {word:#x}..."
+                tag.is_some() || !behind.is_empty(),
+                "sector {number} holds bytes that were never written to it: {:02x?}...",
+                &bytes[..8]
             );
+            let fits = |other: Tag| tag == Some(other) || behind.contains(&other);
             let sector = &mut self.sectors[number];
             let (at_boot, since) = sector.visible(time, |version| version.replaces(forgetful));
             let allowed = || at_boot.iter().copied().chain(since.iter().map(|version| version.tag));
             assert!(
-                allowed().any(|other| other == tag),
-                "sector {number} holds {tag:#x}, not one of {:#x?}",
+                allowed().any(fits),
+                "sector {number} holds {:x?}, not one of {:x?}",
+                tag.iter().chain(&behind).collect::<Vec<_>>(),
                 allowed().collect::<Vec<_>>()
             );
+            self.saw_damage |= !allowed().any(|other| tag == Some(other));
             if since.is_empty() {
-                sector.at_boot.retain(|&other| other == tag);
+                sector.at_boot.retain(|&other| fits(other));
             }
         }
     }
@@ -166,8 +212,10 @@ impl Ledger {
                 version.replaces(self.forgetful) && version.answered < time
             });
             let later = sector.since.iter().filter(|version| version.issued > time);
-            let may_be_zero =
-                at_boot.contains(&0) || since.iter().chain(later).any(|version| version.tag == 0);
+            let mut allowed =
+                at_boot.iter().copied().chain(since.iter().chain(later).map(|version| version.tag));
+            let behind = self.tags_behind(number, &[0; 512]);
+            let may_be_zero = allowed.any(|tag| tag == 0 || behind.contains(&tag));
             assert!(may_be_zero, "sector {number} is reported as zero, but holds data");
         }
     }
@@ -182,5 +230,55 @@ impl Ledger {
                 at_boot.iter().copied().chain(since.iter().map(|version| version.tag)).collect();
             sector.since.clear();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use vdm_io::sim::{DiskModel, Sim};
+
+    use super::*;
+
+    const FIRST: ByteRange = ByteRange { start: 0, end: 512 };
+    const SECOND: ByteRange = ByteRange { start: 512, end: 1024 };
+
+    fn write(ledger: &mut Ledger, range: ByteRange) -> IoBuf {
+        let (issued, data) = ledger.begin_change(range, true);
+        ledger.succeed(issued, range);
+        data
+    }
+
+    /// The first sector was written, reached the BED, and decayed there.
+    fn decayed() -> (Ledger, Rc<SimDisk>) {
+        let bed = SimDisk::new(&Sim::new(0), DiskModel::plain(1024));
+        let mut ledger = Ledger::new(1, 1024, vec![bed.clone()]);
+        bed.poke(FIRST.offset(), &write(&mut ledger, FIRST));
+        bed.flip_bit(ByteOffset(100));
+        (ledger, bed)
+    }
+
+    #[test]
+    fn damage_may_show_where_it_is() {
+        let (mut ledger, bed) = decayed();
+        ledger.check_read(u64::MAX, FIRST, &bed.peek(FIRST));
+        bed.flip_bit(ByteOffset(200));
+        ledger.check_read(u64::MAX, FIRST, &bed.peek(FIRST));
+        assert!(ledger.saw_damage);
+    }
+
+    #[test]
+    #[should_panic = "never written"]
+    fn damage_may_not_show_in_another_sector() {
+        let (mut ledger, bed) = decayed();
+        ledger.check_read(u64::MAX, SECOND, &bed.peek(FIRST));
+    }
+
+    #[test]
+    #[should_panic = "not one of"]
+    fn damage_may_not_show_through_newer_data() {
+        let (mut ledger, bed) = decayed();
+        write(&mut ledger, FIRST);
+        bed.flip_bit(ByteOffset(200));
+        ledger.check_read(u64::MAX, FIRST, &bed.peek(FIRST));
     }
 }

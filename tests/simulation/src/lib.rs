@@ -11,8 +11,10 @@ mod ledger;
 mod machine;
 mod saboteur;
 mod scenario;
+mod soak;
 mod world;
 
 pub use administrator::OPERATIONS;
 pub use machine::{Machine, small_tuning};
 pub use scenario::{Hazard, Plan, Report, run};
+pub use soak::soak;

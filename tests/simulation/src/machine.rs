@@ -22,6 +22,8 @@ pub struct Machine {
     pub catalog: RefCell<Catalog>,
     /// How likely saving the catalog is to fail. It may have been saved all the same.
     pub save_error: Cell<f64>,
+    /// How likely the power is to be cut within a few I/Os of each save.
+    pub cut_after_save: Cell<f64>,
     /// A group is between engines, and stays in the saved catalog although neither has it.
     pub moving: Cell<bool>,
     pub settings: RefCell<Settings>,
@@ -49,6 +51,7 @@ impl Machine {
             missing: RefCell::default(),
             catalog: RefCell::default(),
             save_error: Cell::new(0.0),
+            cut_after_save: Cell::new(0.0),
             moving: Cell::new(false),
             settings: RefCell::new(Settings { tuning, ..Settings::default() }),
             locked: Rc::default(),
@@ -136,6 +139,9 @@ impl Host for Machine {
             self.pause(300).await;
             if !fails || self.sim.chance(0.5) {
                 self.catalog.replace(catalog);
+            }
+            if self.sim.chance(self.cut_after_save.get()) {
+                self.sim.cut_after(Some(1 + self.sim.below(8)));
             }
             self.sim.count_io();
             self.pause(300).await;

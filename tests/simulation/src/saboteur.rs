@@ -1,12 +1,12 @@
 //! Makes devices misbehave, mends them, and runs `recover`.
 
 use vdm_cache::Engine;
-use vdm_io::sim::Faults;
+use vdm_io::sim::{Faults, SimDisk};
 use vdm_io::{ByteOffset, ByteRange, Device};
 use vdm_protocol::attributes::CacheState;
 
 use crate::world::World;
-use crate::{Hazard, clients};
+use crate::{Hazard, administrator, clients};
 
 pub async fn work(world: &World, engine: &Engine) {
     world.machine.pause(15_000).await;
@@ -20,7 +20,8 @@ pub async fn work(world: &World, engine: &Engine) {
             mend(world);
             recover(world, engine).await;
         }
-        Hazard::Corruption => corrupt(world, engine).await,
+        Hazard::FedCorruption => corrupt_a_fed(world, engine).await,
+        Hazard::BedCorruption => corrupt_a_bed(world, engine).await,
     }
 }
 
@@ -43,7 +44,7 @@ fn break_something(world: &World) {
         ("full", Faults { full: true, ..sound }),
         ("a bad sector", Faults { unwritable: Some(sector), ..sound }),
     ]);
-    world.note(&format!("{}: {kind}", name.trim_end_matches(char::is_numeric)));
+    tracing::debug!("{name}: {kind}");
     disk.faults.set(faults);
     if faults.sync_error > 0.0 {
         world.subjects.iter().for_each(|subject| subject.ledger.borrow_mut().forgetful = true);
@@ -55,8 +56,49 @@ pub fn hide_a_disk(world: &World) {
     let names: Vec<_> = world.machine.disks.borrow().keys().cloned().collect();
     let name = world.pick(&names);
     world.begin_trouble();
-    world.note(&format!("{}: missing", name.trim_end_matches(char::is_numeric)));
+    world.note_on(name, "missing");
     world.machine.missing.borrow_mut().insert(name.clone());
+}
+
+/// Takes away, while the machine is off, one of two copies that the catalog calls whole. That is
+/// no trouble: the other must do alone, wherever the power was cut.
+pub fn hide_a_spare_copy(world: &World) {
+    let catalog = world.machine.catalog.borrow();
+    let mirrors = catalog.feds.iter().map(|fed| &fed.halves[..]);
+    let duals = catalog.volumes.iter().filter_map(|volume| Some(&volume.dual.as_ref()?.copies[..]));
+    for copies in mirrors.chain(duals) {
+        if copies.iter().filter(|copy| copy.whole).count() == 2 && world.chance(0.3) {
+            let name = &world.pick(copies).device;
+            world.note_on(name, "missing beside a whole copy");
+            world.machine.missing.borrow_mut().insert(name.clone());
+        }
+    }
+}
+
+/// Puts back what [`hide_a_spare_copy`] took, once the engine has started without it.
+pub async fn return_spare_copies(world: &World, engine: &Engine) {
+    let missing = world.machine.missing.take();
+    for record in engine.catalog().volumes {
+        let mut copies = record.dual.iter().flat_map(|dual| &dual.copies);
+        if copies.any(|copy| missing.contains(&copy.device)) {
+            world.expect("taking a copy back", engine.recover(&record.name, false)).await;
+        }
+    }
+}
+
+/// Damage to a BED may be taken for another program's writing (P6). Once that is accepted, nothing
+/// else may be wrong.
+pub async fn accept_changed_beds(world: &World, engine: &Engine) {
+    for volume in engine.volumes() {
+        let attributes = volume.attributes(false);
+        if attributes.state != CacheState::Up {
+            let reason = attributes.state_reason;
+            assert!(reason.contains("behind the cache"), "down after damage to a BED: {reason}");
+            world.note("damage to a BED was noticed");
+            engine.recover(&volume.name(), true).await.expect("force accepts a changed BED");
+        }
+    }
+    world.troubled.set(false);
 }
 
 pub fn mend(world: &World) {
@@ -87,32 +129,36 @@ async fn recover(world: &World, engine: &Engine) {
     }
 }
 
-/// One silent fault on one FED disk. It may cause errors, but never wrong data.
-async fn corrupt(world: &World, engine: &Engine) {
+/// It may cause errors, but never wrong data.
+async fn corrupt_a_fed(world: &World, engine: &Engine) {
     let name = world.pick(&world.pick(&world.feds).disks);
-    let disk = world.machine.disk(name);
-    if !engine.catalog().feds.iter().any(|fed| fed.has_half(name)) {
-        return;
+    if engine.catalog().feds.iter().any(|fed| fed.has_half(name)) {
+        let disk = world.machine.disk(name);
+        let header_table_or_all = [5 * 4096, 45 * 4096, disk.info().size_bytes];
+        corrupt(world, &disk, *world.pick(&header_table_or_all)).await;
     }
+}
+
+/// The ledger knows what wrong data it may cause.
+async fn corrupt_a_bed(world: &World, engine: &Engine) {
+    let subject = world.pick(&world.subjects);
+    let Some(record) = administrator::record_of(engine, subject) else { return };
+    let name = if record.dual.is_some() { world.pick(&subject.beds) } else { &record.bed };
+    corrupt(world, &world.machine.disk(name), subject.whole.end).await;
+}
+
+/// One silent fault. A bit that flips at rest is in the first `reach_bytes`.
+async fn corrupt(world: &World, disk: &SimDisk, reach_bytes: u64) {
     world.begin_trouble();
-    match world.below(3) {
-        0 => {
-            world.note("flipped bits in reads");
-            disk.faults.set(Faults { read_flip: 0.1, ..Faults::default() });
-            world.machine.pause(5000).await;
-        }
-        1 => {
-            world.note("a misdirected write");
-            disk.faults.set(Faults { misdirect_next_write: true, ..Faults::default() });
-            world.machine.pause(5000).await;
-        }
+    let sound = Faults::default();
+    disk.faults.set(match world.below(3) {
+        0 => Faults { read_flip: 0.1, ..sound },
+        1 => Faults { misdirect_next_write: true, ..sound },
         _ => {
-            world.note("a flipped bit");
-            let limit = *world.pick(&[5 * 4096, 45 * 4096, disk.info().size_bytes]);
-            disk.flip_bit(ByteOffset(
-                world.below(limit / 4096) * 4096 + world.below(*world.pick(&[64, 4096])),
-            ));
+            let page = ByteOffset(world.below(reach_bytes / 4096) * 4096);
+            return disk.flip_bit(page + world.below(*world.pick(&[64, 4096])));
         }
-    }
-    disk.faults.set(Faults::default());
+    });
+    world.machine.pause(10_000).await;
+    disk.faults.set(sound);
 }

@@ -19,7 +19,9 @@ pub enum Hazard {
     /// Those, and devices that fail, stall, fill up or go missing.
     Errors,
     /// FEDs that flip bits and misplace writes, with orderly restarts.
-    Corruption,
+    FedCorruption,
+    /// BEDs that do the same, with power cuts and kills.
+    BedCorruption,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -38,10 +40,11 @@ impl Plan {
             Hazard::Errors,
             Hazard::PowerCuts,
             Hazard::Errors,
-            Hazard::Corruption,
-        ][(seed % 5) as usize];
+            Hazard::FedCorruption,
+            Hazard::BedCorruption,
+        ][(seed % 6) as usize];
         // Boots that are never cut short run several times as long.
-        let boots = if hazard == Hazard::Corruption { 4 } else { 24 };
+        let boots = if hazard == Hazard::FedCorruption { 4 } else { 24 };
         Self { seed, hazard, boots, second_cut: None }
     }
 }
@@ -80,6 +83,11 @@ impl Drop for Culprit {
 /// Plays the plan, and panics at the first broken promise.
 pub fn run(plan: Plan) -> Report {
     let _culprit = Culprit(plan);
+    play(plan)
+}
+
+/// The same, without naming the plan.
+pub(crate) fn play(plan: Plan) -> Report {
     let (world, mut power_cuts) = (World::new(plan.seed, plan.hazard), 0);
     let (machine, sim) = (&world.machine, &world.machine.sim);
     for boot in 0..plan.boots {
@@ -87,9 +95,16 @@ pub fn run(plan: Plan) -> Report {
             .second_cut
             .filter(|_| boot == 1)
             .unwrap_or_else(|| 1 + world.below(*world.pick(&[60, 150, 150, 300, 300, 1000])));
-        sim.cut_after((plan.hazard != Hazard::Corruption).then_some(cut));
+        if plan.hazard != Hazard::FedCorruption {
+            sim.cut_after(Some(cut));
+            // A save is the moment at which an operation takes effect, and few random cuts fall near one.
+            let aims = plan.second_cut.is_none() && world.chance(0.25);
+            machine.cut_after_save.set(if aims { 0.3 } else { 0.0 });
+        }
         if plan.hazard == Hazard::Errors && world.chance(0.15) {
             saboteur::hide_a_disk(&world);
+        } else if !world.troubled.get() {
+            saboteur::hide_a_spare_copy(&world);
         }
         tracing::debug!("boot {boot}, to be cut at I/O {cut}");
         world.operation.set(Some("recovery"));
@@ -112,13 +127,24 @@ pub fn run(plan: Plan) -> Report {
         }
         world.subjects.iter().for_each(|subject| subject.ledger.borrow_mut().crash());
         saboteur::mend(&world);
-        // Damage to a FED stays until it is noticed.
-        if plan.hazard != Hazard::Corruption {
+        // Silent damage stays until it is noticed.
+        if plan.hazard == Hazard::Errors {
             world.troubled.set(false);
         }
     }
+    machine.cut_after_save.set(0.0);
     assert_eq!(sim.run(drain_and_compare(world.clone())), Ok(()));
     machine.kill();
+    for (name, disk) in machine.disks.borrow().iter() {
+        disk.fault_log
+            .borrow()
+            .mishaps
+            .iter()
+            .for_each(|mishap| world.note_on(name, &format!("{mishap:?}")));
+    }
+    if world.subjects.iter().any(|subject| subject.ledger.borrow().saw_damage) {
+        world.note("damage to a BED was read");
+    }
     Report { power_cuts, ios: sim.ios(), seen: world.seen.take() }
 }
 
@@ -155,6 +181,11 @@ async fn boot(world: &World) -> Rc<Engine> {
                 world.note(&format!("booted with {topology}"));
             }
         }
+    }
+    if !world.troubled.get() {
+        saboteur::return_spare_copies(world, &engine).await;
+    } else if world.hazard == Hazard::BedCorruption {
+        saboteur::accept_changed_beds(world, &engine).await;
     }
     world.operation.set(None);
     engine

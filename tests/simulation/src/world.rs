@@ -53,9 +53,9 @@ impl World {
         let pick = |choices: &[u64]| choices[sim.below(choices.len() as u64) as usize];
         machine.settings.borrow_mut().tuning =
             Tuning { lull: Duration::from_micros(pick(&[300, 3000, 30_000])), ..small_tuning() };
-        let swap = &mut machine.settings.borrow().swap.clone();
+        let mut swap = machine.settings.borrow().swap.clone();
         (swap.interval, swap.low_drops_per_minute, swap.high_drops_per_minute) = (64, 100, 200);
-        machine.settings.borrow_mut().swap = swap.clone();
+        machine.settings.borrow_mut().swap = swap;
         // A small world evicts all the time. A large one has tables of several pages, but costs as
         // much as a dozen small ones.
         let scale = if sim.chance(0.04) { 16 } else { 1 };
@@ -74,14 +74,14 @@ impl World {
                 (pick(&[512, 512, 4096]), [format!("bed{index}"), format!("dual{index}")]);
             let size_bytes =
                 (scale * (64 << 10) + sim.below(128 << 10)) / sector_bytes * sector_bytes;
-            beds.iter().for_each(|name| {
-                drop(machine.add_disk(name, model(size_bytes, sector_bytes, &[50, 500, 2000])))
+            let disks = beds.each_ref().map(|name| {
+                machine.add_disk(name, model(size_bytes, sector_bytes, &[50, 500, 2000]))
             });
             let whole = ByteRange { start: 0, end: size_bytes };
             Subject {
                 beds,
                 whole,
-                ledger: RefCell::new(Ledger::new(index + 1, size_bytes)),
+                ledger: RefCell::new(Ledger::new(index + 1, size_bytes, disks.into())),
                 gate: Semaphore::new(1000),
             }
         });
@@ -128,6 +128,11 @@ impl World {
     pub fn note(&self, event: &str) {
         tracing::debug!("{event}");
         *self.seen.borrow_mut().entry(event.to_owned()).or_default() += 1;
+    }
+
+    /// Notes an event under the kind of disk that it befell: `bed`, `dual`, `fed` or `mirror`.
+    pub fn note_on(&self, disk: &str, event: &str) {
+        self.note(&format!("{}: {event}", disk.trim_end_matches(char::is_numeric)));
     }
 
     pub fn begin_trouble(&self) {

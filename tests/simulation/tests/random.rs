@@ -1,6 +1,7 @@
 //! The quick seeded set. `examples/soak.rs` runs the same for longer.
 
-use vdm_simulation::{Hazard, OPERATIONS, Plan, Report, run};
+use vdm_io::sim::Mishap::*;
+use vdm_simulation::{Hazard, OPERATIONS, Plan, Report, run, soak};
 
 #[test]
 fn promises_hold_through_cuts_and_faults_in_every_topology_and_operation() {
@@ -13,26 +14,32 @@ fn promises_hold_through_cuts_and_faults_in_every_topology_and_operation() {
         .map(|during| format!("cut during {during}"));
     let boots = ["a mirror", "a shared FED", "several FEDs", "no FED", "dirty data"]
         .map(|with| format!("booted with {with}"));
-    let faults = ["bed", "fed", "mirror", "dual"].into_iter().flat_map(|disk| {
+    let faults = ["bed", "fed", "mirror"].into_iter().flat_map(|disk| {
         [
-            "dead",
-            "read errors",
-            "write errors",
-            "sync errors",
-            "stalls",
-            "full",
-            "a bad sector",
-            "missing",
+            ReadError,
+            WriteError,
+            ShortWrite,
+            SyncError,
+            Stall,
+            Full,
+            BadSector,
+            FlipInRead,
+            FlipAtRest,
+            MisdirectedWrite,
         ]
-        .map(|kind| format!("{disk}: {kind}"))
+        .map(|mishap| format!("{disk}: {mishap:?}"))
+    });
+    let absences = ["bed", "fed", "mirror", "dual"].into_iter().flat_map(|disk| {
+        ["missing", "missing beside a whole copy"].map(|how| format!("{disk}: {how}"))
     });
     let seals = ["SealedBedFailed", "SealedFedFailed", "SealedCacheFailed", "Down"]
         .map(|state| format!("recovering from {state}"));
-    let others = ["a kill", "a flipped bit", "a misdirected write", "flipped bits in reads"]
-        .map(String::from);
+    let others =
+        ["a kill", "damage to a BED was read", "damage to a BED was noticed"].map(String::from);
     let unseen: Vec<_> = cuts
         .chain(boots)
         .chain(faults)
+        .chain(absences)
         .chain(seals)
         .chain(others)
         .filter(|event| !total.seen.contains_key(event))
@@ -51,7 +58,13 @@ fn flushed_writes_survive_a_power_cut_at_each_io_from_the_start_of_recovery() {
 
 #[test]
 fn a_seed_replays_exactly() {
-    for seed in 0..5 {
+    for seed in 0..6 {
         assert_eq!(run(Plan::new(seed)), run(Plan::new(seed)));
     }
+}
+
+#[test]
+fn a_soak_has_the_same_outcome_on_any_number_of_threads() {
+    let alone: Vec<_> = (7..19).map(|seed| (seed, Ok(run(Plan::new(seed))))).collect();
+    assert_eq!(soak(7, 3.try_into().unwrap()).take(12).collect::<Vec<_>>(), alone);
 }

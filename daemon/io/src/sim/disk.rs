@@ -3,7 +3,7 @@ use std::future::ready;
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::Sim;
+use super::{FaultLog, Faults, Mishap, Sim};
 use crate::medium::Medium;
 use crate::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoBuf, IoFuture,
@@ -33,31 +33,6 @@ impl DiskModel {
             fast_zero: true,
             fingerprinted: true,
         }
-    }
-}
-
-/// How a [`SimDisk`] misbehaves. The numbers are probabilities for each operation.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Faults {
-    /// A read fails, as one that came up short does.
-    pub read_error: f64,
-    /// A read returns a flipped bit.
-    pub read_flip: f64,
-    /// A write fails after any part of it was done.
-    pub write_error: f64,
-    /// The next write reports success but lands elsewhere.
-    pub misdirect_next_write: bool,
-    /// A sync fails, and any unsynced data is forgotten.
-    pub sync_error: f64,
-    /// An operation takes seconds.
-    pub stall: f64,
-    pub full: bool,
-    pub unwritable: Option<ByteRange>,
-}
-
-impl Faults {
-    pub fn dead() -> Self {
-        Self { read_error: 1.0, write_error: 1.0, sync_error: 1.0, ..Self::default() }
     }
 }
 
@@ -107,6 +82,7 @@ pub struct SimDisk {
     sim: Rc<Sim>,
     pub model: Cell<DiskModel>,
     pub faults: Cell<Faults>,
+    pub fault_log: RefCell<FaultLog>,
     pub traffic: Cell<Traffic>,
     contents: RefCell<Contents>,
     identity: u64,
@@ -120,6 +96,7 @@ impl SimDisk {
             sim: sim.clone(),
             model: Cell::new(model),
             faults: Cell::default(),
+            fault_log: RefCell::default(),
             traffic: Cell::default(),
             contents: RefCell::default(),
             identity: sim.below(u64::MAX),
@@ -170,7 +147,7 @@ impl SimDisk {
         buf
     }
 
-    /// Changes the medium durably and at once, as another program or decay would.
+    /// Changes the medium durably and at once, as another program would.
     pub fn poke(&self, offset: ByteOffset, data: &[u8]) {
         let (range, contents) =
             (ByteRange::at(offset, data.len() as u64), &mut *self.contents.borrow_mut());
@@ -179,8 +156,31 @@ impl SimDisk {
         contents.durable.write(range, data);
     }
 
+    /// Decay, which leaves the change stamp as it was.
     pub fn flip_bit(&self, offset: ByteOffset) {
-        self.poke(offset, &[self.peek(ByteRange::at(offset, 1))[0] ^ (1 << self.sim.below(8))]);
+        let (sector, bit) = (ByteRange::at(offset, 1).align_out(512), 1 << self.sim.below(8));
+        let Contents { current, durable, .. } = &mut *self.contents.borrow_mut();
+        for medium in [current, durable] {
+            let mut meant = [0; 512];
+            medium.read(sector, &mut meant);
+            let mut shown = meant;
+            shown[(offset.0 - sector.start) as usize] ^= bit;
+            medium.write(sector, &shown);
+            self.fault_log.borrow_mut().distort(sector.offset(), &shown, &meant);
+        }
+        self.log(Mishap::FlipAtRest);
+    }
+
+    fn log(&self, mishap: Mishap) {
+        self.fault_log.borrow_mut().mishaps.insert(mishap);
+    }
+
+    fn suffers(&self, mishap: Mishap, probability: f64) -> bool {
+        let happens = self.sim.chance(probability);
+        if happens {
+            self.log(mishap);
+        }
+        happens
     }
 
     fn begin(&self, range: ByteRange, count: impl FnOnce(&mut Traffic)) -> Result<(), DeviceError> {
@@ -197,14 +197,14 @@ impl SimDisk {
     }
 
     async fn delay(&self) {
-        let stalled = self.sim.chance(self.faults.get().stall);
+        let stalled = self.suffers(Mishap::Stall, self.faults.get().stall);
         let limit = if stalled { Duration::from_secs(3) } else { self.model.get().latency };
         let nanoseconds = 1 + self.sim.below(limit.as_nanos() as u64 + 1);
         self.sim.runtime().sleep(Duration::from_nanos(nanoseconds)).await;
     }
 
-    fn fail_if(&self, probability: f64) -> Result<(), DeviceError> {
-        match self.sim.chance(probability) {
+    fn fail_if(&self, mishap: Mishap, probability: f64) -> Result<(), DeviceError> {
+        match self.suffers(mishap, probability) {
             true => Err(DeviceError::Io("simulated I/O error".into())),
             false => Ok(()),
         }
@@ -218,10 +218,11 @@ impl SimDisk {
     }
 
     fn fetch(&self, range: ByteRange, out: &mut [u8]) -> Result<(), DeviceError> {
-        self.fail_if(self.faults.get().read_error)?;
+        self.fail_if(Mishap::ReadError, self.faults.get().read_error)?;
         self.contents.borrow().current.read(range, out);
-        if self.sim.chance(self.faults.get().read_flip) {
+        if self.suffers(Mishap::FlipInRead, self.faults.get().read_flip) {
             out[self.sim.below(range.bytes()) as usize] ^= 1 << self.sim.below(8);
+            self.fault_log.borrow_mut().distort(range.offset(), out, &self.peek(range));
         }
         Ok(())
     }
@@ -236,32 +237,54 @@ impl SimDisk {
         if self.info().read_only {
             Err(DeviceError::ReadOnly)
         } else if faults.full {
+            self.log(Mishap::Full);
             Err(DeviceError::NoSpace("no space left on the simulated disk".into()))
         } else {
-            self.fail_if(faults.unwritable.is_some_and(|bad| bad.overlaps(range)).into())
+            let is_bad = faults.unwritable.is_some_and(|bad| bad.overlaps(range));
+            self.fail_if(Mishap::BadSector, is_bad.into())
         }
     }
 
     /// Makes the change visible, and returns its id.
-    fn land(
-        &self,
-        mut range: ByteRange,
-        data: Option<SharedBuf>,
-    ) -> (u64, Result<(), DeviceError>) {
-        let (faults, contents) = (self.faults.get(), &mut *self.contents.borrow_mut());
-        let result = self.fail_if(faults.write_error);
+    fn land(&self, range: ByteRange, data: Option<SharedBuf>) -> (u64, Result<(), DeviceError>) {
+        let faults = self.faults.get();
+        let id = self.contents.borrow().changes_made + 1;
+        let mut change = Change { id, range, data, completed: false };
+        let result = self.fail_if(Mishap::WriteError, faults.write_error);
         if result.is_err() {
-            range.end = range.start + self.sim.below(range.bytes() / 512 + 1) * 512;
+            change.range.end = range.start + self.sim.below(range.bytes() / 512 + 1) * 512;
+            if !change.range.is_empty() && change.range != range {
+                self.log(Mishap::ShortWrite);
+            }
         } else if faults.misdirect_next_write {
             self.faults.set(Faults { misdirect_next_write: false, ..faults });
-            let places = (self.info().size_bytes - range.bytes()) / 4096 + 1;
-            range = ByteRange::at(ByteOffset(self.sim.below(places) * 4096), range.bytes());
+            self.misdirect(&mut change);
         }
-        contents.changes_made += 1;
-        let change = Change { id: contents.changes_made, range, data, completed: false };
-        change.apply(range, &mut contents.current);
+        let contents = &mut *self.contents.borrow_mut();
+        contents.changes_made = id;
+        change.apply(change.range, &mut contents.current);
         contents.unsynced.push(change);
-        (contents.changes_made, result)
+        (id, result)
+    }
+
+    /// Moves a change that has yet to be applied. That spoils both where it lands and where it does not.
+    fn misdirect(&self, change: &mut Change) {
+        let aim = change.range;
+        let places = (self.info().size_bytes - aim.bytes()) / 4096 + 1;
+        change.range = ByteRange::at(ByteOffset(self.sim.below(places) * 4096), aim.bytes());
+        // Or a sync could pass it over, and a later one put it on top of a newer write.
+        change.completed = true;
+        let span = aim.span(change.range);
+        let [shown, meant] = [change.range, aim].map(|place| {
+            let mut bytes = self.peek(span);
+            match &change.data {
+                Some(data) => bytes[place.within(span)].copy_from_slice(data),
+                None => bytes[place.within(span)].fill(0),
+            }
+            bytes
+        });
+        self.fault_log.borrow_mut().distort(span.offset(), &shown, &meant);
+        self.log(Mishap::MisdirectedWrite);
     }
 
     fn complete(&self, id: u64) {
@@ -314,8 +337,9 @@ impl Device for SimDisk {
             self.delay().await;
             self.delay().await;
             let lost = self.contents.borrow().losses != losses;
-            self.fail_if(lost.into())?;
-            self.fail_if(self.faults.get().sync_error).inspect_err(|_| self.cut_power())?;
+            self.fail_if(Mishap::SyncError, lost.into())?;
+            self.fail_if(Mishap::SyncError, self.faults.get().sync_error)
+                .inspect_err(|_| self.cut_power())?;
             let Contents { durable, unsynced, .. } = &mut *self.contents.borrow_mut();
             for change in
                 unsynced.extract_if(.., |change| covered.binary_search(&change.id).is_ok())

@@ -3,6 +3,8 @@
 
 mod disk;
 mod executor;
+mod faults;
 
-pub use disk::{DiskModel, Faults, SimDisk, Traffic};
+pub use disk::{DiskModel, SimDisk, Traffic};
 pub use executor::{Sim, Stopped};
+pub use faults::{FaultLog, Faults, Mishap};
