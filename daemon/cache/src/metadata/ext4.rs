@@ -10,6 +10,7 @@ const INCOMPAT_META_BG: u64 = 0x10;
 const INCOMPAT_64BIT: u64 = 0x80;
 const RO_COMPAT_SPARSE_SUPER: u64 = 0x1;
 const EXTENT_MAGIC: u64 = 0xf30a;
+const EXTENT_DEPTH_MAX: u64 = 5;
 /// Where an inode keeps its extent tree or block map.
 const INODE_BLOCKS: u64 = 0x28;
 const GROUPS_MAX: u64 = 1 << 18;
@@ -64,51 +65,57 @@ pub async fn mark(probe: &mut Probe<'_, impl AsyncFn(ByteRange) -> Option<IoBuf>
     }
     let journal = sb.le32(0xe0).checked_sub(1).filter(|_| sb.le32(0x5c) & COMPAT_JOURNAL != 0)?;
     let inode = probe.read(journal_inode_at?.saturating_add(journal * inode_bytes), 128).await?;
-    mark_file(probe, Fields(inode.bytes::<60>(INODE_BLOCKS).to_vec()), block_bytes).await
+    let root = Fields(inode.bytes::<60>(INODE_BLOCKS).to_vec());
+    match root.le16(0) {
+        EXTENT_MAGIC => mark_extent_tree(probe, root, block_bytes).await,
+        _ => mark_block_map(probe, root, block_bytes).await,
+    }
 }
 
-/// Marks the blocks of a file, given the 60 bytes of its inode that lead to them.
-async fn mark_file(
+/// Marks a file whose inode has twelve direct blocks, then one, two and three levels of indirect ones.
+async fn mark_block_map(
     probe: &mut Probe<'_, impl AsyncFn(ByteRange) -> Option<IoBuf>>,
     root: Fields,
     block_bytes: u64,
 ) -> Option<()> {
-    if root.le16(0) != EXTENT_MAGIC {
-        // Twelve direct blocks, then one, two and three levels of indirect ones.
-        let mut pending: Vec<(u64, u64)> =
-            (0..15).map(|index: u64| (root.le32(index * 4), index.saturating_sub(11))).collect();
-        while let Some((block, levels)) = pending.pop() {
-            probe.mark_blocks(block, 1, block_bytes);
-            if block != 0 && levels > 0 {
-                let below = probe.read(block * block_bytes, block_bytes).await?;
-                pending
-                    .extend((0..block_bytes / 4).map(|index| (below.le32(index * 4), levels - 1)));
-            }
+    let mut pending: Vec<(u64, u64)> =
+        (0..15).map(|index: u64| (root.le32(index * 4), index.saturating_sub(11))).collect();
+    while let Some((block, levels)) = pending.pop() {
+        probe.mark_blocks(block, 1, block_bytes);
+        if block != 0 && levels > 0 {
+            let below = probe.read(block * block_bytes, block_bytes).await?;
+            pending.extend((0..block_bytes / 4).map(|index| (below.le32(index * 4), levels - 1)));
         }
-        return Some(());
     }
-    let mut nodes = vec![root];
-    while let Some(node) = nodes.pop() {
+    Some(())
+}
+
+/// Reads one node at a time: all the children of a wide one could take hundreds of megabytes.
+async fn mark_extent_tree(
+    probe: &mut Probe<'_, impl AsyncFn(ByteRange) -> Option<IoBuf>>,
+    mut node: Fields,
+    block_bytes: u64,
+) -> Option<()> {
+    let mut pending = Vec::new();
+    loop {
+        let depth = Some(node.le16(6)).filter(|&depth| depth <= EXTENT_DEPTH_MAX)?;
         for at in (1..=node.le16(2).min(node.0.len() as u64 / 12)).map(|index| index * 12) {
-            if node.le16(6) == 0 {
+            if depth == 0 {
                 // Lengths above 32768 mark extents that are allocated but not yet written.
-                let length = node.le16(at + 4);
+                let (first, length) =
+                    (node.le16(at + 6) << 32 | node.le32(at + 8), node.le16(at + 4));
                 probe.mark_blocks(
-                    node.le16(at + 6) << 32 | node.le32(at + 8),
+                    first,
                     if length > 32768 { length - 32768 } else { length },
                     block_bytes,
                 );
             } else {
-                let child = node.le16(at + 8) << 32 | node.le32(at + 4);
-                probe.mark_blocks(child, 1, block_bytes);
-                nodes.push(
-                    probe
-                        .read(child.saturating_mul(block_bytes), block_bytes)
-                        .await
-                        .filter(|child| child.le16(6) < node.le16(6))?,
-                );
+                pending.push((node.le16(at + 8) << 32 | node.le32(at + 4), depth));
             }
         }
+        let Some((block, parent_depth)) = pending.pop() else { return Some(()) };
+        probe.mark_blocks(block, 1, block_bytes);
+        let child = probe.read(block.saturating_mul(block_bytes), block_bytes).await;
+        node = child.filter(|child| child.le16(6) < parent_depth)?;
     }
-    Some(())
 }

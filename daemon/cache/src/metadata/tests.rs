@@ -35,9 +35,13 @@ fn has(map: &MetadataMap, offset: u64) -> bool {
 
 #[test]
 fn ext_metadata_and_journal_are_marked_and_file_data_is_not() {
-    for (options, block_bytes) in
-        [("-t ext4", 4096), ("-t ext3", 1024), ("-t ext4 -O meta_bg,^resize_inode -g 1024", 1024)]
-    {
+    for (options, block_bytes) in [
+        ("-t ext4", 4096),
+        ("-t ext3", 1024),
+        // Small groups cut the journal into more extents than fit in its inode.
+        ("-t ext4 -O ^flex_bg,^resize_inode -g 1024", 1024),
+        ("-t ext4 -O meta_bg,^resize_inode -g 1024", 1024),
+    ] {
         let image = tempfile::NamedTempFile::new().unwrap().into_temp_path();
         shell(
             &image,
