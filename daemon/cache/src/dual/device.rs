@@ -1,5 +1,7 @@
 //! The two copies as one device.
 
+use std::cell::OnceCell;
+
 use vdm_io::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, IoBuf, IoFuture, SharedBuf,
     ZeroMode,
@@ -17,19 +19,20 @@ impl Device for Dual {
         Box::pin(async move {
             let bytes = buf.len();
             let range = ByteRange::at(offset, bytes as u64);
-            if self.are_both_whole() && !self.pending.borrow().is_disjoint(&self.regions(range)) {
+            if self.may_differ(range) {
                 // Once a client has seen one of two different copies, the other must never show.
                 self.level(range).await?;
             }
             let source = self.source_index();
-            let error = match self.source_device().read(offset, buf).await {
-                Err(error) => error,
-                done => return done,
+            let data = match self.source_device().read(offset, buf).await {
+                Ok(data) => data,
+                Err(error) => {
+                    self.lose(source, error)?;
+                    self.source_device().read(offset, IoBuf::recycled(bytes)).await?
+                }
             };
-            self.lose(source, error)?;
-            // What the other copy says may differ where it was unsettled, so from now on it alone counts.
-            self.save().await?;
-            self.source_device().read(offset, IoBuf::recycled(bytes)).await
+            // A copy that has failed may differ from what we read, and must not come back whole.
+            self.record_lost_copy().await.map(|()| data)
         })
     }
 
@@ -56,11 +59,24 @@ impl Device for Dual {
     }
 
     fn extents(&self, range: ByteRange) -> IoFuture<'_, Vec<Extent>> {
+        if self.may_differ(range) {
+            // A hole in one copy may be data in the other.
+            let data = Extent { bytes: range.bytes(), hole: false, zero: false };
+            return Box::pin(async move { Ok(vec![data]) });
+        }
         self.source_device().extents(range)
     }
 
+    /// The mark on either copy: one that was away when ours came off still has it.
     fn holder(&self) -> IoFuture<'_, Option<String>> {
-        self.source_device().holder()
+        Box::pin(async {
+            let found = OnceCell::new();
+            self.on_both(async |device| {
+                device.holder().await.map(|holder| _ = holder.map(|holder| found.set(holder)))
+            })
+            .await?;
+            Ok(found.into_inner())
+        })
     }
 
     fn set_holder(&self, holder: Option<String>) -> IoFuture<'_, ()> {
@@ -79,7 +95,7 @@ impl Device for Dual {
         Box::pin(async {
             self.closed.set(true);
             let working = self.working.acquire(1).await;
-            let is_level = self.pending.borrow().is_empty() && self.broken.borrow().is_none();
+            let is_level = self.pending.borrow().is_empty() && self.check().is_ok();
             let settled = if is_level { self.settle(true).await } else { Ok(()) };
             drop(working);
             self.close_all_but(None).await;

@@ -30,7 +30,7 @@ impl Dual {
                 if has_pending() { self.copy_pending().await } else { self.settle(false).await };
             self.wake.notify();
             if let Err(error) = result {
-                self.pending.take();
+                // What is pending stays so: the copies may still differ there.
                 self.broken.replace(Some(error.clone()));
                 return tracing::error!("cannot keep the two copies level: {error}");
             }
@@ -46,13 +46,22 @@ impl Dual {
             }
             self.pending.borrow_mut().remove(&region);
         }
+        // Were the copy to fail while this save is on its way, a sync would find it stale in the
+        // catalog and succeed, and the save would then call it whole.
+        let _syncing = self.syncing.acquire(1).await;
         for copy in self.copies.iter().filter(|copy| copy.health.get() == Health::Filling) {
             copy.health.set(Health::Whole);
         }
         self.save().await
     }
 
-    pub(super) fn are_both_whole(&self) -> bool {
+    /// Whether a crash may have left two whole copies different in `range`.
+    pub(super) fn may_differ(&self, range: ByteRange) -> bool {
+        let pending = self.pending.borrow();
+        self.are_both_whole() && !pending.is_empty() && !pending.is_disjoint(&self.regions(range))
+    }
+
+    fn are_both_whole(&self) -> bool {
         self.copies.iter().all(|copy| copy.health.get() == Health::Whole)
     }
 

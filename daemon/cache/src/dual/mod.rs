@@ -152,12 +152,16 @@ impl Dual {
     }
 
     pub fn progress(&self) -> Option<Progress> {
-        (!self.pending.borrow().is_empty()).then(|| self.meter.report("copying"))
+        self.is_copying().then(|| self.meter.report("copying"))
+    }
+
+    fn is_copying(&self) -> bool {
+        !self.pending.borrow().is_empty() && self.check().is_ok()
     }
 
     /// Waits for the copying to end, and says if it did not end in two whole copies.
     pub async fn until_identical(&self) -> Result<(), CacheError> {
-        self.wake.until(|| self.pending.borrow().is_empty() || self.closed.get()).await;
+        self.wake.until(|| !self.is_copying() || self.closed.get()).await;
         drop(self.working.acquire(1).await);
         match self.copies.iter().find(|copy| copy.health.get() != Health::Whole) {
             _ if self.closed.get() => Err(CacheError::Stopping),
@@ -165,8 +169,10 @@ impl Dual {
                 "the copy on {} is not up to date; mend it and run `admvdisk recover`, or `admvdisk dual --stop`",
                 copy.name
             ))),
-            None => Ok(()),
-        }
+            None => self.check().map_err(|error| CacheError::Refused(format!(
+"the two copies could not be made identical: {error}; mend that and run `admvdisk recover`"
+))),
+}
     }
 
     /// The copy to go on with alone.
@@ -273,12 +279,15 @@ impl Dual {
             self.lose(1 - self.source_index(), error.clone())?;
             return Err(error);
         }
+        self.record_lost_copy().await?;
+        self.check()
+    }
+
+    /// Saves the catalog if it calls a copy whole that no longer is.
+    async fn record_lost_copy(&self) -> Result<(), DeviceError> {
         let is_overstated = |record: &DualRecord| {
-            record
-                .copies
-                .iter()
-                .zip(&self.copies)
-                .any(|(record, copy)| record.whole && copy.health.get() != Health::Whole)
+            let mut copies = record.copies.iter().zip(&self.copies);
+            copies.any(|(record, copy)| record.whole && copy.health.get() != Health::Whole)
         };
         let overstated = self
             .context
@@ -287,9 +296,10 @@ impl Dual {
             .volume(self.volume)
             .and_then(|record| record.dual.as_ref())
             .is_some_and(is_overstated);
-        if overstated {
-            self.save().await?;
-        }
+        if overstated { self.save().await } else { Ok(()) }
+    }
+
+    fn check(&self) -> Result<(), DeviceError> {
         self.broken.borrow().clone().map_or(Ok(()), Err)
     }
 

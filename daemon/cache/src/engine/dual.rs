@@ -4,6 +4,7 @@ use vdm_io::{Device, DeviceError};
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
+use super::reconcile::is_foreign;
 use crate::CacheError;
 use crate::catalog::{CopyRecord, DualRecord, VolumeRecord};
 use crate::dual::Dual;
@@ -49,12 +50,9 @@ impl Engine {
             for ((identity, device), name) in dual.identities.iter_mut().zip(&devices).zip(names) {
                 *identity = device.fingerprint().await.map_err(CacheError::device(name))?.identity;
             }
-            if volume.watch.claimed.get() {
-                target
-                    .set_holder(Some(volume.holder_text()))
-                    .await
-                    .map_err(CacheError::device(&to))?;
-            }
+            // Any mark that the target came with would keep the volume from starting.
+            let holder = volume.watch.claimed.get().then(|| volume.holder_text());
+            target.set_holder(holder).await.map_err(CacheError::device(&to))?;
             volume
                 .save(|catalog| {
                     catalog.edit_volume(record.id, |record| record.dual = Some(dual.clone()))
@@ -91,7 +89,10 @@ impl Engine {
         let part = async |wiring: &Wiring| {
             let (bed, device) = dual.choose(keep).await?;
             if volume.watch.claimed.take() {
-                wiring.bed.device.set_holder(None).await.map_err(CacheError::device(&bed))?;
+                let unmarked = wiring.bed.device.set_holder(None).await;
+                unmarked
+                    .inspect_err(|error| volume.seal_bed("unmark", error))
+                    .map_err(CacheError::device(&bed))?;
             }
             let single = |record: &mut VolumeRecord| (record.bed, record.dual) = (bed, None);
             volume.save(|catalog| catalog.edit_volume(record.id, single)).await?;
@@ -122,7 +123,17 @@ async fn check_target(
             record.size_bytes
         )));
     }
-    if !force && !is_blank(target).await.map_err(CacheError::device(name))? {
+    if force {
+        return Ok(());
+    }
+    // It may look blank only because all its data is still in that cache.
+    let holder = target.holder().await.map_err(CacheError::device(name))?;
+    if let Some(holder) = holder.filter(|holder| is_foreign(holder, record)) {
+        return Err(CacheError::Refused(format!(
+            "{name} is the BED of {holder}; add --force to overwrite all of it"
+        )));
+    }
+    if !is_blank(target).await.map_err(CacheError::device(name))? {
         return Err(CacheError::Refused(format!(
             "{name} holds data; add --force to overwrite all of it"
         )));

@@ -31,9 +31,7 @@ pub async fn reconcile(
         check_homes(wiring).await?;
     }
     let holder = bed.holder().await.map_err(on_bed())?;
-    if let Some(holder) =
-        holder.as_ref().filter(|holder| !holder.ends_with(&format!("({})", record.id)) && !force)
-    {
+    if let Some(holder) = holder.as_ref().filter(|holder| is_foreign(holder, record) && !force) {
         return Err(CacheError::HeldElsewhere { bed: record.bed.clone(), holder: holder.clone() });
     }
     let witness = match wiring.persistent_seats().next() {
@@ -85,6 +83,11 @@ pub async fn reconcile(
     }
     volume.info.set(DeviceInfo { size_bytes, ..volume.info.get() });
     Ok(())
+}
+
+/// Whether a BED's mark was made by another volume. See [`Volume::holder_text`].
+pub fn is_foreign(holder: &str, record: &VolumeRecord) -> bool {
+    !holder.ends_with(&format!("({})", record.id))
 }
 
 /// Refuses a changed BED that dirty data would be mixed with, or that is another volume's.

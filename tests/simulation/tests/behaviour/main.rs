@@ -1,6 +1,7 @@
 //! One behaviour a test, at real scales, judged by what the simulated devices see.
 
 mod damage;
+mod dual;
 mod failures;
 mod policies;
 mod promises;

@@ -8,7 +8,7 @@ use vdm_cache::offline::{self, DumpReport};
 use vdm_cache::{CacheError, CreateOptions, Engine, LinkOptions, Loss, Tuning, Volume};
 use vdm_io::sim::{DiskModel, Faults, SimDisk, Traffic};
 use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf};
-use vdm_protocol::attributes::Attributes;
+use vdm_protocol::attributes::{Attributes, ChildStatus};
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::{Flusher, Policy};
 use vdm_simulation::Machine;
@@ -48,6 +48,11 @@ pub fn fed(device: &str) -> LinkOptions {
 
 pub fn slow(size_bytes: u64) -> DiskModel {
     DiskModel { latency: Duration::from_millis(2), ..DiskModel::plain(size_bytes) }
+}
+
+/// Of the devices of `disk`.
+pub fn statuses(rig: &Rig) -> Vec<ChildStatus> {
+    rig.disk().volume().children().iter().map(|child| child.status).collect()
 }
 
 impl Rig {

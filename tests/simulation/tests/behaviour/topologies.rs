@@ -1,4 +1,4 @@
-//! Shared, multiple and mirrored FEDs, and dual logging.
+//! Shared, multiple and mirrored FEDs.
 
 use futures_util::future::join;
 use vdm_cache::{CacheError, LinkOptions, Loss};
@@ -7,7 +7,7 @@ use vdm_io::{ByteOffset, ByteRange, Device, IoBuf};
 use vdm_protocol::attributes::{CacheState, ChildStatus};
 use vdm_protocol::policy::Flusher;
 
-use crate::rig::{BED_BYTES, Disk, FED_BYTES, Rig, block, fed, name, scattered, slow};
+use crate::rig::{BED_BYTES, Disk, FED_BYTES, Rig, block, fed, name, scattered, slow, statuses};
 
 fn sharing(rig: &Rig) -> Disk<'_> {
     let other = rig.create("other", "bed2", slow(BED_BYTES));
@@ -19,10 +19,6 @@ fn sharing(rig: &Rig) -> Disk<'_> {
 fn mirror_on(rig: &Rig, first: &str, second: &str) -> Result<(), CacheError> {
     rig.machine.add_disk(second, DiskModel::plain(FED_BYTES));
     rig.disk().link(LinkOptions { mirror: Some(second.into()), ..fed(first) })
-}
-
-fn statuses(rig: &Rig) -> Vec<ChildStatus> {
-    rig.disk().volume().children().iter().map(|child| child.status).collect()
 }
 
 #[test]
@@ -202,32 +198,6 @@ fn a_stale_half_is_never_served_alone() {
 }
 
 #[test]
-fn a_dual_logged_volume_is_identical_through_a_crash_and_either_copy_stands_in() {
-    let whole = ByteRange { start: 0, end: 4 << 20 };
-    for lost in ["bed", "copy"] {
-        let rig = Rig::on(slow(whole.end), DiskModel::plain(FED_BYTES));
-        rig.machine.add_disk("copy", slow(whole.end));
-        rig.disk().write_flushed(block(1000), 3);
-        rig.disk().start_writers(1000);
-        rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await)
-            .unwrap();
-        rig.idle(500);
-        rig.crash();
-        rig.disk().recover(false).unwrap();
-        rig.disk().drain().unwrap();
-        assert!(*rig.device("bed").peek(whole) == *rig.device("copy").peek(whole));
-        rig.hide(lost);
-        rig.crash();
-        assert_eq!(rig.disk().read(block(1000)), Ok(3));
-        rig.disk().write_flushed(block(1000), 4);
-        rig.disk().drain().unwrap();
-        rig.mend(lost);
-        rig.disk().recover(false).unwrap();
-        assert!(rig.holds(lost, block(1000), 4));
-    }
-}
-
-#[test]
 fn a_volume_is_rebuilt_from_its_feds_when_the_state_directory_is_lost() {
     let rig = Rig::without_flusher();
     rig.machine.add_disk("second", DiskModel::plain(FED_BYTES));
@@ -290,71 +260,4 @@ fn when_both_halves_fail_together_either_is_enough_to_recover() {
         assert!(rig.disk().recover(false).is_err(), "the mirror stays degraded");
         assert_eq!(rig.disk().read(block(1)), Ok(1));
     }
-}
-
-#[test]
-fn a_first_copy_that_is_unreadable_after_a_crash_leaves_the_second_in_service() {
-    let rig = Rig::new();
-    rig.machine.add_disk("copy", slow(BED_BYTES));
-    rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await).unwrap();
-    rig.disk().modify(|policy| policy.cache_writes = false);
-    rig.disk().write_flushed(block(9), 3);
-    rig.break_device("bed", Faults { read_error: 1.0, ..Faults::default() });
-    rig.crash();
-    rig.idle(100);
-    assert_eq!(
-        (rig.disk().read(block(9)), &statuses(&rig)[..2]),
-        (Ok(3), &[ChildStatus::Failed, ChildStatus::Present][..])
-    );
-}
-
-#[test]
-fn a_volume_moved_to_a_larger_disk_grows_and_restarts_with_dirty_data() {
-    let rig = Rig::without_flusher();
-    rig.machine.add_disk("larger", slow(2 * BED_BYTES));
-    rig.admin(async |engine| {
-        engine.dual_start(&name("disk"), "larger".into(), false).await.unwrap();
-        engine.dual_stop(&name("disk"), Some("larger")).await.unwrap();
-    });
-    rig.disk().write_flushed(block(1), 1);
-    rig.crash();
-    assert_eq!(
-        (rig.disk().attributes().size_bytes, rig.disk().read(block(1))),
-        (2 * BED_BYTES, Ok(1))
-    );
-}
-
-#[test]
-fn a_write_that_only_the_copy_being_filled_takes_does_not_leave_the_copies_different() {
-    let rig = Rig::new();
-    rig.disk().modify(|policy| policy.cache_writes = false);
-    rig.machine.add_disk("copy", slow(BED_BYTES));
-    let engine = rig.engine();
-    rig.machine
-        .sim
-        .runtime()
-        .spawn(async move { drop(engine.dual_start(&name("disk"), "copy".into(), true).await) });
-    rig.idle(200);
-    assert_eq!(statuses(&rig)[1], ChildStatus::Resynchronising);
-    rig.break_device("bed", Faults { full: true, ..Faults::default() });
-    assert!(rig.disk().try_write(block(0), 5).is_err());
-    rig.idle(20_000);
-    rig.mend("bed");
-    rig.disk().recover(false).unwrap();
-    assert!(rig.holds("bed", block(0), 0) && rig.holds("copy", block(0), 0));
-}
-
-#[test]
-fn a_failed_sync_in_the_background_of_a_dual_logged_volume_fails_the_next_flush() {
-    let rig = Rig::new();
-    rig.machine.add_disk("copy", slow(BED_BYTES));
-    rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await).unwrap();
-    rig.disk().unlink("fed", false).unwrap();
-    rig.disk().write(block(1), 1);
-    for copy in ["bed", "copy"] {
-        rig.break_device(copy, Faults { sync_error: 1.0, ..Faults::default() });
-    }
-    rig.idle(20_000);
-    ["bed", "copy"].into_iter().for_each(|copy| rig.mend(copy));
-    assert!(rig.disk().flush().is_err());
 }
