@@ -24,7 +24,8 @@ pub async fn work(world: &World, engine: &Engine, operations: u64) {
     }
     for _ in 0..operations {
         world.machine.pause(8000).await;
-        let favourites = ["modify", "link", "mirror"];
+        let favourites =
+            ["modify", "modify", "link", "link", "mirror", "mirror", "mirror", "unmirror"];
         let operation =
             *if world.chance(0.3) { world.pick(&favourites) } else { world.pick(&OPERATIONS) };
         perform(world, engine, world.pick(&world.subjects), operation).await;
@@ -80,6 +81,10 @@ async fn attempt(
             link(engine, name, pair, true).await
         }
         ("unmirror", Some(fed)) if fed.halves.len() == 2 && fed.halves[0].whole => {
+            // It takes so few I/Os that a random cut would hardly ever hit it.
+            if world.may_aim_cuts.get() && world.chance(0.3) {
+                world.machine.sim.cut_after(Some(1 + world.below(3)));
+            }
             engine.unlink(name, &fed.halves[1].device, false).await.map(drop)
         }
         ("unlink", Some(fed)) => engine.unlink(name, fed.name(), false).await.map(drop),

@@ -14,7 +14,7 @@ pub async fn work(world: &World, engine: &Engine) {
         Hazard::PowerCuts => (),
         Hazard::Errors => {
             for _ in 0..*world.pick(&[1, 1, 2]) {
-                break_something(world);
+                break_something(world, engine);
             }
             world.machine.pause(15_000).await;
             mend(world);
@@ -25,16 +25,28 @@ pub async fn work(world: &World, engine: &Engine) {
     }
 }
 
-fn break_something(world: &World) {
+/// Half the time the second half of a mirror, if there is one: those are few, and seldom read.
+fn pick_a_fed_disk(world: &World, engine: &Engine) -> String {
+    let feds = engine.catalog().feds;
+    let mirrors: Vec<_> = feds.iter().filter_map(|fed| fed.halves.get(1)).collect();
+    match !mirrors.is_empty() && world.chance(0.5) {
+        true => world.pick(&mirrors).device.clone(),
+        false => world.pick(&world.pick(&world.feds).disks).clone(),
+    }
+}
+
+fn break_something(world: &World, engine: &Engine) {
     world.begin_trouble();
     let machine = &world.machine;
     let name = match world.below(10) {
         0 => return machine.save_error.set(0.5),
-        1..4 => world.pick(&world.pick(&world.subjects).beds),
-        _ => world.pick(&world.pick(&world.feds).disks),
+        1..4 => world.pick(&world.pick(&world.subjects).beds).clone(),
+        _ => pick_a_fed_disk(world, engine),
     };
-    let (disk, sound) = (machine.disk(name), Faults::default());
-    let sector = ByteRange::at(ByteOffset(world.below(disk.info().size_bytes / 512) * 512), 512);
+    let (disk, sound) = (machine.disk(&name), Faults::default());
+    // Commit records, and the sectors that clients favour, are near the start.
+    let reach_bytes = *world.pick(&[16 << 10, 16 << 10, disk.info().size_bytes]);
+    let sector = ByteRange::at(ByteOffset(world.below(reach_bytes / 512) * 512), 512);
     let (kind, faults) = *world.pick(&[
         ("dead", Faults::dead()),
         ("read errors", Faults { read_error: 0.2, ..sound }),
@@ -131,12 +143,16 @@ async fn recover(world: &World, engine: &Engine) {
 
 /// It may cause errors, but never wrong data.
 async fn corrupt_a_fed(world: &World, engine: &Engine) {
-    let name = world.pick(&world.pick(&world.feds).disks);
-    if engine.catalog().feds.iter().any(|fed| fed.has_half(name)) {
-        let disk = world.machine.disk(name);
-        let header_table_or_all = [5 * 4096, 45 * 4096, disk.info().size_bytes];
-        corrupt(world, &disk, *world.pick(&header_table_or_all)).await;
+    let (name, catalog) = (pick_a_fed_disk(world, engine), engine.catalog());
+    let Some(fed) = catalog.feds.iter().find(|fed| fed.has_half(&name)) else { return };
+    let (disk, first) = (world.machine.disk(&name), world.machine.disk(fed.name()));
+    if fed.name() != name && world.chance(0.7) {
+        // A mirror is read only when the first half cannot be.
+        first.faults.set(Faults { read_error: 1.0, ..Faults::default() });
     }
+    let header_table_or_all = [5 * 4096, 45 * 4096, disk.info().size_bytes];
+    corrupt(world, &disk, *world.pick(&header_table_or_all)).await;
+    first.faults.take();
 }
 
 /// The ledger knows what wrong data it may cause.

@@ -97,8 +97,9 @@ pub(crate) fn play(plan: Plan) -> Report {
             .unwrap_or_else(|| 1 + world.below(*world.pick(&[60, 150, 150, 300, 300, 1000])));
         if plan.hazard != Hazard::FedCorruption {
             sim.cut_after(Some(cut));
+            world.may_aim_cuts.set(plan.second_cut.is_none());
             // A save is the moment at which an operation takes effect, and few random cuts fall near one.
-            let aims = plan.second_cut.is_none() && world.chance(0.25);
+            let aims = world.may_aim_cuts.get() && world.chance(0.25);
             machine.cut_after_save.set(if aims { 0.3 } else { 0.0 });
         }
         if plan.hazard == Hazard::Errors && world.chance(0.15) {

@@ -43,6 +43,8 @@ pub struct World {
     pub troubles: Cell<u64>,
     /// The operation that the administrator is in the middle of.
     pub operation: Cell<Option<&'static str>>,
+    /// The next power cut may be brought forward to a moment of interest.
+    pub may_aim_cuts: Cell<bool>,
     pub seen: RefCell<BTreeMap<String, u64>>,
 }
 
@@ -109,6 +111,7 @@ impl World {
             troubled: Cell::new(false),
             troubles: Cell::new(0),
             operation: Cell::new(None),
+            may_aim_cuts: Cell::new(false),
             seen: RefCell::default(),
         })
     }
