@@ -8,7 +8,7 @@ use serde::Serialize;
 use vdm_io::{ByteRange, Device, DeviceError, IoFuture, Runtime, SharedBuf};
 use vdm_protocol::name::VolumeName;
 
-use crate::fed::{EVERYTHING, Fed, Half, Header, Health, Loaded, Table, Take};
+use crate::fed::{EVERYTHING, Fed, Half, Header, Loaded, Table, Take};
 use crate::format::{
     Entry, FORMAT_VERSION, FormatError, Geometry, PAGE_BYTES, Witness, data_checksum,
 };
@@ -97,8 +97,11 @@ impl RescueReport {
     }
 }
 
-async fn read_header(fed: Rc<dyn Device>) -> Result<(Rc<Half>, Header), CacheError> {
-    let half = Half::new(FED, fed, Health::Whole, Rc::default());
+async fn read_header(
+    runtime: Rc<dyn Runtime>,
+    fed: Rc<dyn Device>,
+) -> Result<(Rc<Half>, Header), CacheError> {
+    let half = Half::new(FED, fed, runtime, Rc::default());
     let header = Header::read(&half).await?;
     Ok((half, header))
 }
@@ -115,8 +118,8 @@ async fn read_entry(half: &Half, geometry: &Geometry, entry: &Entry) -> Option<S
     (data_checksum(&slot) == entry.checksum).then(|| slot.share().slice(valid))
 }
 
-pub async fn dump(fed: Rc<dyn Device>) -> Result<DumpReport, CacheError> {
-    let (half, header) = read_header(fed).await?;
+pub async fn dump(runtime: Rc<dyn Runtime>, fed: Rc<dyn Device>) -> Result<DumpReport, CacheError> {
+    let (half, header) = read_header(runtime, fed).await?;
     let (geometry, Loaded { table, journal, .. }) =
         (header.superblock.geometry, header.load(&half, false).await?);
     let volumes = table.tenants().map(|(_, tenant)| VolumeReport {
@@ -144,15 +147,19 @@ pub async fn dump(fed: Rc<dyn Device>) -> Result<DumpReport, CacheError> {
 }
 
 /// Verifies the metadata and every buffer. It writes nothing.
-pub async fn check(fed: Rc<dyn Device>) -> Result<CheckReport, CacheError> {
-    check_with_progress(fed, &|_, _| ()).await
+pub async fn check(
+    runtime: Rc<dyn Runtime>,
+    fed: Rc<dyn Device>,
+) -> Result<CheckReport, CacheError> {
+    check_with_progress(runtime, fed, &|_, _| ()).await
 }
 
 pub async fn check_with_progress(
+    runtime: Rc<dyn Runtime>,
     fed: Rc<dyn Device>,
     progress: Progress<'_>,
 ) -> Result<CheckReport, CacheError> {
-    let (half, header) = read_header(fed).await?;
+    let (half, header) = read_header(runtime, fed).await?;
     let (geometry, mut report) = (header.superblock.geometry, CheckReport::default());
     let loaded = match header.load(&half, false).await {
         Err(CacheError::Format { source: damage @ FormatError::Damaged(_), .. }) => {
@@ -204,7 +211,7 @@ pub async fn rescue_with_progress(
     options: RescueOptions,
     progress: Progress<'_>,
 ) -> Result<RescueReport, CacheError> {
-    let (half, header) = read_header(fed).await?;
+    let (half, header) = read_header(runtime.clone(), fed).await?;
     let geometry = header.superblock.geometry;
     let loaded = match (header.load(&half, false).await, header.candidates().first()) {
         (Err(CacheError::Format { source: FormatError::Damaged(_), .. }), Some(&newest))

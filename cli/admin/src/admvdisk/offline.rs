@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use vdm_cache::CacheError;
 use vdm_cache::offline::{self, Progress, RescueOptions};
-use vdm_io::{Device, DeviceError, DeviceSpec, EngineKind, OpenOptions, Reactor, ReactorOptions};
+use vdm_io::{
+    Device, DeviceError, DeviceSpec, EngineKind, OpenOptions, Reactor, ReactorOptions, Runtime,
+};
 
 use super::args::Rescue;
 use super::progress::{POLL_PERIOD, advance, bytes_bar};
@@ -20,7 +22,8 @@ pub fn check(output: &mut Output, fed: &str) -> Result<(), Error> {
 }
 
 pub fn dump(output: &mut Output, fed: &str) -> Result<(), Error> {
-    let report = examine("reading", fed, async |device, _| offline::dump(device).await)?;
+    let report =
+        examine("reading", fed, async |runtime, device, _| offline::dump(runtime, device).await)?;
     output.report(&report, &report)
 }
 
@@ -56,11 +59,11 @@ pub fn rescue(output: &mut Output, args: Rescue) -> Result<(), Error> {
 fn examine<T>(
     activity: &'static str,
     fed: &str,
-    look: impl AsyncFnOnce(Rc<dyn Device>, Progress) -> Result<T, CacheError>,
+    look: impl AsyncFnOnce(Rc<dyn Runtime>, Rc<dyn Device>, Progress) -> Result<T, CacheError>,
 ) -> Result<T, Error> {
     run(activity, async |reactor, progress| {
         with_device(reactor, fed, Access::Read, async |device| {
-            look(device, progress).await.map_err(about(fed))
+            look(reactor.clone(), device, progress).await.map_err(about(fed))
         })
         .await
     })
@@ -281,7 +284,7 @@ mod tests {
             let path = |file| dir.path().join(file).display().to_string();
             let fed = open(reactor, &path("fed"), false).await.unwrap();
             let bed = open(reactor, &path("bed"), false).await.unwrap();
-            offline::check_with_progress(fed.clone(), &note).await.unwrap();
+            offline::check_with_progress(reactor.clone(), fed.clone(), &note).await.unwrap();
             assert_eq!(seen.take(), [(4096, 4096)]);
             offline::rescue_with_progress(
                 reactor.clone(),

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use futures_util::future::join_all;
 use vdm_io::sync::Semaphore;
-use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf, SharedBuf};
+use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf, Runtime, SharedBuf};
 
 use super::Fed;
 use crate::catalog::FedRecord;
@@ -23,6 +23,7 @@ pub enum Health {
 pub struct Half {
     pub name: String,
     pub device: Rc<dyn Device>,
+    pub(super) runtime: Rc<dyn Runtime>,
     pub health: Cell<Health>,
     /// How far reading its table, or filling it, has come.
     pub meter: Rc<Meter>,
@@ -32,12 +33,18 @@ pub struct Half {
 }
 
 impl Half {
-    pub fn new(name: &str, device: Rc<dyn Device>, health: Health, meter: Rc<Meter>) -> Rc<Self> {
+    pub fn new(
+        name: &str,
+        device: Rc<dyn Device>,
+        runtime: Rc<dyn Runtime>,
+        meter: Rc<Meter>,
+    ) -> Rc<Self> {
         let confirming = Semaphore::new(1);
         Rc::new(Self {
             name: name.to_owned(),
             device,
-            health: Cell::new(health),
+            runtime,
+            health: Cell::new(Health::Whole),
             meter,
             confirming,
             closed: Cell::new(false),

@@ -118,7 +118,8 @@ impl Half {
         meter: Rc<Meter>,
     ) -> Result<Rc<Self>, CacheError> {
         let opened = context.host.open(device, Role::Fed { create_bytes }).await;
-        Ok(Self::new(device, opened.map_err(CacheError::device(device))?, Health::Whole, meter))
+        let opened = opened.map_err(CacheError::device(device))?;
+        Ok(Self::new(device, opened, context.runtime.clone(), meter))
     }
 
     /// Reads the header of the FED that this device should be.

@@ -1,9 +1,9 @@
 //! Reading the metadata pages of one commit into a table, and checking them against its record.
 
-use futures_util::future::join;
-use futures_util::{StreamExt, stream};
+use futures_util::future::{join, ready};
+use futures_util::{FutureExt, StreamExt, stream};
 use vdm_io::ByteRange;
-use zerocopy::FromBytes;
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::commit::Journal;
 use super::{Half, Header, Loaded, Table, Take};
@@ -64,21 +64,27 @@ impl Header {
         let mut chunks = stream::iter(firsts).map(read).buffered(CHUNKS_IN_FLIGHT);
         let mut failure = None;
         half.meter.start(2 * u64::from(pages_used) * PAGE_BYTES);
+        let mut indexer = ready(scan.loaded.table.lend_rows()).boxed_local();
         while let Some((first, sides)) = chunks.next().await {
+            // Starts the next reads, and lets other volumes be served.
+            half.runtime.yield_now().await;
             half.meter.advance(2 * u64::from(CHUNK_PAGES) * PAGE_BYTES);
             match sides {
                 (Ok(side0), Ok(side1)) if failure.is_none() => {
-                    let [side0, side1] = [&side0, &side1]
-                        .map(|side| <[Page]>::ref_from_bytes(side).expect("whole pages"));
-                    let sides = |index: usize| [&side0[index], &side1[index]];
-                    for (index, number) in (first..).take(side0.len()).enumerate() {
-                        let next = sides((index + 1) % side0.len());
-                        scan.page(number, sides(index), &next[newer_side(next)].body);
-                    }
+                    let Some((buffer, rows)) = scan.chunk(first, [&side0, &side1]) else {
+                        continue;
+                    };
+                    let mut idle = indexer.await;
+                    let add = move || {
+                        idle.add(buffer, &rows);
+                        idle
+                    };
+                    indexer = half.runtime.offload(add).boxed_local();
                 }
                 (side0, side1) => failure = failure.or(side0.err()).or(side1.err()),
             }
         }
+        scan.consistent &= scan.loaded.table.take_rows_back(indexer.await);
         failure
             .map_or_else(|| Ok(scan.finish()), |error| Err(CacheError::device(&half.name)(error)))
     }
@@ -98,15 +104,22 @@ fn rows_of(body: &PageBody) -> &[RawEntry] {
     <[RawEntry]>::ref_from_bytes(body).expect("whole rows")
 }
 
-fn newer_side(sides: [&Page; 2]) -> usize {
-    usize::from(sides[1].epoch() > sides[0].epoch())
-}
-
 impl Scan {
-    /// `next` is a guess at the body that will follow.
-    fn page(&mut self, number: u32, sides: [&Page; 2], next: &PageBody) {
+    /// Takes in both sides of the pages from `first` on. Returns the rows that it kept of them, with
+    /// the others free, and the buffer of the first.
+    fn chunk(&mut self, first: u32, sides: [&[u8]; 2]) -> Option<(BufferId, Vec<RawEntry>)> {
+        let [side0, side1] = sides.map(|side| <[Page]>::ref_from_bytes(side).expect("whole pages"));
+        let mut kept = Vec::with_capacity(side0.len() * ENTRIES_PER_PAGE as usize);
+        for (number, sides) in (first..).zip(side0.iter().zip(side1)) {
+            self.page(number, sides.into(), &mut kept);
+        }
+        let buffer = first.saturating_sub(self.geometry.first_table_page()) * ENTRIES_PER_PAGE;
+        (!kept.is_empty()).then_some((BufferId(buffer), kept))
+    }
+
+    fn page(&mut self, number: u32, sides: [&Page; 2], kept: &mut Vec<RawEntry>) {
         let Loaded { table, journal, rolled_back, .. } = &mut self.loaded;
-        let newer = newer_side(sides);
+        let newer = usize::from(sides[1].epoch() > sides[0].epoch());
         let mut current = None;
         for side in [newer, 1 - newer] {
             let Some(crc) = sides[side].verify(self.record.id, number) else { continue };
@@ -134,7 +147,9 @@ impl Scan {
             }
             return;
         }
-        self.table_page(number, body, next);
+        let start = kept.len();
+        kept.extend_from_slice(rows_of(body));
+        self.table_page(number, &mut kept[start..]);
         if let Some((side, _)) = current
             && self.with_recent
             && sides[side].epoch() == self.record.epoch
@@ -166,19 +181,21 @@ impl Scan {
         }
     }
 
-    fn table_page(&mut self, number: u32, body: &PageBody, next: &PageBody) {
+    /// Frees the rows that are not taken in.
+    fn table_page(&mut self, number: u32, rows: &mut [RawEntry]) {
         let Loaded { table, journal, take, .. } = &mut self.loaded;
         let first = (number - self.geometry.first_table_page()) * ENTRIES_PER_PAGE;
-        for ((buffer, row), coming) in (first..).zip(rows_of(body)).zip(rows_of(next)) {
-            table.anticipate([coming.key()]);
-            if !row.is_free() && (*take == Take::All || row.is_dirty()) {
-                self.consistent &= table.restore(BufferId(buffer), row).is_ok();
+        for (buffer, row) in (first..).zip(rows.iter_mut()) {
+            if row.is_free() || (*take != Take::All && !row.is_dirty()) {
+                row.zero();
+            } else if !table.restore(BufferId(buffer), row) {
+                self.consistent = false;
+                row.zero();
             }
         }
         if *take != Take::All {
-            let mut kept = Page::EMPTY_BODY;
-            table.page_body(number, &mut kept);
-            journal.set_crc(&self.geometry, number, Page::body_crc(&kept));
+            let body = rows.as_bytes().try_into().expect("one page of rows");
+            journal.set_crc(&self.geometry, number, Page::body_crc(body));
             table.touch_page(number);
         }
     }

@@ -41,6 +41,28 @@ pub enum Shortage {
     NoVictim,
 }
 
+/// Fills in a recovering table's rows and index. That is half of the work, and it can be done on
+/// another thread.
+pub struct Indexer {
+    rows: Vec<RawEntry>,
+    index: Index,
+    repeats: Vec<BufferId>,
+}
+
+impl Indexer {
+    pub fn add(&mut self, first: BufferId, rows: &[RawEntry]) {
+        const AHEAD_ROWS: usize = 128;
+        self.rows[first.0 as usize..][..rows.len()].copy_from_slice(rows);
+        for (place, row) in rows.iter().enumerate() {
+            rows.get(place + AHEAD_ROWS).inspect(|coming| self.index.anticipate(coming.key()));
+            let buffer = BufferId(first.0 + place as u32);
+            if !row.is_free() && !self.index.insert(row.key(), buffer, &self.rows) {
+                self.repeats.push(buffer);
+            }
+        }
+    }
+}
+
 impl Table {
     pub fn new(geometry: Geometry) -> Result<Self, FormatError> {
         let buffers = geometry.buffers;
@@ -229,32 +251,44 @@ impl Table {
         }
     }
 
-    /// Recovery: takes in a row read from the device, after the directory.
+    /// Recovery: counts a row read from the device, after the directory. Returns false, and does
+    /// nothing, if it cannot be right. Otherwise the row goes on to the [`Indexer`].
     #[inline]
-    pub fn restore(&mut self, buffer: BufferId, row: &RawEntry) -> Result<(), FormatError> {
-        let impossible = FormatError::Damaged("its table has entries that cannot be right");
+    pub fn restore(&mut self, buffer: BufferId, row: &RawEntry) -> bool {
         if buffer.0 >= self.geometry.buffers || !row.fits(&self.geometry) {
-            return Err(impossible);
+            return false;
         }
         let entry = row.get(&self.geometry);
-        let Some(tenant) = self.tenants[entry.key.tenant().0 as usize].as_mut() else {
-            return Err(impossible);
-        };
-        if entry.valid.end > tenant.lease.bed_bytes
-            || !self.slots.restore(entry.slot)
-            || !self.index.insert(entry.key, buffer, &self.rows)
-        {
-            return Err(impossible);
+        let Some(tenant) = &mut self.tenants[entry.key.tenant().0 as usize] else { return false };
+        if entry.valid.end > tenant.lease.bed_bytes || !self.slots.restore(entry.slot) {
+            return false;
         }
         tenant.count(&entry, 1);
-        self.rows[buffer.0 as usize] = *row;
         self.free_buffers.remove(buffer.0);
         self.replacer.restore(buffer.0);
         if entry.dirty {
             self.dirty_digest = self.dirty_digest.wrapping_add(row.dirty_digest());
             self.set_dirty(buffer, true);
         }
-        Ok(())
+        true
+    }
+
+    /// Recovery: nothing can be looked up until the indexer is given back.
+    pub fn lend_rows(&mut self) -> Indexer {
+        let index = std::mem::replace(&mut self.index, Index::new(1));
+        Indexer { rows: std::mem::take(&mut self.rows), index, repeats: Vec::new() }
+    }
+
+    /// Returns false if some block had several rows. Only its first is kept.
+    pub fn take_rows_back(&mut self, Indexer { rows, index, repeats }: Indexer) -> bool {
+        (self.rows, self.index) = (rows, index);
+        for &buffer in &repeats {
+            self.slots.put_back(self.entry(buffer).slot);
+            self.set_row(buffer, None);
+            self.free_buffers.insert(buffer.0);
+            self.replacer.remove(buffer.0);
+        }
+        repeats.is_empty()
     }
 
     /// Recovery: takes in a directory page read from the device.
@@ -315,5 +349,45 @@ impl Table {
     /// The dirty buffers.
     pub fn dirty(&self) -> &BitSet {
         &self.dirty
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::{Intents, Witness};
+    use crate::units::{Block, Slot};
+
+    #[test]
+    fn of_two_recovered_rows_for_a_block_the_second_leaves_no_trace() {
+        let geometry = Geometry::new(2 << 20, 4096).unwrap();
+        let (mut table, tenant) = (Table::new(geometry).unwrap(), TenantId(0));
+        let lease = Lease {
+            link: Uid(1),
+            volume: Uid(2),
+            name: "disk".into(),
+            bed: "bed".into(),
+            bed_bytes: 1 << 20,
+            links: 1,
+            stripe_shift: 16,
+            links_digest: 0,
+            dual: false,
+            witness: Witness::default(),
+            intents: Intents::none(1 << 20),
+        };
+        table.restore_tenant(tenant, lease);
+        let (key, valid) = (Key::new(tenant, Block(7)), geometry.block_range(Block(7)));
+        let entries =
+            [3, 4].map(|slot| Entry { key, dirty: true, slot: Slot(slot), checksum: 0, valid });
+        let rows = entries.map(|entry| RawEntry::new(&entry, &geometry));
+
+        let mut indexer = table.lend_rows();
+        assert!(table.restore(BufferId(0), &rows[0]) && table.restore(BufferId(1), &rows[1]));
+        indexer.add(BufferId(0), &rows);
+        assert!(!table.take_rows_back(indexer));
+        assert_eq!(table.find(key), Some((BufferId(0), entries[0])));
+        assert_eq!((table.try_entry(BufferId(1)), table.slots.is_free(Slot(4))), (None, true));
+        assert_eq!((table.tenant(tenant).census.dirty, table.dirty().len()), (1, 1));
+        assert_eq!(table.dirty_digest, rows[0].dirty_digest());
     }
 }
