@@ -88,9 +88,7 @@ impl Sockets {
         }
         let mut metrics = Vec::new();
         for address in config.metrics.as_ref().map(resolve).transpose()?.unwrap_or_default() {
-            if !is_loopback(address) && !config.insecure_metrics {
-                return Err(SocketError::ExposedMetrics(address));
-            }
+            check_metrics(address, config)?;
             metrics.push(Socket::bind_tcp(reactor, address)?);
         }
         let path = config.control.clone().unwrap_or_else(|| socket_dir.join("control.sock"));
@@ -133,6 +131,13 @@ fn resolve(address: &TcpAddress) -> Result<Vec<SocketAddr>, SocketError> {
 
 fn is_loopback(address: SocketAddr) -> bool {
     address.ip().to_canonical().is_loopback()
+}
+
+fn check_metrics(address: SocketAddr, config: &Config) -> Result<(), SocketError> {
+    match is_loopback(address) || config.insecure_metrics {
+        true => Ok(()),
+        false => Err(SocketError::ExposedMetrics(address)),
+    }
 }
 
 /// What a listener asks of its clients. `address` is `None` for a Unix socket.
@@ -260,5 +265,17 @@ mod tests {
         assert!(!far.iter().any(|far| allows(&config, far)));
         config.insecure = true;
         assert!(far.iter().all(|far| allows(&config, far)));
+    }
+
+    #[test]
+    fn each_refusal_names_the_option_that_lifts_it() {
+        let (mut config, far) = (Config::default(), "0.0.0.0:1".parse().unwrap());
+        assert!(tls_for(Some(far), &config).err().unwrap().to_string().contains("--insecure"));
+        config.insecure = true;
+        assert!(
+            check_metrics(far, &config).unwrap_err().to_string().contains("--insecure-metrics")
+        );
+        config.insecure_metrics = true;
+        assert!(check_metrics(far, &config).is_ok());
     }
 }
