@@ -94,8 +94,12 @@ libfuzzer_sys::fuzz_target!(|input: (bool, Vec<Damage>)| {
 
     let runtime = sim.runtime();
     let work = async move {
-        let _may_fail = offline::dump(disks.fed.clone()).await.map(|report| report.to_string());
-        let sound = offline::check(disks.fed.clone()).await.is_ok_and(|report| report.is_sound());
+        let _may_fail = offline::dump(runtime.clone(), disks.fed.clone())
+            .await
+            .map(|report| report.to_string());
+        let sound = offline::check(runtime.clone(), disks.fed.clone())
+            .await
+            .is_ok_and(|report| report.is_sound());
         assert!(sound || !damage.is_empty());
         let mut found = None;
         if rescue {

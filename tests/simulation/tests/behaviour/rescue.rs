@@ -29,7 +29,7 @@ fn check_and_dump_write_nothing_and_name_a_damaged_range() {
     let [fed] = rig.traffic(["fed"], || {
         let volume = rig.dump("fed").volumes.remove(0);
         assert_eq!((&*volume.name, &*volume.bed, volume.dirty_bytes), ("disk", "bed", 251 * BLOCK));
-        let report = rig.run(offline::check(rig.device("fed"))).unwrap();
+        let report = rig.run(offline::check(rig.machine.sim.runtime(), rig.device("fed"))).unwrap();
         assert_eq!(
             (report.is_sound(), report.damaged_dirty_ranges),
             (false, vec!["bytes 0..4096 of disk".to_owned()])
@@ -37,7 +37,7 @@ fn check_and_dump_write_nothing_and_name_a_damaged_range() {
     });
     assert_eq!(fed.writes, 0);
     assert!(
-        rig.run(offline::check(rig.device("bed")))
+        rig.run(offline::check(rig.machine.sim.runtime(), rig.device("bed")))
             .unwrap_err()
             .to_string()
             .contains("not formatted")

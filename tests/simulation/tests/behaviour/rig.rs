@@ -155,7 +155,7 @@ impl Rig {
     }
 
     pub fn dump(&self, device: &str) -> DumpReport {
-        self.run(offline::dump(self.device(device))).unwrap()
+        self.run(offline::dump(self.machine.sim.runtime(), self.device(device))).unwrap()
     }
 
     /// Where the FED holds a block full of `byte`.
