@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use futures_util::future::{join_all, join3};
 use vdm_cache::Engine;
+use vdm_io::ByteRange;
 use vdm_io::sim::Stopped;
 use vdm_protocol::attributes::CacheState;
 
@@ -90,11 +91,15 @@ pub fn run(plan: Plan) -> Report {
 pub(crate) fn play(plan: Plan) -> Report {
     let (world, mut power_cuts) = (World::new(plan.seed, plan.hazard), 0);
     let (machine, sim) = (&world.machine, &world.machine.sim);
+    let mut was_killed = false;
     for boot in 0..plan.boots {
+        // What a kill left unsynced is at risk only until recovery has synced.
+        let horizons: &[u64] =
+            if was_killed { &[30, 60, 60] } else { &[60, 150, 150, 300, 300, 1000] };
         let cut = plan
             .second_cut
             .filter(|_| boot == 1)
-            .unwrap_or_else(|| 1 + world.below(*world.pick(&[60, 150, 150, 300, 300, 1000])));
+            .unwrap_or_else(|| 1 + world.below(*world.pick(horizons)));
         if plan.hazard != Hazard::FedCorruption {
             sim.cut_after(Some(cut));
             world.may_aim_cuts.set(plan.second_cut.is_none());
@@ -119,14 +124,18 @@ pub(crate) fn play(plan: Plan) -> Report {
         if ended.is_err() {
             world.note(&format!("cut during {}", world.operation.get().unwrap_or("I/O")));
         }
-        if world.chance(0.9) || plan.second_cut.is_some() {
-            power_cuts += u64::from(ended.is_err());
-            machine.cut_power();
-        } else {
+        was_killed = plan.second_cut.is_none() && world.chance(0.12);
+        if was_killed {
             world.note("a kill");
             machine.kill();
+        } else {
+            power_cuts += u64::from(ended.is_err());
+            machine.cut_power();
         }
         world.subjects.iter().for_each(|subject| subject.ledger.borrow_mut().crash());
+        if plan.hazard != Hazard::BedCorruption {
+            compare_dual_copies(&world);
+        }
         saboteur::mend(&world);
         // Silent damage stays until it is noticed.
         if plan.hazard == Hazard::Errors {
@@ -147,6 +156,27 @@ pub(crate) fn play(plan: Plan) -> Report {
         world.note("damage to a BED was read");
     }
     Report { power_cuts, ios: sim.ios(), seen: world.seen.take() }
+}
+
+/// Two whole copies may differ only where the catalog says so. Reads would seldom show it, since
+/// they go to one copy and the difference is soon overwritten.
+fn compare_dual_copies(world: &World) {
+    let machine = &world.machine;
+    // The volumes are too small to need larger regions.
+    let region_bytes = machine.settings.borrow().tuning.intent_region_bytes;
+    for volume in &machine.catalog.borrow().volumes {
+        let Some(dual) =
+            volume.dual.as_ref().filter(|dual| dual.copies.iter().all(|copy| copy.whole))
+        else {
+            continue;
+        };
+        let regions = (0..).zip(ByteRange { start: 0, end: volume.size_bytes }.split(region_bytes));
+        for (_, range) in regions.filter(|(region, _)| !dual.unsettled.contains(region)) {
+            let [first, second] =
+                dual.copies.each_ref().map(|copy| machine.disk(&copy.device).peek(range));
+            assert!(*first == *second, "the copies of {} differ in settled {range}", volume.bed);
+        }
+    }
 }
 
 async fn boot(world: &World) -> Rc<Engine> {
