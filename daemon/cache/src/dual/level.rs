@@ -74,6 +74,8 @@ impl Dual {
         while !range.is_empty() && self.are_both_working() && !self.closed.get() {
             match self.copy_some(range).await {
                 Ok(bytes) => range.start += bytes,
+                // After a failed save every sync fails, through no fault of the source.
+                Err(_) if self.check().is_err() => break,
                 // A source that cannot be spared leaves the other unfilled.
                 Err((copy, error)) => {
                     self.lose(copy, error).or_else(|error| self.lose(1 - copy, error))?

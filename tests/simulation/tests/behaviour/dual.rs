@@ -163,10 +163,10 @@ fn copies_that_a_failed_save_kept_from_being_levelled_are_not_taken_for_identica
     assert!(rig.disk().try_write(block(0), 1).is_err());
     rig.machine.save_error.set(0.0);
     rig.idle(20_000);
-    let seen = rig.disk().read(block(LAST)).ok();
-    rig.hide("bed");
-    rig.crash();
-    assert!(seen.is_none_or(|seen| rig.disk().read(block(LAST)) == Ok(seen)));
+    assert_eq!(statuses(&rig), [ChildStatus::Present; 2], "neither copy is to blame");
+    assert!(rig.disk().read(block(LAST)).is_err());
+    rig.disk().recover(false).unwrap();
+    assert!(rig.disk().read(block(LAST)) == Ok(0) && rig.holds("copy", block(LAST), 0));
 }
 
 #[test]
