@@ -35,6 +35,19 @@ fn pick_a_fed_disk(world: &World, engine: &Engine) -> String {
     }
 }
 
+/// The second half of a mirror is read only when the first cannot be, so this often sees to that.
+fn send_reads_to(world: &World, engine: &Engine, disk: &str) {
+    for fed in engine.catalog().feds {
+        if fed.has_half(disk) && fed.name() != disk && world.chance(0.7) {
+            world
+                .machine
+                .disk(fed.name())
+                .faults
+                .update(|faults| Faults { read_error: 1.0, ..faults });
+        }
+    }
+}
+
 fn break_something(world: &World, engine: &Engine) {
     world.begin_trouble();
     let machine = &world.machine;
@@ -58,6 +71,9 @@ fn break_something(world: &World, engine: &Engine) {
     ]);
     tracing::debug!("{name}: {kind}");
     disk.faults.set(faults);
+    if faults.read_error > 0.0 {
+        send_reads_to(world, engine, &name);
+    }
     if faults.sync_error > 0.0 {
         world.subjects.iter().for_each(|subject| subject.ledger.borrow_mut().forgetful = true);
     }
@@ -78,6 +94,12 @@ pub fn hide_a_spare_copy(world: &World) {
     let catalog = world.machine.catalog.borrow();
     let mirrors = catalog.feds.iter().map(|fed| &fed.halves[..]);
     let duals = catalog.volumes.iter().filter_map(|volume| Some(&volume.dual.as_ref()?.copies[..]));
+    // Silent damage to one copy makes the other a changed BED, and rightly so.
+    let is_undamaged = |name: &str| {
+        world.hazard != Hazard::BedCorruption
+            || world.machine.disk(name).fault_log.borrow().mishaps.is_empty()
+    };
+    let duals = duals.filter(|copies| copies.iter().all(|copy| is_undamaged(&copy.device)));
     for copies in mirrors.chain(duals) {
         if copies.iter().filter(|copy| copy.whole).count() == 2 && world.chance(0.3) {
             let name = &world.pick(copies).device;
@@ -144,15 +166,14 @@ async fn recover(world: &World, engine: &Engine) {
 /// It may cause errors, but never wrong data.
 async fn corrupt_a_fed(world: &World, engine: &Engine) {
     let (name, catalog) = (pick_a_fed_disk(world, engine), engine.catalog());
-    let Some(fed) = catalog.feds.iter().find(|fed| fed.has_half(&name)) else { return };
-    let (disk, first) = (world.machine.disk(&name), world.machine.disk(fed.name()));
-    if fed.name() != name && world.chance(0.7) {
-        // A mirror is read only when the first half cannot be.
-        first.faults.set(Faults { read_error: 1.0, ..Faults::default() });
+    if !catalog.feds.iter().any(|fed| fed.has_half(&name)) {
+        return;
     }
+    send_reads_to(world, engine, &name);
+    let disk = world.machine.disk(&name);
     let header_table_or_all = [5 * 4096, 45 * 4096, disk.info().size_bytes];
     corrupt(world, &disk, *world.pick(&header_table_or_all)).await;
-    first.faults.take();
+    mend(world);
 }
 
 /// The ledger knows what wrong data it may cause.
