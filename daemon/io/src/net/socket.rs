@@ -70,6 +70,13 @@ impl Message {
         self.header.msg_iovlen = self.iovecs.len() as _;
         !self.iovecs.is_empty()
     }
+
+    fn send_now(&self) -> io::Result<usize> {
+        let flags = libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT;
+        // SAFETY: `aim` pointed the header at bytes that `self` owns.
+        let sent = unsafe { libc::sendmsg(self.fd.as_raw_fd(), &self.header, flags) };
+        Ok(Errno::result(sent)? as usize)
+    }
 }
 
 pub struct Socket {
@@ -132,7 +139,11 @@ impl Socket {
             Box::new(Message { fd, pieces: Vec::new(), iovecs: Vec::new(), header })
         });
         message.pieces.append(pieces);
-        let mut sent_bytes = 0;
+        // A socket with room takes it all now, which is sooner than the reactor's next turn.
+        let mut sent_bytes = match message.aim(0).then(|| message.send_now()) {
+            Some(result) if !must_wait(&result) => result?,
+            _ => 0,
+        };
         while message.aim(sent_bytes) {
             let result;
             (result, message) = self.send_some(message).await;
@@ -149,12 +160,7 @@ impl Socket {
 
     async fn send_some(&self, message: Box<Message>) -> (io::Result<usize>, Box<Message>) {
         let fd = message.fd.as_raw_fd();
-        let Some(ring) = self.source.ring() else {
-            let flags = libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT;
-            // SAFETY: `aim` pointed the header at bytes that `message` owns.
-            let sent = unsafe { libc::sendmsg(fd, &message.header, flags) };
-            return (Errno::result(sent).map(|sent| sent as usize).map_err(Into::into), message);
-        };
+        let Some(ring) = self.source.ring() else { return (message.send_now(), message) };
         let entry = match message.iovecs[..] {
             [only] => opcode::Send::new(Fd(fd), only.iov_base.cast(), kernel_length(only.iov_len))
                 .flags(libc::MSG_NOSIGNAL)
