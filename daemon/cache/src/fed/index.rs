@@ -57,16 +57,23 @@ impl Index {
         BufferId((self.cells[position] & self.number_mask) - 1)
     }
 
-    /// Starts fetching the cells that a probe for `key` is likely to see.
+    /// Starts fetching the cells that probes for `keys` are likely to see.
     #[inline]
-    pub fn anticipate(&self, key: Key) {
-        let home = self.cells.as_ptr().wrapping_add(self.home_and_tag(key).0);
-        prefetch(home);
-        prefetch(home.wrapping_add(2 * LANES));
+    pub fn anticipate(&self, keys: impl Iterator<Item = Key>) {
+        let mut last_line = None;
+        for key in keys {
+            let line = Some(key.0 / LANES as u64);
+            if std::mem::replace(&mut last_line, line) != line {
+                let start =
+                    self.cells.as_ptr().wrapping_add(self.home_and_tag(key).0 / LANES * LANES);
+                // Two of our lines fill one of the processor's.
+                [0, 2, 4].into_iter().for_each(|line| prefetch(start.wrapping_add(line * LANES)));
+            }
+        }
     }
 
     /// Where `key` is, or else the empty cell where it would go.
-    #[inline]
+    #[inline(always)]
     fn probe(&self, key: Key, rows: &[RawEntry]) -> Result<usize, usize> {
         let (mut position, tag) = self.home_and_tag(key);
         while self.cells[position] != 0 {
@@ -86,7 +93,7 @@ impl Index {
     }
 
     /// Returns false, and does nothing, if the key is there already.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, key: Key, buffer: BufferId, rows: &[RawEntry]) -> bool {
         let Err(position) = self.probe(key, rows) else { return false };
         self.cells[position] = self.home_and_tag(key).1 | (buffer.0 + 1);
@@ -107,6 +114,32 @@ impl Index {
             position = self.next(position);
         }
         self.cells[gap] = 0;
+    }
+}
+
+/// Fills in a recovering table's rows and index. That is half of the work, and it can be done on
+/// another thread.
+pub struct Indexer {
+    pub rows: Vec<RawEntry>,
+    pub index: Index,
+    /// Rows whose key an earlier row has. They are not indexed.
+    pub repeats: Vec<BufferId>,
+}
+
+impl Indexer {
+    pub fn add(&mut self, first: BufferId, rows: &[RawEntry]) {
+        const BATCH_ROWS: usize = 16;
+        const AHEAD_BATCHES: usize = 8;
+        self.rows[first.0 as usize..][..rows.len()].copy_from_slice(rows);
+        let mut coming = rows.chunks(BATCH_ROWS).skip(AHEAD_BATCHES);
+        for (first, batch) in (first.0..).step_by(BATCH_ROWS).zip(rows.chunks(BATCH_ROWS)) {
+            self.index.anticipate(coming.next().unwrap_or_default().iter().map(RawEntry::key));
+            for (buffer, row) in (first..).map(BufferId).zip(batch) {
+                if !row.is_free() && !self.index.insert(row.key(), buffer, &self.rows) {
+                    self.repeats.push(buffer);
+                }
+            }
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::index::Index;
+use super::index::{Index, Indexer};
 use super::slots::Slots;
 use super::tenant::{Standing, Tenant};
 use crate::bitset::BitSet;
@@ -39,28 +39,6 @@ pub enum Shortage {
     /// The buffer to reuse holds this dirty block.
     Dirty(Key),
     NoVictim,
-}
-
-/// Fills in a recovering table's rows and index. That is half of the work, and it can be done on
-/// another thread.
-pub struct Indexer {
-    rows: Vec<RawEntry>,
-    index: Index,
-    repeats: Vec<BufferId>,
-}
-
-impl Indexer {
-    pub fn add(&mut self, first: BufferId, rows: &[RawEntry]) {
-        const AHEAD_ROWS: usize = 128;
-        self.rows[first.0 as usize..][..rows.len()].copy_from_slice(rows);
-        for (place, row) in rows.iter().enumerate() {
-            rows.get(place + AHEAD_ROWS).inspect(|coming| self.index.anticipate(coming.key()));
-            let buffer = BufferId(first.0 + place as u32);
-            if !row.is_free() && !self.index.insert(row.key(), buffer, &self.rows) {
-                self.repeats.push(buffer);
-            }
-        }
-    }
 }
 
 impl Table {
@@ -102,8 +80,8 @@ impl Table {
 
     /// Lets the cache misses of lookups that are about to follow overlap.
     #[inline]
-    pub fn anticipate(&self, keys: impl IntoIterator<Item = Key>) {
-        keys.into_iter().for_each(|key| self.index.anticipate(key));
+    pub fn anticipate(&self, keys: impl Iterator<Item = Key>) {
+        self.index.anticipate(keys);
     }
 
     /// The buffer of this very version, if it is still the current one.

@@ -223,6 +223,9 @@ impl Volume {
         }
         let mut cleaned_bytes = 0;
         for batch in written.chunks(128) {
+            for ours in batch.chunk_by(|(one, _), (next, _)| std::ptr::eq(*one, *next)) {
+                ours[0].0.fed.table.borrow().anticipate(ours.iter().map(|(_, entry)| entry.key));
+            }
             for (seat, entry) in batch {
                 seat.fed.room().await;
                 let table = &mut *seat.fed.table.borrow_mut();
