@@ -23,16 +23,11 @@ impl Device for Dual {
                 // Once a client has seen one of two different copies, the other must never show.
                 self.level(range).await?;
             }
-            let source = self.source_index();
-            let data = match self.source_device().read(offset, buf).await {
-                Ok(data) => data,
-                Err(error) => {
-                    self.lose(source, error)?;
-                    self.source_device().read(offset, IoBuf::recycled(bytes)).await?
-                }
+            let mut buf = Some(buf);
+            let read = async |device: &dyn Device| {
+                device.read(offset, buf.take().unwrap_or_else(|| IoBuf::recycled(bytes))).await
             };
-            // A copy that has failed may differ from what we read, and must not come back whole.
-            self.record_lost_copy().await.map(|()| data)
+            self.ask_source(range, read).await
         })
     }
 
@@ -64,7 +59,7 @@ impl Device for Dual {
             let data = Extent { bytes: range.bytes(), hole: false, zero: false };
             return Box::pin(async move { Ok(vec![data]) });
         }
-        self.source_device().extents(range)
+        Box::pin(self.ask_source(range, async move |device| device.extents(range).await))
     }
 
     /// The mark on either copy: one that was away when ours came off still has it.

@@ -61,7 +61,7 @@ impl Dual {
         self.are_both_whole() && !pending.is_empty() && !pending.is_disjoint(&self.regions(range))
     }
 
-    fn are_both_whole(&self) -> bool {
+    pub(super) fn are_both_whole(&self) -> bool {
         self.copies.iter().all(|copy| copy.health.get() == Health::Whole)
     }
 

@@ -169,10 +169,13 @@ impl Dual {
                 "the copy on {} is not up to date; mend it and run `admvdisk recover`, or `admvdisk dual --stop`",
                 copy.name
             ))),
-            None => self.check().map_err(|error| CacheError::Refused(format!(
-"the two copies could not be made identical: {error}; mend that and run `admvdisk recover`"
-))),
-}
+            None => self.check().map_err(|error| {
+                CacheError::Refused(format!(
+                    "the two copies could not be made identical: {error}; mend that and run \
+                     `admvdisk recover`"
+                ))
+            }),
+        }
     }
 
     /// The copy to go on with alone.
@@ -257,6 +260,33 @@ impl Dual {
         self.pending.take();
         self.wake.notify();
         Ok(())
+    }
+
+    /// Asks the source about `range`, and the other copy if the source turns out to have failed.
+    async fn ask_source<T>(
+        &self,
+        range: ByteRange,
+        mut ask: impl AsyncFnMut(&dyn Device) -> Result<T, DeviceError>,
+    ) -> Result<T, DeviceError> {
+        loop {
+            let source = self.source_index();
+            let answer = match ask(self.source_device()).await {
+                Ok(answer) => answer,
+                Err(error) => {
+                    self.lose(source, error)?;
+                    continue;
+                }
+            };
+            // A sync that is failing may have made the source forget recent writes. The other copy
+            // will let that flush succeed, so nothing would warn of the old data that we were given.
+            if self.are_both_whole() && !self.marked.borrow().is_disjoint(&self.regions(range)) {
+                drop(self.syncing.acquire(1).await);
+            }
+            if self.copies[source].health.get() != Health::Failed {
+                // A copy that has failed may differ from what we read, and must not come back whole.
+                return self.record_lost_copy().await.map(|()| answer);
+            }
+        }
     }
 
     /// Does `operation` on each working copy.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::future::{join, join_all};
 use vdm_cache::CacheError;
 use vdm_io::sim::{DiskModel, Faults};
 use vdm_io::{ByteRange, Device, IoBuf};
@@ -221,4 +222,22 @@ fn a_blank_target_whose_data_is_in_another_cache_needs_force() {
     start(&rig, true).unwrap();
     rig.crash();
     assert_eq!((rig.disk().volume().state(), holder(&rig, "copy")), (CacheState::Up, None));
+}
+
+#[test]
+fn a_read_beside_a_failing_sync_never_shows_what_that_copy_forgot() {
+    let (rig, range) = (uncached(slow(BED_BYTES)), block(0).span(block(15)));
+    rig.disk().write_flushed(range, 1);
+    rig.disk().write(range, 2);
+    rig.break_device("bed", Faults { sync_error: 1.0, ..Faults::default() });
+    let runtime = rig.machine.sim.runtime();
+    let (synced, reads) = rig.disk().io(async move |volume| {
+        let read = async |step: u32| {
+            runtime.sleep(step * Duration::from_micros(100)).await;
+            volume.read(range.offset(), IoBuf::recycled(range.bytes() as usize)).await.unwrap()
+        };
+        join(volume.sync(), join_all((0..100).map(read))).await
+    });
+    assert_eq!((synced, statuses(&rig)[0]), (Ok(()), ChildStatus::Failed));
+    assert!(reads.iter().all(|data| data.iter().all(|&byte| byte == 2)));
 }
