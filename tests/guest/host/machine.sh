@@ -8,11 +8,13 @@ start_qemu() {
     local environment cpu=max,-erms,-fsrm,-la57
     tools_environment
     : >"$3.report"
+    # An emulated kernel can take minutes to clear one huge page. Unless it can be preempted there,
+    # the daemon does not run meanwhile, and its watchdog ends it.
     env "${environment[@]}" qemu-system-x86_64 -L "$tools/usr/share/qemu" -L "$tools/usr/share/seabios" \
         -accel "$1" -cpu "$cpu" -machine q35,nvdimm=on -m "$2M,slots=1,maxmem=16G" \
         -nodefaults -display none -no-reboot -serial "file:$3.console" -serial "file:$3.report" \
         -kernel "$tools/boot/vmlinuz-$kernel_version" -initrd "$work/initrd" \
-        -append "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable maxcpus=1 mitigations=off cryptomgr.notests $4" "${@:5}" </dev/null &
+        -append "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable maxcpus=1 preempt=full mitigations=off cryptomgr.notests $4" "${@:5}" </dev/null &
     qemu=$!
 }
 
