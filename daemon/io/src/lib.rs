@@ -1,7 +1,7 @@
 //! Everything that touches the kernel: the reactor, buffers and devices.
 //!
 //! The layers above see only [`Device`] and [`Runtime`], so they run unchanged on io_uring, on
-//! threads and in the simulation. All `unsafe` code of the project is in this crate.
+//! threads and in the simulation. All `unsafe` code of the project is here or in `vdm-shm`.
 
 mod buf;
 mod device;
