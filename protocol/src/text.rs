@@ -74,8 +74,13 @@ impl<R: Read> BufRead for Reader<R> {
         while self.consumed_bytes == self.chunk.len() {
             self.chunk.resize(CHUNK_BYTES, 0);
             self.consumed_bytes = 0;
-            let read_bytes =
-                self.source.read(&mut self.chunk).inspect_err(|_| self.chunk.clear())?;
+            let read_bytes = match self.source.read(&mut self.chunk) {
+                Ok(bytes) => bytes,
+                Err(error) => {
+                    self.chunk.clear();
+                    return Err(error);
+                }
+            };
             self.chunk.truncate(read_bytes);
             if read_bytes == 0 {
                 break;

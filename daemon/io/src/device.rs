@@ -85,7 +85,10 @@ impl ByteRange {
         let mut start = self.start;
         std::iter::from_fn(move || {
             let end = self.end.min((start / unit_bytes + 1) * unit_bytes);
-            (start < end).then(|| Self { start: std::mem::replace(&mut start, end), end })
+            if start >= end {
+                return None;
+            }
+            Some(Self { start: std::mem::replace(&mut start, end), end })
         })
     }
 }
@@ -250,6 +253,11 @@ pub trait Device: Any {
 
     /// Ranges that the device's own format treats as metadata, such as a volume label.
     fn metadata_ranges(&self) -> Vec<ByteRange> {
+        Vec::new()
+    }
+
+    /// What the administrator should know before trusting data to this device, a sentence each.
+    fn warnings(&self) -> Vec<String> {
         Vec::new()
     }
 

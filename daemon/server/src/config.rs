@@ -159,7 +159,9 @@ impl Config {
         if let Some(TlsFiles { certificate, key, client_ca }) = &mut self.tls {
             paths.extend([certificate, key].into_iter().chain(client_ca));
         }
-        paths.into_iter().for_each(|path| *path = dir.join(&path));
+        for path in paths {
+            *path = dir.join(&path);
+        }
     }
 
     fn overridden_by(self, args: Args) -> Self {

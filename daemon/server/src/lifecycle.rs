@@ -56,9 +56,11 @@ pub fn run(args: Args, config: Config) -> Result<(), DaemonError> {
     let hangup = Signals::catch(&[SIGHUP]).map_err(DaemonError::Signals)?;
     let reactor =
         Reactor::new(config.io_engine.into(), ReactorOptions { busy_poll: Duration::ZERO })?;
-    let scratch = (args.demo && config.state_dir.is_none())
-        .then(|| tempfile::TempDir::with_prefix("vdmcache-demo-"));
-    let scratch = scratch.transpose().map_err(DaemonError::Demo)?;
+    let scratch = if args.demo && config.state_dir.is_none() {
+        Some(tempfile::TempDir::with_prefix("vdmcache-demo-").map_err(DaemonError::Demo)?)
+    } else {
+        None
+    };
     let paths =
         Paths::new(config.state_dir.clone().or(scratch.as_ref().map(|dir| dir.path().into())));
 
@@ -98,10 +100,12 @@ pub fn run(args: Args, config: Config) -> Result<(), DaemonError> {
     if stopped.is_ok() && !daemon.service.volumes.any_volatile() {
         store.record_clean_stop()?;
     }
-    match (served, stopped) {
-        (Err(first), Err(second)) => Err(first).inspect_err(|_| tracing::error!("{second}")),
-        (served, stopped) => served.and(stopped).inspect(|()| tracing::info!("stopped")),
+    if let (Err(_), Err(second)) = (&served, &stopped) {
+        tracing::error!("{second}");
     }
+    served.and(stopped)?;
+    tracing::info!("stopped");
+    Ok(())
 }
 
 /// Threads inherit all of this, so it comes before any is started.

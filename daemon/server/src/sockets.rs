@@ -101,7 +101,10 @@ impl Sockets {
 
     /// Whether these settings protect every NBD listener.
     pub fn check(&self, config: &Config) -> Result<(), SocketError> {
-        self.nbd.iter().try_for_each(|socket| socket.tls(config).map(drop))
+        for socket in &self.nbd {
+            socket.tls(config)?;
+        }
+        Ok(())
     }
 }
 
@@ -134,9 +137,10 @@ fn is_loopback(address: SocketAddr) -> bool {
 }
 
 fn check_metrics(address: SocketAddr, config: &Config) -> Result<(), SocketError> {
-    match is_loopback(address) || config.insecure_metrics {
-        true => Ok(()),
-        false => Err(SocketError::ExposedMetrics(address)),
+    if is_loopback(address) || config.insecure_metrics {
+        Ok(())
+    } else {
+        Err(SocketError::ExposedMetrics(address))
     }
 }
 

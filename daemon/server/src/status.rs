@@ -24,7 +24,9 @@ pub fn log_start(service: &Service, sockets: &Sockets, state_dir: &Path) {
         service.config().reactors(),
         state_dir.display(),
     );
-    sockets.nbd.iter().for_each(|socket| tracing::info!("NBD on {}", socket.address));
+    for socket in &sockets.nbd {
+        tracing::info!("NBD on {}", socket.address);
+    }
     tracing::info!("control on {}", sockets.control.address);
     for socket in &sockets.metrics {
         tracing::info!("metrics on http://{}/metrics", socket.address);

@@ -208,7 +208,9 @@ mod tests {
         let limits = TraceLimits { bytes_max: None, seconds_max: None };
         let mut trace = Trace::start(OwnedFd::from(file).into(), header, limits).unwrap();
         let offered = 2 * BATCH_RECORDS * QUEUE_BATCHES;
-        (0..offered).for_each(|_| trace.add(Record::default()));
+        for _ in 0..offered {
+            trace.add(Record::default());
+        }
         trace.queue = None;
 
         let mut reader = Reader::new(io::BufReader::new(pipe)).unwrap();

@@ -76,10 +76,10 @@ impl Link {
         })?;
         let mut data = vec![0; header.data_bytes];
         (&self.stream).read_exact(&mut data)?;
-        match outstanding.complete(header.tag, Reply::decode(&header, &table)?, data) {
-            true => Ok(()),
-            false => Err("the daemon answered a request that was not made".into()),
+        if !outstanding.complete(header.tag, Reply::decode(&header, &table)?, data) {
+            return Err("the daemon answered a request that was not made".into());
         }
+        Ok(())
     }
 }
 

@@ -69,7 +69,9 @@ impl<'a> WriteList<'a> {
             let piece = &rest[..rest.len().min(wanted_bytes)];
             skip_bytes = skip_bytes.saturating_sub(buffer.len());
             wanted_bytes -= piece.len();
-            pieces.extend((!piece.is_empty()).then_some(piece));
+            if !piece.is_empty() {
+                pieces.push(piece);
+            }
         }
         match wanted_bytes {
             0 => Ok(pieces),

@@ -163,7 +163,7 @@ fn frame(kind: u16, tag: u64, request_id: u64, table: &[u8], data_bytes: usize) 
 
 fn entries<T: FromBytes + Immutable>(table: &[u8]) -> Result<&[T], FrameError> {
     let entries = <[T]>::ref_from_bytes(table).or(Err(BAD_TABLE))?;
-    (1..=LIST_BLOCKS_MAX).contains(&entries.len()).then_some(entries).ok_or(BAD_TABLE)
+    if (1..=LIST_BLOCKS_MAX).contains(&entries.len()) { Ok(entries) } else { Err(BAD_TABLE) }
 }
 
 /// The daemon's first frame. The validity vector's descriptor comes with it.

@@ -290,7 +290,9 @@ impl<'a> MetaContextRequest<'a> {
         let mut out = Vec::new();
         put_counted_text(&mut out, self.name);
         out.extend((self.queries.len() as u32).to_be_bytes());
-        self.queries.iter().for_each(|query| put_counted_text(&mut out, query));
+        for query in &self.queries {
+            put_counted_text(&mut out, query);
+        }
         out
     }
 }

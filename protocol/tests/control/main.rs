@@ -48,7 +48,9 @@ fn check_golden<T: PartialEq + std::fmt::Debug>(
     for sample in samples {
         let forms: Vec<_> = lines.next().unwrap_or_default().split(' ').collect();
         assert_eq!(hex(&encode(&sample)), forms[forms.len() - 1], "{sample:?}");
-        forms.into_iter().for_each(|form| assert_eq!(decode(&unhex(form)), sample));
+        for form in forms {
+            assert_eq!(decode(&unhex(form)), sample);
+        }
     }
     assert_eq!(lines.next(), None);
 }

@@ -196,6 +196,10 @@ impl Device for Aligned {
         self.inner.metadata_ranges()
     }
 
+    fn warnings(&self) -> Vec<String> {
+        self.inner.warnings()
+    }
+
     fn close(&self) -> IoFuture<'_, ()> {
         self.inner.close()
     }

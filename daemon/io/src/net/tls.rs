@@ -161,7 +161,10 @@ impl Session {
     pub fn try_send(&mut self, socket: &Socket, bytes: &[u8]) -> io::Result<usize> {
         self.flush(socket)?;
         let taken_bytes = self.encrypt(bytes)?;
-        self.flush(socket).inspect_err(|_| self.uncounted_bytes += taken_bytes)?;
+        if let Err(error) = self.flush(socket) {
+            self.uncounted_bytes += taken_bytes;
+            return Err(error);
+        }
         Ok(taken_bytes)
     }
 

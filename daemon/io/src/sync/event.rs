@@ -11,7 +11,9 @@ pub struct Event {
 impl Event {
     pub fn notify(&self) {
         if !self.waiters.borrow().is_empty() {
-            self.waiters.take().into_iter().for_each(Waker::wake);
+            for waiter in self.waiters.take() {
+                waiter.wake();
+            }
         }
     }
 

@@ -99,7 +99,9 @@ impl RangeLock {
         let blockers = queue.claims.iter().filter(|claim| claim.conflicts(range, access)).count();
         let ticket = queue.next_ticket;
         queue.next_ticket += 1;
-        queue.waiting += usize::from(blockers > 0);
+        if blockers > 0 {
+            queue.waiting += 1;
+        }
         queue.claims.push_back(Claim { ticket, range, access, blockers, waker: None });
         RangeGuard { lock: self.clone(), ticket, contended: blockers > 0 }
     }
@@ -117,7 +119,9 @@ impl Drop for RangeGuard {
         let queue = &mut *self.lock.0.borrow_mut();
         let position = queue.position(self.ticket);
         let gone = queue.claims.remove(position).expect("a guard's claim is queued");
-        queue.waiting -= usize::from(gone.blockers > 0);
+        if gone.blockers > 0 {
+            queue.waiting -= 1;
+        }
         if queue.waiting == 0 {
             return;
         }
@@ -126,7 +130,9 @@ impl Drop for RangeGuard {
                 later.blockers -= 1;
                 if later.blockers == 0 {
                     queue.waiting -= 1;
-                    later.waker.take().into_iter().for_each(Waker::wake);
+                    if let Some(waker) = later.waker.take() {
+                        waker.wake();
+                    }
                 }
             }
         }

@@ -41,10 +41,11 @@ impl Semaphore {
     pub fn try_acquire(&self, units: u64) -> Option<Permit> {
         let mut state = self.0.borrow_mut();
         let units = units.min(state.total);
-        (state.waiting.is_empty() && state.available >= units).then(|| {
-            state.available -= units;
-            Permit { semaphore: self.clone(), units, ticket: None }
-        })
+        if !state.waiting.is_empty() || state.available < units {
+            return None;
+        }
+        state.available -= units;
+        Some(Permit { semaphore: self.clone(), units, ticket: None })
     }
 
     /// A request for more than the total waits for the total.

@@ -24,7 +24,9 @@ pub async fn exercise(device: &dyn Device) -> Vec<u8> {
     let sectors = (0..300).map(|index| index * 512);
     let writes =
         sectors.map(|at| device.write(ByteOffset(at as u64), data.slice(at + 1..at + 513)));
-    join_all(writes).await.into_iter().for_each(Result::unwrap);
+    for written in join_all(writes).await {
+        written.unwrap();
+    }
     model[..300 * 512].copy_from_slice(&data[1..]);
     assert!(read(device, 0, model.len()).await.unwrap() == model);
 

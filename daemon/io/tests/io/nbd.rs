@@ -33,10 +33,11 @@ impl Server {
         let _ = (fs::remove_file(&socket), fs::remove_file(&ready));
         let mut words = line.split(' ').map(|word| word.replace("DIR/", &scratch.path("")));
         let mut command = Command::new(words.next().unwrap());
-        match line.starts_with("nbdkit") {
-            true => command.args(["--exit-with-parent", "-P", &ready, "-U", &socket]),
-            false => command.args(["-t", "-f", "raw", "--pid-file", &ready, "-k", &socket]),
-        };
+        if line.starts_with("nbdkit") {
+            command.args(["--exit-with-parent", "-P", &ready, "-U", &socket]);
+        } else {
+            command.args(["-t", "-f", "raw", "--pid-file", &ready, "-k", &socket]);
+        }
         let log = fs::File::create(scratch.path("log")).unwrap();
         let mut server =
             Self(command.args(words).stdin(Stdio::null()).stderr(log).spawn().unwrap());
@@ -229,7 +230,9 @@ fn a_stall_longer_than_the_reconnect_limit_is_no_error() {
             reactor.sleep(Duration::from_millis(300)).await;
             server.signal(Signal::SIGCONT);
         };
-        join(writes, resume).await.0.into_iter().for_each(Result::unwrap);
+        for written in join(writes, resume).await.0 {
+            written.unwrap();
+        }
         device.sync().await.unwrap();
         assert!(fs::read(&disk).unwrap()[..1 << 20] == vec![8; 1 << 20]);
     });

@@ -33,12 +33,13 @@ struct Place(());
 impl Place {
     fn take() -> Result<Self, Failure> {
         let (others, place) = (CONNECTIONS.fetch_add(1, Ordering::Relaxed), Self(()));
-        (others < CONNECTIONS_MAX).then_some(place).ok_or_else(|| {
+        if others >= CONNECTIONS_MAX {
             let message = format!(
                 "the daemon has its limit of {CONNECTIONS_MAX} write-list connections; close some"
             );
-            Failure::new(libc::EAGAIN, message)
-        })
+            return Err(Failure::new(libc::EAGAIN, message));
+        }
+        Ok(place)
     }
 }
 

@@ -30,11 +30,15 @@ pub struct VolumeSnapshot {
 pub fn render(info: &DaemonInfo, load: &nbd::Load, volumes: &[VolumeSnapshot]) -> String {
     let mut families = Families::default();
     families.add_daemon(info, load);
-    volumes.iter().for_each(|volume| families.add_volume(volume));
+    for volume in volumes {
+        families.add_volume(volume);
+    }
     // Each volume reports the whole of a FED that it shares.
     let feds = volumes.iter().flat_map(|volume| &volume.feds);
     let feds: BTreeMap<_, _> = feds.map(|fed| (&fed.fed, fed)).collect();
-    feds.values().for_each(|fed| families.add_fed(fed));
+    for fed in feds.values() {
+        families.add_fed(fed);
+    }
 
     let mut registry = Registry::with_prefix("vdm");
     registry.register_collector(Box::new(families));
@@ -156,7 +160,9 @@ impl Families {
         self.add("volume_policy", "Always 1.", &labels, Value::Gauge(1));
         self.add_counts(attributes);
         self.add_usage(volume.1, &snapshot.usage);
-        snapshot.children.iter().for_each(|child| self.add_child(volume.1, child));
+        for child in &snapshot.children {
+            self.add_child(volume.1, child);
+        }
     }
 
     fn add_counts(&mut self, attributes: &Attributes) {

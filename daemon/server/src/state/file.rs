@@ -161,7 +161,9 @@ mod tests {
         // A new one each time: a child that another test is starting may keep the last one locked.
         let open_as = |mode, files: &[&str]| {
             let temp = tempfile::tempdir().unwrap();
-            files.iter().for_each(|name| fs::write(temp.path().join(name), "").unwrap());
+            for name in files {
+                fs::write(temp.path().join(name), "").unwrap();
+            }
             fs::set_permissions(temp.path(), Permissions::from_mode(mode)).unwrap();
             StateDir::open(temp.path()).map(|_| temp.path().metadata().unwrap().mode() & 0o7777)
         };

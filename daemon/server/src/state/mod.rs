@@ -67,8 +67,11 @@ impl Store {
     /// overlap another change to that part.
     pub fn save(&self, thread: ThreadIndex, catalog: Catalog) -> Result<Catalog, StateError> {
         let old = self.parts().by_thread.insert(thread, catalog).unwrap_or_default();
-        // The engine takes a failed change back, so another thread's save must not store it.
-        self.write().inspect_err(|_| self.place(thread, old.clone()))?;
+        if let Err(error) = self.write() {
+            // The engine takes a failed change back, so another thread's save must not store it.
+            self.place(thread, old);
+            return Err(error);
+        }
         Ok(old)
     }
 
@@ -91,7 +94,9 @@ impl Store {
     pub fn catalog(&self) -> Catalog {
         let parts = self.parts();
         let mut all = Catalog::default();
-        parts.by_thread.values().for_each(|part| all.merge(part.clone()));
+        for part in parts.by_thread.values() {
+            all.merge(part.clone());
+        }
         let mut unplaced = parts.in_transit.clone();
         unplaced.volumes.retain(|volume| !has_volume(&all, &volume.name));
         unplaced.feds.retain(|fed| !all.feds.iter().any(|placed| placed.id == fed.id));

@@ -153,6 +153,8 @@ impl Served {
 
     pub fn attach(self: &Rc<Self>, attachments: Attachments) {
         self.recorder.attach(&self.reactor, &self.volume, attachments.trace);
-        attachments.sessions.into_iter().for_each(|session| self.serve(session));
+        for session in attachments.sessions {
+            self.serve(session);
+        }
     }
 }

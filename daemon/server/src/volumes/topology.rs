@@ -220,7 +220,9 @@ async fn leave(worker: &Worker, name: &VolumeName) -> Result<(Catalog, Passenger
     let members = names.iter().map(|name| worker.served(name)).collect::<Result<Vec<_>, _>>()?;
     let attachments = join_all(members.iter().map(|served| served.detach())).await;
     let passengers = names.into_iter().zip(attachments).collect();
-    members.iter().for_each(|served| worker.forget(served));
+    for served in &members {
+        worker.forget(served);
+    }
     match worker.engine.release(name).await {
         Ok(group) => {
             worker.host.note_departure(&worker.engine, group.clone()).await;

@@ -48,8 +48,10 @@ pub fn allocate(file: &File, bytes: u64) -> io::Result<()> {
         return Ok(());
     }
     let zeroes = vec![0; 1 << 20];
-    all.split(zeroes.len() as u64)
-        .try_for_each(|part| file.write_all_at(&zeroes[..part.bytes() as usize], part.start))
+    for part in all.split(zeroes.len() as u64) {
+        file.write_all_at(&zeroes[..part.bytes() as usize], part.start)?;
+    }
+    Ok(())
 }
 
 /// Reserves space for the first `bytes`, where the file system can. The contents stay.

@@ -50,7 +50,7 @@ impl Mapping {
             }
         };
         // Elsewhere we have no stores that go around the cache, and leave the flushing to the kernel.
-        let synchronous = cfg!(target_arch = "x86_64").then(|| map(SYNCHRONOUS).ok()).flatten();
+        let synchronous = if cfg!(target_arch = "x86_64") { map(SYNCHRONOUS).ok() } else { None };
         let (start, flags) = synchronous.map_or_else(|| map(libc::MAP_SHARED), Ok)?;
         let (lost, prefault_stopped) = Default::default();
         Ok(Self { file, start, bytes, protection, flags, lost, prefault_stopped })
@@ -101,13 +101,15 @@ impl Mapping {
         }
         let mapped = self.start.wrapping_add(offset.0 as usize);
         // SAFETY: the range is our whole mapping, to which no reference exists.
-        unsafe { fault::guarded(self.start, self.bytes, || copy(mapped)) }.inspect_err(|_| {
+        let copied = unsafe { fault::guarded(self.start, self.bytes, || copy(mapped)) };
+        if copied.is_err() {
             let (flags, fd) = (self.flags | libc::MAP_FIXED, self.file.as_raw_fd());
             // SAFETY: this replaces only the blank memory that the fault left in our own range.
             let start =
                 unsafe { libc::mmap(self.start.cast(), self.bytes, self.protection, flags, fd, 0) };
             self.lost.store(start == libc::MAP_FAILED, Relaxed);
-        })
+        }
+        copied
     }
 
     /// Maps every page now, so that hits take no faults. This blocks.

@@ -88,10 +88,11 @@ impl PmemDevice {
             _ => Backing::PageCache,
         };
         // In the background, so that recovery does not wait for it.
-        let prefaulting = is_worth_prefaulting(&file, kind, backing, info.size_bytes).then(|| {
+        let mut prefaulting = None;
+        if is_worth_prefaulting(&file, kind, backing, info.size_bytes) {
             let mapping = mapping.clone();
-            unblock(move || mapping.prefault()).boxed_local()
-        });
+            prefaulting = Some(unblock(move || mapping.prefault()).boxed_local());
+        }
         Ok(Self {
             reactor: reactor.clone(),
             name,
@@ -176,7 +177,9 @@ impl Device for PmemDevice {
 
     fn anticipate(&self, offsets: &[ByteOffset]) {
         if let Some(mapping) = &*self.mapping.borrow() {
-            offsets.iter().for_each(|&offset| mapping.prefetch(offset));
+            for &offset in offsets {
+                mapping.prefetch(offset);
+            }
         }
     }
 

@@ -96,7 +96,10 @@ impl Image {
             set(CONNECT_LIMIT)?;
             check((ceph.rados_conf_read_file)(self.cluster, null()))?;
             check((ceph.rados_conf_parse_env)(self.cluster, null()))?;
-            FORCED_SETTINGS.into_iter().try_for_each(set)
+            for setting in FORCED_SETTINGS {
+                set(setting)?;
+            }
+            Ok(())
         }
     }
 
@@ -245,15 +248,18 @@ impl Image {
         // SAFETY: `complete::<T>` takes back the box. It is not called if the transfer does not
         // start, and then the box and the completion are freed here instead.
         unsafe {
-            check((ceph.rbd_aio_create_completion)(
-                transfer.cast(),
-                complete::<T>,
-                &mut completion,
-            ))
-            .and_then(|()| {
-                check(start(completion)).inspect_err(|_| (ceph.rbd_aio_release)(completion))
-            })
-            .inspect_err(|_| drop(Box::from_raw(transfer)))?;
+            let mut code =
+                (ceph.rbd_aio_create_completion)(transfer.cast(), complete::<T>, &mut completion);
+            if code >= 0 {
+                code = start(completion);
+                if code < 0 {
+                    (ceph.rbd_aio_release)(completion);
+                }
+            }
+            if let Err(error) = check(code) {
+                drop(Box::from_raw(transfer));
+                return Err(error);
+            }
         }
         let (code, resources) = outcome.await.expect("librbd completes all that it starts");
         let bytes =
