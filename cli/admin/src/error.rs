@@ -27,7 +27,7 @@ pub enum Error {
     #[error("some dirty data did not reach {0}; check the file system before you use it")]
     RescueIncomplete(String),
     #[error(transparent)]
-    Attach(#[from] crate::admvdisk::attach::AttachError),
+    Attach(Box<dyn std::error::Error + Send + Sync>),
     #[error("cannot write the output: {0}")]
     Output(io::Error),
     #[error("cannot use the terminal: {0}")]

@@ -41,7 +41,7 @@ pub fn duration(nanoseconds: Option<u64>) -> String {
         _ => (1e9, "s"),
     };
     let value = nanoseconds as f64 / scale;
-    format!("{value:.*}{unit}", usize::from(value < 9.95))
+    if value < 9.95 { format!("{value:.1}{unit}") } else { format!("{value:.0}{unit}") }
 }
 
 /// An enumeration's value as JSON and the command line spell it.

@@ -127,7 +127,9 @@ mod tests {
     fn a_percentile_is_the_limit_of_the_bucket_that_reaches_it() {
         let mut latency = Latency::default();
         assert_eq!(percentile_nanoseconds(&latency, 50.0), None);
-        (0..99).for_each(|_| latency.record(20_000));
+        for _ in 0..99 {
+            latency.record(20_000);
+        }
         latency.record(3_000_000);
         let found =
             [50.0, 99.0, 99.9].map(|percentage| percentile_nanoseconds(&latency, percentage));

@@ -1,7 +1,7 @@
 //! Which sizes to try, where the knee is, and how to split a budget.
 
 use crate::args::Args;
-use crate::study::Pool;
+use crate::results::Pool;
 
 const BUDGET_STEPS: u64 = 32;
 /// The default sizes start at this fraction of what the pool uses.

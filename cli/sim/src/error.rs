@@ -5,8 +5,6 @@ use std::path::PathBuf;
 
 use vdm_protocol::trace::TraceError;
 
-use crate::input::BadRow;
-
 #[derive(Debug, thiserror::Error)]
 pub enum SimError {
     #[error("{path}: {problem}")]
@@ -52,4 +50,24 @@ pub enum InputError {
     NoHeader(&'static str),
     #[error("it is empty")]
     Empty,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadRow {
+    #[error("the {0} is missing")]
+    Missing(&'static str),
+    #[error("the {field} is {value:?}; give {expected}")]
+    Value { field: &'static str, value: String, expected: &'static str },
+    #[error("it has {found} fields under a header of {expected}; write numbers without separators")]
+    TooManyFields { found: usize, expected: usize },
+    #[error("a quotation mark is never closed")]
+    OpenQuote,
+    #[error("it is longer than 1 MiB, so this is not a text trace")]
+    LongLine,
+    #[error("the request ends beyond 128 PiB; check the --format")]
+    TooFar,
+    #[error("a read or write of {0} bytes is over the limit of 4 GiB; check the --format")]
+    TooLong(u64),
+    #[error("there are more than 65535 volumes; check the --format")]
+    TooManyVolumes,
 }

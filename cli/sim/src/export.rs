@@ -24,11 +24,14 @@ pub fn write_csv(
     let several = kept.iter().filter(|&&kept| kept).count() > 1;
 
     let to_file = path != Path::new("-");
-    let blame = |source: io::Error| match to_file {
-        true => SimError::Write { path: path.into(), source },
-        false => SimError::Output(source),
+    let blame = |source: io::Error| {
+        if to_file {
+            SimError::Write { path: path.into(), source }
+        } else {
+            SimError::Output(source)
+        }
     };
-    let mut file = to_file.then(|| File::create(path)).transpose().map_err(blame)?;
+    let mut file = if to_file { Some(File::create(path).map_err(blame)?) } else { None };
     let mut output = BufWriter::new(match &mut file {
         Some(file) => file,
         None => standard_output,
@@ -46,13 +49,11 @@ pub fn write_csv(
             Op::Flush => "flush",
         };
         write!(output, "{},{},{op}", record.offset_bytes, record.length_bytes).map_err(blame)?;
-        match several {
-            true => {
-                writeln!(output, ",\"{}\"", volumes[usize::from(volume)].name.replace('"', "\"\""))
-            }
-            false => writeln!(output),
+        if several {
+            let name = volumes[usize::from(volume)].name.replace('"', "\"\"");
+            write!(output, ",\"{name}\"").map_err(blame)?;
         }
-        .map_err(blame)
+        writeln!(output).map_err(blame)
     })?;
     output.flush().map_err(blame)
 }

@@ -11,6 +11,7 @@ mod plot;
 mod policy;
 mod pool;
 mod report;
+mod results;
 mod study;
 
 use std::ffi::OsString;

@@ -8,7 +8,7 @@ use vdm_protocol::text::escape;
 
 use crate::policy::PolicyName;
 use crate::report::title;
-use crate::study::{Pool, Study};
+use crate::results::{Pool, Study};
 
 const PANEL_PIXELS: (u32, u32) = (900, 480);
 const FONT: &str = "sans-serif";
@@ -108,12 +108,11 @@ fn draw_pool(
     let early = pool.sizes.iter().position(|&n| x_of(n) >= Some(left + (right - left) / 4.0));
     let starts_high =
         early.is_some_and(|at| pool.misses.iter().any(|m| pool.hit_ratio(m[at]) > 0.65));
+    let corner =
+        if starts_high { SeriesLabelPosition::LowerRight } else { SeriesLabelPosition::UpperLeft };
     chart
         .configure_series_labels()
-        .position(match starts_high {
-            true => SeriesLabelPosition::LowerRight,
-            false => SeriesLabelPosition::UpperLeft,
-        })
+        .position(corner)
         .label_font((FONT, 15))
         .background_style(WHITE.mix(0.85))
         .border_style(GREY)

@@ -6,7 +6,7 @@ use vdm_protocol::text::escape;
 
 use crate::analysis::{Share, split_budget};
 use crate::policy::{PolicyName, Tally};
-use crate::study::{Pool, Study};
+use crate::results::{Pool, Study};
 
 #[derive(Serialize)]
 struct Row<'a> {

@@ -14,64 +14,12 @@ use crate::analysis;
 use crate::args::Args;
 use crate::error::SimError;
 use crate::input::{Traces, Volume};
-use crate::policy::{Action, PolicyName, Step, Tally, engine, lru, optimum};
+use crate::policy::{Action, PolicyName, Step, engine, lru, optimum};
 use crate::pool::{Placement, check_patterns};
+use crate::results::{Actual, Pool, Study};
 
 /// Each cache takes this many requests in a row, so that its tables stay in the CPU's cache.
 const BATCH_REQUESTS: usize = 1 << 16;
-
-pub struct Study {
-    /// Each trace's path and format.
-    pub traces: Vec<(String, String)>,
-    pub left_out: Vec<String>,
-    pub pools: Vec<Pool>,
-    pub policies: Vec<PolicyName>,
-    pub budget_bytes: Option<u64>,
-}
-
-/// The volumes that share a cache, at one block size.
-#[derive(Default)]
-pub struct Pool {
-    /// The same for one pool's several block sizes.
-    pub number: usize,
-    pub volumes: Vec<String>,
-    pub block_bytes: u32,
-    /// Reads and writes.
-    pub requests: u64,
-    pub accesses: Tally,
-    pub footprint_buffers: u64,
-    pub knee_buffers: Option<u64>,
-    pub actual: Option<Actual>,
-    /// In buffers, rising.
-    pub sizes: Vec<u64>,
-    /// For each of the study's policies, at each size.
-    pub misses: Vec<Vec<Tally>>,
-}
-
-/// What the daemon counted as it made the traces.
-#[derive(Clone, Copy, Default)]
-pub struct Actual {
-    /// None if the pool's volumes had FEDs of different sizes.
-    pub buffers: Option<u64>,
-    pub accesses: u64,
-    pub misses: Tally,
-}
-
-impl Pool {
-    pub fn bytes(&self, buffers: u64) -> u64 {
-        buffers.saturating_mul(self.block_bytes.into())
-    }
-
-    pub fn hit_ratio(&self, misses: Tally) -> f64 {
-        1.0 - misses.total() as f64 / self.accesses.total() as f64
-    }
-}
-
-impl Actual {
-    pub fn hit_ratio(&self) -> f64 {
-        1.0 - self.misses.total() as f64 / self.accesses as f64
-    }
-}
 
 /// A pool during the first pass.
 #[derive(Default)]
@@ -144,14 +92,19 @@ fn survey(traces: &mut Traces, args: &Args) -> Result<(Placements, Vec<Survey>),
                     }
                 }));
             }
-            of_pool.iter_mut().for_each(|each| each.volume_ids.push(id));
+            for each in of_pool {
+                each.volume_ids.push(id);
+            }
         }
         requests += 1;
         let Some(place) = &placements[usize::from(volume)] else { return Ok(()) };
-        surveys[place.pool].iter_mut().try_for_each(|each| {
-            let step = place.step(volume, record, each.pool.block_bytes, requests > args.warm_up);
-            step.map_or(Ok(()), |step| each.apply(&step, record))
-        })
+        for each in &mut surveys[place.pool] {
+            let counted = requests > args.warm_up;
+            if let Some(step) = place.step(volume, record, each.pool.block_bytes, counted) {
+                each.apply(&step, record)?;
+            }
+        }
+        Ok(())
     })?;
     let used = surveys.into_iter().flatten().filter(|each| each.pool.requests > 0);
     Ok((placements, used.collect()))
@@ -169,7 +122,10 @@ impl Survey {
             self.recorded.misses.add(action, misses);
         }
         self.stack.apply(step)?;
-        self.future.as_mut().map_or(Ok(()), |future| future.apply(step))
+        if let Some(future) = &mut self.future {
+            future.apply(step)?;
+        }
+        Ok(())
     }
 
     /// Chooses the sizes, and fills in LRU and the optimum. The second pass fills in the others.
@@ -214,9 +170,9 @@ struct Replay {
 impl Replay {
     fn run_batch(&mut self) {
         for cache in self.caches.values_mut() {
-            self.batch
-                .iter()
-                .for_each(|(step, extent, rules)| cache.apply(step, extent.as_ref(), *rules));
+            for (step, extent, rules) in &self.batch {
+                cache.apply(step, extent.as_ref(), *rules);
+            }
         }
         self.batch.clear();
     }

@@ -44,16 +44,20 @@ impl Listing {
     }
 
     /// What an administrator should know that the overview's columns do not show.
-    fn notes(&self) -> impl Iterator<Item = String> {
+    fn notes(&self) -> Vec<String> {
+        let mut notes = Vec::new();
         let reason = &self.snapshot.attributes.state_reason;
-        let absent = self.children.iter().filter(|child| child.status != ChildStatus::Present);
-        (!reason.is_empty())
-            .then(|| escape(reason).into_owned())
-            .into_iter()
-            .chain(absent.map(|child| {
-                format!("{} {}: {}", role(child), word(child.status), escape(&child.device))
-            }))
-            .chain(self.activity())
+        if !reason.is_empty() {
+            notes.push(escape(reason).into_owned());
+        }
+        for child in &self.children {
+            if child.status != ChildStatus::Present {
+                let (status, device) = (word(child.status), escape(&child.device));
+                notes.push(format!("{} {status}: {device}", role(child)));
+            }
+        }
+        notes.extend(self.activity());
+        notes
     }
 }
 
@@ -95,7 +99,9 @@ pub fn all_volumes(client: &mut Client, output: &mut Output) -> Result<(), Error
             percent(hit_percentage(counters.read_hit_count, counters.read_miss_count)),
             bed.map_or("-", |bed| &bed.device),
         );
-        notes.extend(listing.notes().map(|note| format!("\n{}: {note}", attributes.name)));
+        for note in listing.notes() {
+            notes += &format!("\n{}: {note}", attributes.name);
+        }
     }
     output.report(&listings, format!("{table}{notes}"))
 }
@@ -114,7 +120,9 @@ pub fn one_volume(
     }
     let attributes = &listing.snapshot.attributes;
     let mut sections = vec![listing.activity().unwrap_or_default(), devices.to_string()];
-    sections.extend(attributes.cached.then(|| policy::listing(&attributes.policy)));
+    if attributes.cached {
+        sections.push(policy::listing(&attributes.policy));
+    }
     sections.extend(report::statistics(&listing.snapshot));
     output.report(&listing, report::compose(&listing.snapshot, sections))
 }

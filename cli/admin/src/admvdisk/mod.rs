@@ -1,7 +1,7 @@
 //! admvdisk: manages volumes and their caches.
 
 mod args;
-pub(crate) mod attach;
+mod attach;
 mod change;
 mod listing;
 mod offline;
@@ -20,6 +20,12 @@ use self::args::{Cli, Fed, Operation, Shadow};
 use crate::error::Error;
 use crate::options::CommonOptions;
 use crate::output::Output;
+
+impl From<attach::AttachError> for Error {
+    fn from(error: attach::AttachError) -> Self {
+        Self::Attach(Box::new(error))
+    }
+}
 
 pub fn command() -> clap::Command {
     Cli::command()

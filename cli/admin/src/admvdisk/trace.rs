@@ -40,7 +40,10 @@ pub fn run(client: &mut Client, output: &mut Output, args: Trace) -> Result<(), 
         _ => format!("Traced {name}: {}.", tally(&status)),
     };
     output.report(&status, text)?;
-    status.error.map_or(Ok(()), |cause| Err(Error::TraceCutShort(cause)))
+    match status.error {
+        Some(cause) => Err(Error::TraceCutShort(cause)),
+        None => Ok(()),
+    }
 }
 
 /// The file takes its name only once the daemon has agreed, so a refusal leaves no empty file and

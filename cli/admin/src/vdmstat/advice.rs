@@ -55,7 +55,10 @@ impl AdviceReport {
             (0..u64::BITS).map(|shift| 1 << shift).filter(|bytes| shown.contains(bytes)).collect();
         // A FED holds a little less than its round size, and two rows so close say the same.
         sizes.retain(|bytes| bytes.abs_diff(*fed_bytes) > bytes / 16);
-        sizes.extend([enough_bytes].into_iter().chain((*fed_bytes > 0).then_some(*fed_bytes)));
+        sizes.push(enough_bytes);
+        if *fed_bytes > 0 {
+            sizes.push(*fed_bytes);
+        }
         sizes.sort_unstable();
         sizes.dedup();
 

@@ -63,9 +63,10 @@ impl Lines {
         now: &Sample,
     ) -> Result<(), Error> {
         if output.json {
-            return (now.rates_since(before)).try_for_each(|(snapshot, interval)| {
-                output.json_line(&JsonLine { snapshot, interval })
-            });
+            for (snapshot, interval) in now.rates_since(before) {
+                output.json_line(&JsonLine { snapshot, interval })?;
+            }
+            return Ok(());
         }
         let widths = now.volumes.iter().map(|volume| volume.name().as_str().len());
         let name_width = widths.fold("volume".len(), usize::max);

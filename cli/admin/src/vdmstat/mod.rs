@@ -174,7 +174,10 @@ impl Reporter<'_, '_> {
     ) -> Result<(), Error> {
         match reports {
             _ if self.schedule.is_some() => {
-                reports.iter().try_for_each(|report| self.print(report, text(report)))
+                for report in reports {
+                    self.print(report, text(report))?;
+                }
+                Ok(())
             }
             [] => self.output.report(&reports, "There are no volumes."),
             [only] if self.selection.is_one_name() => self.output.report(only, text(only)),

@@ -136,7 +136,9 @@ mod tests {
     fn rates_cover_only_the_interval() {
         let mut now = snapshot("db", 1);
         now.usage.reads.requests += 10;
-        (0..10).for_each(|_| now.usage.reads.latency.record(3_000_000));
+        for _ in 0..10 {
+            now.usage.reads.latency.record(3_000_000);
+        }
         now.usage.busy_nanoseconds += 500_000_000;
         now.attributes.counters.read_hit_count += 1;
         now.attributes.counters.read_miss_count += 3;

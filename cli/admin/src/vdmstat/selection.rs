@@ -34,12 +34,12 @@ impl Selection {
 
     /// Refuses a pattern that matches none of `names`, since that is most likely a slip.
     pub fn check(&self, names: &[&str]) -> Result<(), Error> {
-        let is_unmatched =
-            |pattern: &&String| *pattern != "*" && !names.iter().any(|name| matches(pattern, name));
-        self.patterns
-            .iter()
-            .find(is_unmatched)
-            .map_or(Ok(()), |pattern| Err(Error::NoMatch(pattern.clone())))
+        for pattern in &self.patterns {
+            if pattern != "*" && !names.iter().any(|name| matches(pattern, name)) {
+                return Err(Error::NoMatch(pattern.clone()));
+            }
+        }
+        Ok(())
     }
 }
 

@@ -16,16 +16,19 @@ fn selected<'a>(
     sample: &'a Sample,
     selection: &Selection,
 ) -> Vec<(&'a FedStats, Vec<&'a FedShare>)> {
-    let with_shares = |fed: &'a FedStats| {
+    let mut selected = Vec::new();
+    for fed in feds_of(&sample.volumes) {
         let whole = selection.has_fed(&fed.fed);
         let shares: Vec<_> = fed
             .volumes
             .iter()
             .filter(|share| whole || selection.has(share.volume.as_str()))
             .collect();
-        (whole || !shares.is_empty()).then_some((fed, shares))
-    };
-    feds_of(&sample.volumes).into_iter().filter_map(with_shares).collect()
+        if whole || !shares.is_empty() {
+            selected.push((fed, shares));
+        }
+    }
+    selected
 }
 
 #[derive(Serialize)]
@@ -130,7 +133,9 @@ impl<'a> RatesReport<'a> {
         };
         for fed in &self.feds {
             add(fed.fed.to_owned(), &fed.buffers);
-            fed.volumes.iter().for_each(|share| add(format!("  {}", share.volume), &share.buffers));
+            for share in &fed.volumes {
+                add(format!("  {}", share.volume), &share.buffers);
+            }
         }
         let mut volumes = Table::new([
             "VOLUME",

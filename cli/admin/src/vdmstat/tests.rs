@@ -29,7 +29,9 @@ fn one_name_is_a_flat_object_with_every_field_of_the_manuals_packets() {
         allocated_buffer_nodes_count allocated_data_blocks_count dirty_buffers_count \
         buffer_nodes_awaiting_recovery_count data_blocks_awaiting_recovery_count";
     for (packet, fields) in [(&object, attributes), (&object["feds"][0], fed)] {
-        fields.split(' ').for_each(|field| assert!(packet.get(field).is_some(), "{field}"));
+        for field in fields.split(' ') {
+            assert!(packet.get(field).is_some(), "{field}");
+        }
     }
     assert_eq!((&object["state"], &object["dirty_buffers_count"]), (&json!("up"), &json!(16)));
 }

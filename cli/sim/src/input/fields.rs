@@ -2,25 +2,7 @@
 
 use std::ops::Range;
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum BadRow {
-    #[error("the {0} is missing")]
-    Missing(&'static str),
-    #[error("the {field} is {value:?}; give {expected}")]
-    Value { field: &'static str, value: String, expected: &'static str },
-    #[error("it has {found} fields under a header of {expected}; write numbers without separators")]
-    TooManyFields { found: usize, expected: usize },
-    #[error("a quotation mark is never closed")]
-    OpenQuote,
-    #[error("it is longer than 1 MiB, so this is not a text trace")]
-    LongLine,
-    #[error("the request ends beyond 128 PiB; check the --format")]
-    TooFar,
-    #[error("a read or write of {0} bytes is over the limit of 4 GiB; check the --format")]
-    TooLong(u64),
-    #[error("there are more than 65535 volumes; check the --format")]
-    TooManyVolumes,
-}
+use crate::error::BadRow;
 
 /// The delimiter that stands for any run of white space.
 pub const SPACES: u8 = b' ';
@@ -32,7 +14,9 @@ pub fn split(line: &[u8], delimiter: u8, spans: &mut Vec<Range<usize>>) -> bool 
     for (index, &byte) in line.iter().enumerate() {
         if delimiter == SPACES {
             if byte.is_ascii_whitespace() {
-                spans.extend((start < index).then_some(start..index));
+                if start < index {
+                    spans.push(start..index);
+                }
                 start = index + 1;
             }
         } else if byte == delimiter && !quoted {
@@ -162,11 +146,10 @@ impl<'a> Fields<'a> {
         {
             let decimals = mantissa.split_once(['.', ',']).map_or(0, |parts| parts.1.len());
             let has_every_digit = exponent.parse().is_ok_and(|power: usize| power <= decimals);
-            return (has_every_digit && value.fract() == 0.0 && (0.0..1e15).contains(&value))
-                .then_some(value as u64)
-                .ok_or_else(|| {
-                    bad("all its digits: a spreadsheet rounds numbers that it shows this way")
-                });
+            if has_every_digit && value.fract() == 0.0 && (0.0..1e15).contains(&value) {
+                return Ok(value as u64);
+            }
+            return Err(bad("all its digits: a spreadsheet rounds numbers that it shows this way"));
         }
         let mut whole = text;
         if let Some((before, zeroes)) = text.rsplit_once(['.', ','])
@@ -212,10 +195,15 @@ pub fn digits(text: &[u8]) -> Option<u64> {
         let high = eight_digits(values(first).unbounded_shl(overlap_bits))?;
         return Some(high * 100_000_000 + eight_digits(values(last))?);
     }
-    text.iter().try_fold(0, |number, byte| {
+    let mut number = 0;
+    for byte in text {
         let digit = byte.wrapping_sub(b'0');
-        (digit <= 9).then(|| number * 10 + u64::from(digit))
-    })
+        if digit > 9 {
+            return None;
+        }
+        number = number * 10 + u64::from(digit);
+    }
+    Some(number)
 }
 
 /// The number whose digits are these bytes, from the lowest, unless one is above 9.

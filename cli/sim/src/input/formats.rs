@@ -3,7 +3,8 @@
 use clap::ValueEnum;
 use vdm_protocol::trace::{Op, Record};
 
-use super::fields::{BadRow, Fields, SPACES, digits};
+use super::fields::{Fields, SPACES, digits};
+use crate::error::BadRow;
 
 const SECTOR_BYTES: u64 = 512;
 const PAGE_BYTES: u64 = 4096;
@@ -232,7 +233,9 @@ impl Layout {
                 }
             }
             Self::Msr => {
-                [row.get(1), b"_", row.get(2)].into_iter().for_each(|part| volume.extend(part));
+                for part in [row.get(1), b"_", row.get(2)] {
+                    volume.extend(part);
+                }
                 let (offset, length) = (row.number(4, "offset")?, row.number(5, "size")?);
                 (named_op(row, 3)?, offset, length, scaled(0, "time", 100)?)
             }

@@ -9,14 +9,13 @@ use std::collections::HashMap;
 use std::io::{BufRead, Read};
 use std::path::{Path, PathBuf};
 
-pub use fields::BadRow;
 pub use formats::Format;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use source::Source;
 use text::TextReader;
 use vdm_protocol::trace::{self, Header, Op, Record};
 
-use crate::error::{InputError, SimError};
+use crate::error::{BadRow, InputError, SimError};
 
 /// With 512-byte blocks, a block number then fits the 48 bits that a key has for it.
 const END_BYTES_MAX: u64 = 1 << 57;

@@ -7,9 +7,9 @@ use clap::ValueEnum;
 use vdm_protocol::text;
 use vdm_protocol::trace::Record;
 
-use super::fields::{BadRow, Fields, digits, split, split_plain_line};
+use super::fields::{Fields, digits, split, split_plain_line};
 use super::formats::{Format, Layout};
-use crate::error::InputError;
+use crate::error::{BadRow, InputError};
 
 const SAMPLE_BYTES: u64 = 64 << 10;
 const LINE_BYTES_MAX: usize = 1 << 20;

@@ -24,9 +24,12 @@ impl Cache {
         let rules = Rules { replacement: self.replacement.unwrap_or(rules.replacement), ..rules };
         let (model, write) = (&mut self.model, !step.action.is_read());
         let bypassed = matches!(step.action, Action::ReadAround | Action::WriteAround);
-        let mut serve = |extent: &Extent| match write {
-            true => model.write(extent, bypassed, rules).hits,
-            false => model.read(extent, bypassed, rules).hits,
+        let mut serve = |extent: &Extent| {
+            if write {
+                model.write(extent, bypassed, rules).hits
+            } else {
+                model.read(extent, bypassed, rules).hits
+            }
         };
         let hits = match (step.action, extent) {
             (Action::Discard, _) => {

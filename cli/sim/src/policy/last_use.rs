@@ -60,7 +60,9 @@ impl LastUse {
     pub fn set(&mut self, key: u64, time: u32) -> Option<u32> {
         let place = self.place(key);
         let old = std::mem::replace(&mut self.slots[place], Slot { key_plus_one: key + 1, time });
-        self.used_slots += usize::from(old.key_plus_one == 0);
+        if old.key_plus_one == 0 {
+            self.used_slots += 1;
+        }
         if self.used_slots * 3 > self.slots.len() * 2 {
             self.rebuild();
         }
@@ -70,7 +72,9 @@ impl LastUse {
     /// Passes on the times that it forgets. However long the range, it takes one pass at most.
     pub fn forget(&mut self, keys: Range<u64>, mut each: impl FnMut(u32)) {
         let mut forget = |slot: &mut Slot| {
-            slot.known_time().into_iter().for_each(&mut each);
+            if let Some(time) = slot.known_time() {
+                each(time);
+            }
             slot.time = FORGOTTEN;
         };
         if keys.end - keys.start <= self.slots.len() as u64 / 8 {
@@ -79,8 +83,11 @@ impl LastUse {
                 forget(&mut self.slots[place]);
             }
         } else {
-            let is_within = |slot: &&mut Slot| keys.contains(&slot.key_plus_one.wrapping_sub(1));
-            self.slots.iter_mut().filter(is_within).for_each(forget);
+            for slot in &mut self.slots {
+                if keys.contains(&slot.key_plus_one.wrapping_sub(1)) {
+                    forget(slot);
+                }
+            }
         }
     }
 

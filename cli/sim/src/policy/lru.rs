@@ -120,7 +120,9 @@ impl Stack {
     fn run_batch(&mut self) {
         let mut batch = std::mem::take(&mut self.steps);
         self.last_use.fetch_ahead(batch.iter().map(|step| &step.keys));
-        batch.drain(..).for_each(|step| self.take_step(&step));
+        for step in batch.drain(..) {
+            self.take_step(&step);
+        }
         (self.steps, self.keys_in_steps) = (batch, 0);
     }
 

@@ -129,7 +129,9 @@ mod tests {
         let actions = [Read, Read, Read, Write, Write, Reread, ReadAround, WriteAround, Discard];
         let steps = random_steps(1, &actions, 5000, 60);
         let mut stack = lru::Stack::default();
-        steps.iter().for_each(|step| stack.apply(step).unwrap());
+        for step in &steps {
+            stack.apply(step).unwrap();
+        }
         let curve = stack.into_curve();
         for buffers in 1..70 {
             assert_eq!(curve.hits(buffers), plain_hits(&steps, buffers as usize, |_, _| 0));
@@ -141,7 +143,9 @@ mod tests {
         use Action::*;
         let steps = random_steps(2, &[Read, Read, Read, Write, Reread, Discard], 1500, 30);
         let mut future = optimum::Future::default();
-        steps.iter().for_each(|step| future.apply(step).unwrap());
+        for step in &steps {
+            future.apply(step).unwrap();
+        }
         let farthest = |cache: &[u64], ahead: &[(u64, &Step)]| {
             let next_hit = |key| match ahead.iter().position(|access| access.0 == key) {
                 Some(wait) if matches!(ahead[wait].1.action, Read | Write) => wait,

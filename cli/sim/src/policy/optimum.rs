@@ -59,7 +59,9 @@ impl Future {
         let mut farthest = BinaryHeap::new();
         for (now, (&next, &action)) in (0..).zip(self.next_use.iter().zip(&self.actions)) {
             if awaited.remove(now) {
-                hits.add(action, u64::from(now as usize >= self.warm_up_accesses));
+                if now as usize >= self.warm_up_accesses {
+                    hits.add(action, 1);
+                }
             } else if matches!(action, Action::ReadAround | Action::WriteAround) {
                 continue;
             } else if u64::from(awaited.len()) == buffers {
