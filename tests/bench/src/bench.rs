@@ -60,7 +60,9 @@ impl<'a> Bench<'a> {
         let mut file = File::create(&path)?;
         let mut chunk = vec![0; MIB as usize];
         fastrand::fill(&mut chunk);
-        (0..self.options.span_mib).try_for_each(|_| file.write_all(&chunk))?;
+        for _ in 0..self.options.span_mib {
+            file.write_all(&chunk)?;
+        }
         file.sync_all()?;
         Ok(path)
     }

@@ -12,6 +12,8 @@ use crate::link::{Address, EXPORT, Link};
 use crate::process::{self, Process};
 use crate::report::{Row, Series};
 
+const WRITE_BACK: [&str; 2] = ["cache=writeback", "cache-on-read=true"];
+
 /// Where a server listens. TLS also needs the directory that holds its certificate.
 #[derive(Clone)]
 pub struct Listener<'a> {
@@ -38,6 +40,17 @@ impl Peer {
     }
 
     fn nbdkit(bench: &Bench, listener: Listener, threads: u32, plugin: &[&str]) -> Result<Self> {
+        Self::nbdkit_caching_on(bench, Medium::Disk, listener, threads, plugin)
+    }
+
+    /// The cache filter, if there is one, keeps its file on `medium`, which is where our FED is.
+    fn nbdkit_caching_on(
+        bench: &Bench,
+        medium: Medium,
+        listener: Listener,
+        threads: u32,
+        plugin: &[&str],
+    ) -> Result<Self> {
         let mut command = Command::new("nbdkit");
         command.args(["--exit-with-parent", &format!("--threads={threads}")]);
         match &listener.address {
@@ -49,8 +62,7 @@ impl Peer {
         if let Some(directory) = listener.certificates {
             command.args(["--tls=require", "--tls-certificates"]).arg(directory);
         }
-        // The cache filter keeps its file here, on the same disk as our FED.
-        command.env("TMPDIR", bench.directory(Medium::Disk)).args(plugin);
+        command.env("TMPDIR", bench.directory(medium)).args(plugin);
         Self::start(bench, &mut command, listener.address)
     }
 
@@ -61,8 +73,35 @@ impl Peer {
 
     /// nbdkit's write-back cache over [`Peer::slow_bed`].
     pub fn nbdkit_cache(bench: &Bench, size_bytes: u64, settings: &[&str]) -> Result<Self> {
-        let settings = [&["cache=writeback", "cache-on-read=true"], settings].concat();
+        let settings = [&WRITE_BACK, settings].concat();
         Self::filtered_slow_bed(bench, size_bytes, &["--filter=cache"], &settings)
+    }
+
+    /// [`Peer::slow_bed`], which writes a line to `log` for each request.
+    pub fn logged_slow_bed(bench: &Bench, size_bytes: u64, log: &Path) -> Result<Self> {
+        let setting = format!("logfile={}", log.display());
+        Self::filtered_slow_bed(bench, size_bytes, &["--filter=log"], &[&setting])
+    }
+
+    /// An image, served as it is.
+    pub fn fast_disk(bench: &Bench, image: &Path) -> Result<Self> {
+        let file = format!("file={}", image.display());
+        Self::nbdkit(bench, Listener::unix(bench), 16, &["file", &file])
+    }
+
+    /// An image that takes 5 ms for each request but a flush, and moves 200 MB a second. It can
+    /// have nbdkit's write-back cache in front of it, on tmpfs.
+    pub fn slow_disk(bench: &Bench, image: &Path, cache_bytes: Option<u64>) -> Result<Self> {
+        let file = format!("file={}", image.display());
+        let mut words = vec!["--filter=rate", "--filter=delay", "file", &file, "rate=1600M"];
+        words.extend(["rdelay=5ms", "wdelay=5ms", "delay-zero=5ms", "delay-trim=5ms"]);
+        let cache_size = cache_bytes.map(|bytes| format!("cache-max-size={bytes}"));
+        if let Some(cache_size) = &cache_size {
+            words.insert(0, "--filter=cache");
+            words.extend(WRITE_BACK);
+            words.push(cache_size);
+        }
+        Self::nbdkit_caching_on(bench, Medium::Tmpfs, Listener::unix(bench), 64, &words)
     }
 
     fn filtered_slow_bed(

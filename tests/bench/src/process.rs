@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -14,6 +14,7 @@ use crate::Result;
 use crate::bench::{Bench, Medium};
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+static PROGRAMS_DIRECTORY: OnceLock<PathBuf> = OnceLock::new();
 
 /// Turns signals into errors, so that servers are stopped and files removed on the way out.
 pub fn catch_signals() -> Result<()> {
@@ -27,13 +28,20 @@ pub fn check_interrupt() -> Result<()> {
     if INTERRUPTED.load(Ordering::Relaxed) { Err("interrupted".into()) } else { Ok(()) }
 }
 
-/// One of the project's programs, from the same build as this one.
+pub fn take_programs_from(directory: PathBuf) {
+    PROGRAMS_DIRECTORY.set(directory).expect("the options are read once");
+}
+
+/// One of the project's programs, by default from the same build as this one.
 pub fn our_program(name: &str) -> Result<Command> {
-    Ok(Command::new(std::env::current_exe()?.with_file_name(name)))
+    Ok(Command::new(match PROGRAMS_DIRECTORY.get() {
+        Some(directory) => directory.join(name),
+        None => std::env::current_exe()?.with_file_name(name),
+    }))
 }
 
 fn cannot_run(command: &Command, error: std::io::Error) -> String {
-    format!("cannot run {:?}: {error}; tests/packages.txt lists the tools", command.get_program())
+    format!("cannot run {:?}: {error}; docs/benchmark.md lists the tools", command.get_program())
 }
 
 /// Runs `command` to its end and gives what it printed.
@@ -44,6 +52,17 @@ pub fn output(command: &mut Command) -> Result<Vec<u8>> {
         return Err(format!("{command:?} ended with {}: {said}", output.status).into());
     }
     Ok(output.stdout)
+}
+
+/// A command that is run when this is dropped, to take down what another set up.
+pub struct Undo(pub Command);
+
+impl Drop for Undo {
+    fn drop(&mut self) {
+        if let Err(error) = output(&mut self.0) {
+            eprintln!("cannot clean up: {error}");
+        }
+    }
 }
 
 /// A program in the background, killed when dropped.

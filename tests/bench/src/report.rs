@@ -1,11 +1,6 @@
-//! Medians, ratios and the rows of the table.
+//! Medians, ratios and the rows of the tables.
 
-use std::fmt;
-
-pub const HEADER: &str = "| Case | Measured | Against | Its figure | Ratio | Reach | Aim | Met |\n\
-                          | --- | --: | --- | --: | --: | --: | --: | --- |";
-
-/// One figure from each round.
+/// One figure from each round of a run or, once runs are combined, from each run.
 #[derive(Clone, Default)]
 pub struct Series(pub Vec<f64>);
 
@@ -16,113 +11,102 @@ impl Series {
         (sorted[(sorted.len() - 1) / 2] + sorted[sorted.len() / 2]) / 2.0
     }
 
-    /// Divides round by round, which cancels noise that lasts longer than a round.
-    fn median_ratio(&self, other: &Self) -> f64 {
-        Self(self.0.iter().zip(&other.0).map(|(ours, theirs)| ours / theirs).collect()).median()
-    }
-}
-
-#[derive(Clone, Copy)]
-pub enum Bound {
-    None,
-    AtLeast(f64),
-    AtMost(f64),
-}
-
-impl Bound {
-    fn met_by(self, value: f64) -> Option<bool> {
-        match self {
-            Self::None => None,
-            Self::AtLeast(bound) => Some(value >= bound),
-            Self::AtMost(bound) => Some(value <= bound),
+    /// The median as the tables print it, with at least three significant digits.
+    pub fn figure(&self) -> String {
+        match self.median() {
+            value @ 99.95.. => format!("{value:.0}"),
+            value @ 9.995.. => format!("{value:.1}"),
+            value @ 0.9995.. => format!("{value:.2}"),
+            value @ 0.09995.. => format!("{value:.3}"),
+            value => format!("{value:.4}"),
         }
     }
-}
 
-impl fmt::Display for Bound {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::None => Ok(()),
-            Self::AtLeast(bound) => write!(f, "≥ {bound}"),
-            Self::AtMost(bound) => write!(f, "≤ {bound}"),
-        }
+    /// The value of [`Series::figure`]. Whatever is derived from a figure starts from this, so that
+    /// a reader who repeats the sum gets the same.
+    pub fn printed(&self) -> f64 {
+        self.figure().parse().expect("it is a formatted number")
     }
 }
 
-/// One line of the table.
+/// One measurement of ours, and what it is set against.
+#[derive(Clone)]
 pub struct Row {
-    case: String,
+    pub case: String,
     unit: &'static str,
-    measured: Series,
-    against: Option<(String, Series)>,
-    reach: Bound,
-    aim: Bound,
+    pub measured: Series,
+    pub against: Vec<(String, Series)>,
 }
 
 impl Row {
     pub fn new(case: impl Into<String>, measured: &Series, unit: &'static str) -> Self {
-        let (case, measured) = (case.into(), measured.clone());
-        Self { case, unit, measured, against: None, reach: Bound::None, aim: Bound::None }
+        Self { case: case.into(), unit, measured: measured.clone(), against: Vec::new() }
     }
 
-    pub fn against(self, name: impl Into<String>, figures: &Series) -> Self {
-        Self { against: Some((name.into(), figures.clone())), ..self }
-    }
-
-    /// The goals bound the ratio if the row has one, and the figure itself otherwise.
-    pub fn goals(self, reach: Bound, aim: Bound) -> Self {
-        Self { reach, aim, ..self }
-    }
-
-    fn figure(&self, series: &Series) -> String {
-        let value = series.median();
-        format!("{value:.*} {}", if value < 100.0 { 2 } else { 0 }, self.unit)
+    pub fn against(mut self, name: impl Into<String>, figures: &Series) -> Self {
+        self.against.push((name.into(), figures.clone()));
+        self
     }
 }
 
-impl fmt::Display for Row {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "| {} | {} | ", self.case, self.figure(&self.measured))?;
-        let judged = match &self.against {
-            Some((name, figures)) => {
-                let ratio = self.measured.median_ratio(figures);
-                write!(f, "{name} | {} | {ratio:.2}", self.figure(figures))?;
-                ratio
-            }
-            None => {
-                write!(f, " |  | ")?;
-                self.measured.median()
-            }
-        };
-        let met = match (self.reach.met_by(judged), self.aim.met_by(judged)) {
-            (_, Some(true)) => "aim",
-            (Some(true), _) => "reach",
-            (None, None) => "",
-            _ => "no",
-        };
-        write!(f, " | {} | {} | {met} |", self.reach, self.aim)
+/// Makes one set of rows from a case's rows in each whole run. A label can depend on the run, as
+/// nbdkit's best thread count does, so the labels are those of the run with our median figure.
+pub fn combine(runs: &[Vec<Row>]) -> Vec<Row> {
+    let mut combined = Vec::new();
+    for index in 0..runs.first().map_or(0, Vec::len) {
+        let mut rows: Vec<&Row> = runs.iter().map(|run| &run[index]).collect();
+        rows.sort_by(|a, b| a.measured.median().total_cmp(&b.measured.median()));
+        let mut row = rows[rows.len() / 2].clone();
+        row.measured = Series(rows.iter().map(|row| row.measured.median()).collect());
+        for (peer, (_, figures)) in row.against.iter_mut().enumerate() {
+            *figures = Series(rows.iter().map(|row| row.against[peer].1.median()).collect());
+        }
+        combined.push(row);
     }
+    combined
+}
+
+/// The table of every case but the real programs, as Markdown.
+pub fn table(rows: &[Row]) -> String {
+    let mut text = "| Case | Measured | Against | Its figure | Ratio |\n".to_owned();
+    text += "| --- | --: | --- | --: | --: |\n";
+    for Row { case, unit, measured, against } in rows {
+        let ours = measured.figure();
+        if against.is_empty() {
+            text += &format!("| {case} | {ours} {unit} |  |  |  |\n");
+        }
+        for (index, (name, figures)) in against.iter().enumerate() {
+            let case = if index == 0 { case } else { "the same" };
+            let (theirs, ratio) = (figures.figure(), measured.printed() / figures.printed());
+            text +=
+                &format!("| {case} | {ours} {unit} | {name} | {theirs} {unit} | {ratio:.2} |\n");
+        }
+    }
+    text
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    #[test]
-    fn the_ratio_is_the_median_of_the_rounds_and_not_of_the_medians() {
-        let row = Row::new("reads", &Series(vec![300.0, 600.0, 1000.0]), "/s")
-            .against("peer", &Series(vec![100.0, 600.0, 250.0]))
-            .goals(Bound::AtLeast(2.5), Bound::AtLeast(4.0));
-        assert_eq!(
-            row.to_string(),
-            "| reads | 600 /s | peer | 250 /s | 3.00 | ≥ 2.5 | ≥ 4 | reach |"
-        );
+    fn run(ours: &[f64], peer: &str, theirs: &[f64]) -> Vec<Row> {
+        vec![Row::new("reads", &Series(ours.into()), "/s").against(peer, &Series(theirs.into()))]
     }
 
     #[test]
-    fn a_figure_above_its_bound_is_not_met() {
-        let row = Row::new("RAM", &Series(vec![41.0]), "bytes");
-        let row = row.goals(Bound::AtMost(40.0), Bound::AtMost(32.0));
-        assert!(row.to_string().ends_with("| no |"));
+    fn a_row_has_the_medians_of_whole_runs_and_their_quotient() {
+        let runs = [
+            run(&[900.0, 1000.0, 5000.0], "best", &[250.0; 3]),
+            run(&[300.0; 3], "worst", &[100.0; 3]),
+            run(&[1.0, 600.0, 700.0], "middle", &[600.0; 3]),
+        ];
+        let table = table(&combine(&runs));
+        assert_eq!(table.lines().last(), Some("| reads | 600 /s | middle | 250 /s | 2.40 |"));
+    }
+
+    #[test]
+    fn the_ratio_follows_from_the_rounded_figures() {
+        let table = table(&run(&[100.4], "peer", &[1.004]));
+        assert_eq!(table.lines().last(), Some("| reads | 100 /s | peer | 1.00 /s | 100.00 |"));
     }
 }

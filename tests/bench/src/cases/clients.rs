@@ -15,14 +15,14 @@ use crate::daemon::Daemon;
 use crate::link::Address;
 use crate::load::Load;
 use crate::peers::{self, Listener, NbdkitFile};
-use crate::report::{Bound, Row};
+use crate::report::Row;
 use crate::{Result, process};
 
 pub fn fio(bench: &Bench) -> Result<Vec<Row>> {
     let rate = |address: &Address| {
         peers::fio_reads(bench, &["--ioengine=nbd", &format!("--uri={}", address.uri())])
     };
-    beside_nbdkit_and_floor(bench, "4 KiB read hits by fio, depth 32", rate, [Bound::None; 2])
+    beside_nbdkit_and_floor(bench, "4 KiB read hits by fio, depth 32", rate)
 }
 
 pub fn tcp(bench: &Bench) -> Result<Vec<Row>> {

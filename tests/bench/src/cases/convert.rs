@@ -9,7 +9,6 @@ use std::time::Instant;
 
 use crate::bench::{Bench, Medium};
 use crate::process::{our_program, output};
-use crate::report::Bound::{self, AtLeast, AtMost};
 use crate::report::{Row, Series};
 use crate::{MIB, Result};
 
@@ -37,15 +36,19 @@ fn full_volume(bench: &Bench, data_bytes: u64) -> Result<PathBuf> {
     let mut tar = tar.spawn()?;
     let mut archive = tar.stdout.take().expect("piped");
     let mut slot = vec![0; SLOT_BYTES];
-    let filled = (FIRST_DATA_TRACK..tracks).try_for_each(|track| {
-        let offset = HEADER_BYTES + track * SLOT_BYTES as u64;
-        volume.read_exact_at(&mut slot, offset)?;
-        let records = slot[TRACK_START_BYTES..].chunks_exact_mut(COUNT_BYTES + BLOCK_BYTES);
-        for record in records.take(TRACK_BLOCKS) {
-            archive.read_exact(&mut record[COUNT_BYTES..])?;
+    let mut fill = || {
+        for track in FIRST_DATA_TRACK..tracks {
+            let offset = HEADER_BYTES + track * SLOT_BYTES as u64;
+            volume.read_exact_at(&mut slot, offset)?;
+            let records = slot[TRACK_START_BYTES..].chunks_exact_mut(COUNT_BYTES + BLOCK_BYTES);
+            for record in records.take(TRACK_BLOCKS) {
+                archive.read_exact(&mut record[COUNT_BYTES..])?;
+            }
+            volume.write_all_at(&slot, offset)?;
         }
-        volume.write_all_at(&slot, offset)
-    });
+        std::io::Result::Ok(())
+    };
+    let filled = fill();
     tar.kill()?;
     tar.wait()?;
     filled.map_err(|error| format!("cannot fill the volume from /usr: {error}"))?;
@@ -95,10 +98,10 @@ pub fn convert(bench: &Bench) -> Result<Vec<Row>> {
             || rate(&mut theirs(from, &made, format), &made, volume_bytes),
         )?;
         let row = Row::new(name, &fast, "MiB/s").against("dasdcopy", &slow);
-        rows.push(row.goals(AtLeast(2.0), Bound::None));
+        rows.push(row);
     }
     let size = |path| fs::metadata(path).map(|file| Series(vec![file.len() as f64 / MIB as f64]));
     let row = Row::new("size of the zlib CCKD file", &size(&our_copy)?, "MiB");
-    rows.push(row.against("dasdcopy", &size(&their_copy)?).goals(AtMost(1.02), Bound::None));
+    rows.push(row.against("dasdcopy", &size(&their_copy)?));
     Ok(rows)
 }

@@ -1,14 +1,16 @@
 //! Write-back: how fast it is, and what it costs the clients meanwhile.
 
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use super::slow_bed::VAST_BYTES;
 use crate::bench::{Bench, Medium};
 use crate::daemon::{Daemon, Fed};
 use crate::load::{self, Action, BLOCK_BYTES, Driver, Load};
 use crate::peers::{self, Peer};
-use crate::report::Bound::{AtLeast, AtMost};
-use crate::report::Row;
+use crate::process::Process;
+use crate::report::{Row, Series};
+use crate::slow_link::SlowLink;
 use crate::{MIB, Result};
 
 const SEQUENTIAL: Load = Load { action: Action::Write, bytes: MIB, depth: 16 };
@@ -43,8 +45,7 @@ fn speed_row(
     };
     let (ours, theirs) = bench.pair(drain, sequential_mib_rate)?;
     Ok(Row::new(format!("draining randomly written data, {title}"), &ours, "MiB/s")
-        .against("1 MiB sequential writes, depth 16", &theirs)
-        .goals(AtLeast(0.7), AtLeast(0.9)))
+        .against("1 MiB sequential writes, depth 16", &theirs))
 }
 
 pub fn speed(bench: &Bench) -> Result<Vec<Row>> {
@@ -101,7 +102,51 @@ pub fn latency(bench: &Bench) -> Result<Vec<Row>> {
     })?;
     let row = |data, p99| {
         let row = Row::new(format!("99th-percentile read hit, draining {data} data"), p99, "µs");
-        row.against("the same when idle", &p99s[0]).goals(AtMost(3.0), AtMost(1.5))
+        row.against("the same when idle", &p99s[0])
     };
     Ok(vec![row("contiguous", &p99s[1]), row("scattered", &p99s[2])])
+}
+
+/// How long a miss waits when write-back has the link to the BED as busy as it cares to.
+pub fn slow_link(bench: &Bench) -> Result<Vec<Row>> {
+    const PAUSE: Duration = Duration::from_millis(250);
+    let time = 2 * bench.options.turn * bench.options.rounds;
+    // At 1 MiB/s this outlasts the measurement, even if the last miss waits for half a minute.
+    let dirty_bytes = (time.as_secs() + 48) * MIB;
+    let bed = Peer::slow_bed(bench, VAST_BYTES)?;
+    let link = SlowLink::start(bench, &bed.address, MIB)?;
+    let fed = Fed::new(bench, Medium::Tmpfs, 4 * dirty_bytes);
+    let daemon = Daemon::start(bench, &link.address.uri(), Some(&fed))?;
+    let waits = |time| -> Result<Series> {
+        let (began, mut milliseconds) = (Instant::now(), Vec::new());
+        while milliseconds.is_empty() || began.elapsed() < time {
+            // Misses that came back to back would keep write-back off the link themselves.
+            thread::sleep(PAUSE);
+            let block = fastrand::u64(dirty_bytes / BLOCK_BYTES..VAST_BYTES / BLOCK_BYTES);
+            let read =
+                Load::SINGLE_READS.visit(&daemon.address, [block * BLOCK_BYTES].into_iter())?;
+            milliseconds.push(read.elapsed.as_secs_f64() * 1e3);
+        }
+        Ok(Series(milliseconds))
+    };
+    let idle = waits(bench.options.turn)?;
+    daemon.hold_dirty_data()?;
+    SEQUENTIAL.sweep(&daemon.address, dirty_bytes)?;
+    load::flush(&daemon.address)?;
+    let _drain = Process::start(bench, &mut daemon.admvdisk("flush", &[])?)?;
+    thread::sleep(bench.options.turn);
+    let (began, sent_before) = (Instant::now(), link.sent_bytes());
+    let busy = waits(time)?;
+    let sent_mib = (link.sent_bytes() - sent_before) as f64 / MIB as f64;
+    let speed = Series(vec![sent_mib / began.elapsed().as_secs_f64()]);
+    if daemon.stat("dirty_buffers_count")? == 0 {
+        return Err("the drain ended before the misses did".into());
+    }
+    let longest = Series(vec![busy.0.iter().copied().fold(0.0, f64::max)]);
+    Ok(vec![
+        Row::new("a read miss during a drain over a 1 MiB/s link", &busy, "ms")
+            .against("the same when idle", &idle),
+        Row::new("the slowest of those misses", &longest, "ms"),
+        Row::new("the speed of that drain", &speed, "MiB/s"),
+    ])
 }

@@ -7,28 +7,27 @@ use crate::floor::Floor;
 use crate::link::Address;
 use crate::load::Load;
 use crate::peers::{self, Listener, NbdkitFile, Peer};
-use crate::report::Bound::{self, AtLeast};
 use crate::report::Row;
 
 pub fn read(bench: &Bench) -> Result<Vec<Row>> {
-    by_load(bench, "4 KiB read hits, depth 32", Load::READS, [2.5, 4.0])
+    by_load(bench, "4 KiB read hits, depth 32", Load::READS)
 }
 
 pub fn read_single(bench: &Bench) -> Result<Vec<Row>> {
-    by_load(bench, "4 KiB read hits, depth 1", Load::SINGLE_READS, [1.1, 1.5])
+    by_load(bench, "4 KiB read hits, depth 1", Load::SINGLE_READS)
 }
 
 pub fn read_large(bench: &Bench) -> Result<Vec<Row>> {
-    by_load(bench, "1 MiB read hits, depth 4", Load::LARGE_READS, [1.0, 1.5])
+    by_load(bench, "1 MiB read hits, depth 4", Load::LARGE_READS)
 }
 
 pub fn write(bench: &Bench) -> Result<Vec<Row>> {
-    by_load(bench, "4 KiB writes, depth 32", Load::WRITES, [2.0, 3.0])
+    by_load(bench, "4 KiB writes, depth 32", Load::WRITES)
 }
 
-fn by_load(bench: &Bench, title: &str, load: Load, goals: [f64; 2]) -> Result<Vec<Row>> {
+fn by_load(bench: &Bench, title: &str, load: Load) -> Result<Vec<Row>> {
     let rate = |address: &Address| load.rate(address, bench.span_bytes(), bench.options.turn);
-    beside_nbdkit_and_floor(bench, title, rate, goals.map(AtLeast))
+    beside_nbdkit_and_floor(bench, title, rate)
 }
 
 /// Takes `rate` of a warm `pmem:` FED, of nbdkit and of the do-nothing server.
@@ -36,7 +35,6 @@ pub fn beside_nbdkit_and_floor(
     bench: &Bench,
     title: &str,
     rate: impl Fn(&Address) -> Result<f64>,
-    [reach, aim]: [Bound; 2],
 ) -> Result<Vec<Row>> {
     let daemon = Daemon::warm(bench, Listener::unix(bench), Medium::Tmpfs)?;
     let nbdkit = NbdkitFile::start(bench, || Ok(Listener::unix(bench)))?;
@@ -53,7 +51,7 @@ pub fn beside_nbdkit_and_floor(
     let [nbdkit @ .., floor, ours] = &rates[..] else { unreachable!("two turns were added") };
     let row = Row::new(format!("{title}, `pmem:` FED"), ours, "/s");
     Ok(vec![
-        NbdkitFile::against_best(row, nbdkit).goals(reach, aim),
+        NbdkitFile::against_best(row, nbdkit),
         Row::new("the same", ours, "/s").against("the do-nothing server", floor),
     ])
 }
@@ -72,10 +70,7 @@ pub fn file_fed(bench: &Bench) -> Result<Vec<Row>> {
     ])?;
     Ok(vec![
         Row::new("4 KiB read hits, depth 32, file FED", &rates[0], "/s")
-            .against("qemu-nbd, `--cache=none`", &rates[1])
-            .goals(AtLeast(2.5), Bound::None),
-        Row::new("the same", &rates[0], "/s")
-            .against("fio on the bare disk", &rates[2])
-            .goals(Bound::None, AtLeast(0.8)),
+            .against("qemu-nbd, `--cache=none`", &rates[1]),
+        Row::new("the same", &rates[0], "/s").against("fio on the bare disk", &rates[2]),
     ])
 }

@@ -13,7 +13,6 @@ use crate::daemon::Daemon;
 use crate::link::EXPORT;
 use crate::load::Load;
 use crate::peers::Listener;
-use crate::report::Bound::{self, AtLeast};
 use crate::report::Row;
 
 pub fn durable_blocks(bench: &Bench) -> Result<Vec<Row>> {
@@ -41,7 +40,6 @@ pub fn durable_blocks(bench: &Bench) -> Result<Vec<Row>> {
     let row = |(order, rate)| {
         Row::new(format!("durable blocks in write lists of 256, {order}, file FED"), rate, "/s")
             .against("FUA writes, one at a time", &rates[0])
-            .goals(AtLeast(20.0), Bound::None)
     };
     Ok(["scattered", "adjacent"].into_iter().zip(&rates[1..]).map(row).collect())
 }

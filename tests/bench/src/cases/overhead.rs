@@ -11,7 +11,6 @@ use crate::link::Link;
 use crate::load::Load;
 use crate::peers::Listener;
 use crate::process::Process;
-use crate::report::Bound::{self, AtLeast};
 use crate::report::Row;
 
 pub fn tracing(bench: &Bench) -> Result<Vec<Row>> {
@@ -34,7 +33,7 @@ pub fn tracing(bench: &Bench) -> Result<Vec<Row>> {
     };
     let (with, without) = daemon.hitting(|| bench.pair(traced, || Ok(run()?.rate())))?;
     let row = Row::new("4 KiB read hits, depth 32, under `admvdisk trace`", &with, "/s");
-    Ok(vec![row.against("no trace", &without).goals(AtLeast(0.95), Bound::None)])
+    Ok(vec![row.against("no trace", &without)])
 }
 
 pub fn idle(bench: &Bench) -> Result<Vec<Row>> {

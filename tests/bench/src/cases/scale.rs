@@ -12,7 +12,6 @@ use crate::daemon::{Daemon, Fed};
 use crate::link::Address;
 use crate::load::{self, BLOCK_BYTES, Load};
 use crate::process::{self, our_program};
-use crate::report::Bound::AtMost;
 use crate::report::{Row, Series};
 use crate::{GIB, MIB, Result};
 
@@ -133,10 +132,9 @@ pub fn sizes(bench: &Bench) -> Result<Vec<Row>> {
         Box::new(|| milliseconds_of(&mut table_reader)),
     ])?;
     Ok(vec![
-        row("RAM a buffer", &Series(vec![growth]), "bytes").goals(AtMost(40.0), AtMost(32.0)),
+        row("RAM a buffer", &Series(vec![growth]), "bytes"),
         row("recovery after a crash", &times[0], "ms")
-            .against("one read of its slot table", &times[2])
-            .goals(AtMost(3.0), AtMost(1.5)),
+            .against("one read of its slot table", &times[2]),
         Row::new("the same", &times[0], "ms").against(&small_label, &times[1]),
         row("processor time a read hit", &hits.0, "µs").against(&small_label, &hits.1),
         row("processor time a read miss", &misses.0, "µs").against(&small_label, &misses.1),
@@ -156,7 +154,7 @@ pub fn scattered_recovery(bench: &Bench) -> Result<Vec<Row>> {
     let (ours, theirs) =
         bench.pair(|| cache.recovery_milliseconds(bench), || milliseconds_of(&mut table_reader))?;
     let row = Row::new(title, &ours, "ms").against("one read of its slot table", &theirs);
-    Ok(vec![row.goals(AtMost(3.0), AtMost(1.5))])
+    Ok(vec![row])
 }
 
 pub fn two_groups(bench: &Bench) -> Result<Vec<Row>> {
