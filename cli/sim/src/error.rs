@@ -15,6 +15,8 @@ pub enum SimError {
     Output(io::Error),
     #[error("{0} is one of the traces; name another file for the output")]
     WouldOverwrite(PathBuf),
+    #[error("{path} exists and is not {kind}; give {option} the name of a new file")]
+    OtherKind { path: PathBuf, kind: &'static str, option: &'static str },
     #[error("no volume matches {pattern:?}; the volumes are {}", volumes.join(", "))]
     NoSuchVolume { pattern: String, volumes: Vec<String> },
     #[error("volume {0} is in more than one --pool; name it in just one")]
@@ -27,7 +29,7 @@ pub enum SimError {
 
 impl SimError {
     pub fn is_usage(&self) -> bool {
-        matches!(self, Self::WouldOverwrite(_) | Self::InTwoPools(_))
+        matches!(self, Self::WouldOverwrite(_) | Self::OtherKind { .. } | Self::InTwoPools(_))
     }
 }
 
@@ -48,6 +50,8 @@ pub enum InputError {
     UnknownFormat,
     #[error("no line near the top reads {0}; add one, or give another --format")]
     NoHeader(&'static str),
+    #[error("this is {kind}; {remedy}")]
+    Foreign { kind: &'static str, remedy: &'static str },
     #[error("it is empty")]
     Empty,
 }

@@ -7,6 +7,7 @@ mod args;
 mod error;
 mod export;
 mod input;
+mod overwrite;
 mod plot;
 mod policy;
 mod pool;
@@ -71,7 +72,11 @@ fn execute(
             return Err(SimError::WouldOverwrite(path.clone()));
         }
     }
+    if let Some(path) = &args.plot {
+        overwrite::check_plot(path)?;
+    }
     if let Some(path) = &args.export_csv {
+        overwrite::check_export(path)?;
         export::write_csv(&mut traces, &args.exclude, path, output)?;
         *warnings = traces.warnings();
         return Ok(());

@@ -118,18 +118,52 @@ impl<'a> Fields<'a> {
 
     /// A number of seconds, with a fraction or without, as nanoseconds.
     pub fn seconds(&self, index: usize) -> Result<u64, BadRow> {
-        let mut parts = self.get(index).splitn(2, |&byte| byte == b'.' || byte == b',');
-        let (whole, fraction) = (parts.next().unwrap_or_default(), parts.next().unwrap_or(b"0"));
-        let fraction = &fraction[..fraction.len().min(9)];
-        let exact = digits(whole).zip(digits(fraction)).map(|(whole, part)| {
+        self.grouped_seconds(index, None)
+    }
+
+    /// The same, where `1,250` or `1.250` is over a thousand if its mark is `grouping_mark`.
+    pub fn grouped_seconds(&self, index: usize, grouping_mark: Option<u8>) -> Result<u64, BadRow> {
+        let text = self.get(index);
+        let (mut whole, mut fraction) = (text, &b"0"[..]);
+        if let Some(at) = text.iter().rposition(is_mark)
+            && (self.decimal_mark(index).is_some()
+                || (Some(text[at]) != grouping_mark && !text[..at].contains(&text[at])))
+        {
+            (whole, fraction) = (&text[..at], &text[at + 1..text.len().min(at + 10)]);
+        }
+        let whole = digits(whole).or_else(|| grouped_digits(str::from_utf8(whole).ok()?));
+        if let (Some(whole), Some(part)) = (whole, digits(fraction)) {
             let part = part * 10u64.pow(9 - fraction.len() as u32);
-            whole.saturating_mul(1_000_000_000).saturating_add(part)
-        });
-        let scientific = || {
-            let seconds: f64 = str::from_utf8(self.get(index)).ok()?.parse().ok()?;
-            (seconds >= 0.0).then_some((seconds * 1e9) as u64)
-        };
-        exact.or_else(scientific).ok_or_else(|| self.bad(index, "time", "a number of seconds"))
+            return Ok(whole.saturating_mul(1_000_000_000).saturating_add(part));
+        }
+        self.rounded(index, 1_000_000_000)
+            .ok_or_else(|| self.bad(index, "time", "a number of seconds"))
+    }
+
+    /// The field's last point or comma, if that can only be a decimal mark.
+    pub fn decimal_mark(&self, index: usize) -> Option<u8> {
+        let text = self.get(index);
+        let at = text.iter().rposition(is_mark)?;
+        let (before, mark) = (&text[..at], text[at]);
+        let may_group = text.len() - at == 4 && (1..=3).contains(&at) && before[0] != b'0';
+        if may_group || before.contains(&mark) { None } else { Some(mark) }
+    }
+
+    /// A time that counts in steps of `nanoseconds`.
+    #[inline(always)]
+    pub fn ticks(&self, index: usize, nanoseconds: u64) -> Result<u64, BadRow> {
+        match self.number(index, "time") {
+            Ok(ticks) => Ok(ticks.saturating_mul(nanoseconds)),
+            Err(problem) => self.rounded(index, nanoseconds).ok_or(problem),
+        }
+    }
+
+    /// A time such as `1.5E+09`. Unlike an offset, it is still of use without its last digits.
+    #[cold]
+    fn rounded(&self, index: usize, nanoseconds: u64) -> Option<u64> {
+        let text = str::from_utf8(self.get(index)).ok()?.replace(',', ".");
+        let value = text.parse().ok().filter(|&value: &f64| value >= 0.0)?;
+        Some((value * nanoseconds as f64) as u64)
     }
 
     #[cold]
@@ -163,15 +197,25 @@ impl<'a> Fields<'a> {
                 return Err(bad("it without a separator, which here could be a decimal mark"));
             }
         }
-        let mut groups = whole.split([',', '.', ' ', '_', '\'', '’', '\u{a0}', '\u{202f}']);
-        let first = groups.next().unwrap_or_default();
-        let rest: Vec<_> = groups.collect();
-        let joined = [first, &rest.concat()].concat();
-        let is_grouped = (1..=3).contains(&first.len())
-            && (!first.starts_with('0') || joined.bytes().all(|byte| byte == b'0'))
-            && rest.iter().all(|group| group.len() == 3);
-        digits(joined.as_bytes()).filter(|_| rest.is_empty() || is_grouped).ok_or_else(plain)
+        grouped_digits(whole).ok_or_else(plain)
     }
+}
+
+fn is_mark(byte: &u8) -> bool {
+    matches!(byte, b'.' | b',')
+}
+
+/// Digits, perhaps in groups of three.
+#[cold]
+fn grouped_digits(text: &str) -> Option<u64> {
+    let mut groups = text.split([',', '.', ' ', '_', '\'', '’', '\u{a0}', '\u{202f}']);
+    let first = groups.next().unwrap_or_default();
+    let rest: Vec<_> = groups.collect();
+    let joined = [first, &rest.concat()].concat();
+    let is_grouped = (1..=3).contains(&first.len())
+        && (!first.starts_with('0') || joined.bytes().all(|byte| byte == b'0'))
+        && rest.iter().all(|group| group.len() == 3);
+    digits(joined.as_bytes()).filter(|_| rest.is_empty() || is_grouped)
 }
 
 fn trim(field: &[u8]) -> &[u8] {

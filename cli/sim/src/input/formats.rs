@@ -1,13 +1,18 @@
 //! What a line means in each text format.
 
+use std::ops::Range;
+
 use clap::ValueEnum;
 use vdm_protocol::trace::{Op, Record};
 
+use super::columns::{Columns, Origin};
 use super::fields::{Fields, SPACES, digits};
 use crate::error::BadRow;
 
 const SECTOR_BYTES: u64 = 512;
 const PAGE_BYTES: u64 = 4096;
+/// From 2001 to 2096.
+const UNIX_SECONDS: Range<u64> = 1_000_000_000..4_000_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Format {
@@ -23,6 +28,10 @@ pub enum Format {
     Blkparse,
     /// MSR Cambridge
     Msr,
+    /// Alibaba's block traces: device, R or W, offset, length, microseconds
+    Alibaba,
+    /// Tencent's CBS traces: seconds, sector, sectors, 0 to read or 1 to write, volume
+    Tencent,
     /// Storage Performance Council
     Spc,
     /// Smartphone I/O traces
@@ -55,20 +64,10 @@ impl Format {
     pub fn delimiters(self) -> &'static [u8] {
         match self {
             Self::Csv => b",;\t| ",
-            Self::Cloudphysics | Self::Msr | Self::Spc => b",;\t|",
+            Self::Cloudphysics | Self::Msr | Self::Alibaba | Self::Tencent | Self::Spc => b",;\t|",
             _ => &[SPACES],
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Columns {
-    offset: usize,
-    length: usize,
-    op: usize,
-    volume: Option<usize>,
-    time: Option<usize>,
-    count: usize,
 }
 
 /// A format, with what the top of the file has told about it.
@@ -84,6 +83,8 @@ pub enum Layout {
         action: u8,
     },
     Msr,
+    Alibaba,
+    Tencent,
     Spc,
     Nexus5,
     Arc {
@@ -97,6 +98,8 @@ impl Layout {
         match format {
             Format::Blkparse => Some(Self::Blkparse { action: b'Q' }),
             Format::Msr => Some(Self::Msr),
+            Format::Alibaba => Some(Self::Alibaba),
+            Format::Tencent => Some(Self::Tencent),
             Format::Spc => Some(Self::Spc),
             Format::Nexus5 => Some(Self::Nexus5),
             Format::Arc | Format::ArcSectors => Some(Self::Arc { unit_bytes: SECTOR_BYTES }),
@@ -108,6 +111,11 @@ impl Layout {
     /// The layout, if this line is the format's header or, where it has none, one of its rows.
     pub fn recognise(format: Format, fields: Fields) -> Option<Self> {
         let numbers = |count| fields.iter().take(count).all(|field| digits(field).is_some());
+        let is_date = |index, ticks_per_second| {
+            fields
+                .number(index, "time")
+                .is_ok_and(|ticks| UNIX_SECONDS.contains(&(ticks / ticks_per_second)))
+        };
         let fits = match format {
             Format::Csv => {
                 return Columns::find(fields, &["offset", "offsetbytes", "byteoffset"])
@@ -124,6 +132,9 @@ impl Layout {
             Format::Vdm => false,
             Format::Blkparse => is_blkparse_event(fields),
             Format::Msr => fields.len() >= 7,
+            // Other traces have five such fields too, but not the time of day in this place and unit.
+            Format::Alibaba => fields.len() == 5 && is_date(4, 1_000_000),
+            Format::Tencent => fields.len() == 5 && is_date(0, 1),
             Format::Spc => fields.len() >= 5 && numbers(3),
             Format::Nexus5 => fields.len() == 8 && numbers(4),
             Format::Arc | Format::ArcPages | Format::ArcSectors => fields.len() == 4 && numbers(4),
@@ -133,8 +144,10 @@ impl Layout {
 
     /// Settles, from the first rows, what no single row tells.
     pub fn refine(self, format: Format, rows: &[Fields]) -> Self {
-        match format {
-            Format::Arc
+        match (self, format) {
+            (Self::Csv(columns), _) => Self::Csv(columns.refine(rows)),
+            (Self::Cloudphysics(columns), _) => Self::Cloudphysics(columns.refine(rows)),
+            (_, Format::Arc)
                 if rows
                     .iter()
                     .filter(|row| digits(row.get(0)).is_some())
@@ -142,7 +155,7 @@ impl Layout {
             {
                 Self::Arc { unit_bytes: PAGE_BYTES }
             }
-            Format::Blkparse => {
+            (_, Format::Blkparse) => {
                 let is_shown = |action: &u8| {
                     rows.iter().any(|row| is_blkparse_event(*row) && row.get(5) == [*action])
                 };
@@ -163,6 +176,8 @@ impl Layout {
             Self::Fio { .. } => Format::Fio,
             Self::Blkparse { .. } => Format::Blkparse,
             Self::Msr => Format::Msr,
+            Self::Alibaba => Format::Alibaba,
+            Self::Tencent => Format::Tencent,
             Self::Spc => Format::Spc,
             Self::Nexus5 => Format::Nexus5,
             Self::Arc { unit_bytes: PAGE_BYTES } => Format::ArcPages,
@@ -172,9 +187,10 @@ impl Layout {
 
     pub fn is_timed(self) -> bool {
         match self {
-            Self::Csv(columns) | Self::Cloudphysics(columns) => columns.time.is_some(),
+            Self::Csv(columns) | Self::Cloudphysics(columns) => columns.is_timed(),
             Self::Fio { timed } => timed,
             Self::Blkparse { .. } | Self::Msr | Self::Spc | Self::Nexus5 => true,
+            Self::Alibaba | Self::Tencent => true,
             Self::Arc { .. } => false,
         }
     }
@@ -186,14 +202,17 @@ impl Layout {
         let (op, offset_bytes, length_bytes, time_nanoseconds) = match self {
             Self::Csv(columns) => {
                 columns.check_width(row)?;
-                if let Some(index) = columns.volume {
-                    volume.extend(row.get(index));
-                }
-                let op = named_op(row, columns.op)?;
+                columns.append_volume(row, volume);
+                let (op, unit_bytes) = match columns.origin {
+                    Origin::Tencent => (numbered_op(row, columns.op)?, SECTOR_BYTES),
+                    _ => (named_op(row, columns.op)?, 1),
+                };
                 let is_unsaid = |index| op == Op::Flush && row.get(index).is_empty();
                 let Columns { offset, length, .. } = columns;
-                let offset = if is_unsaid(offset) { 0 } else { row.number(offset, "offset")? };
-                let length = if is_unsaid(length) { 0 } else { row.number(length, "length")? };
+                let offset =
+                    if is_unsaid(offset) { 0 } else { scaled(offset, "offset", unit_bytes)? };
+                let length =
+                    if is_unsaid(length) { 0 } else { scaled(length, "length", unit_bytes)? };
                 (op, offset, length, columns.time(row)?)
             }
             Self::Cloudphysics(columns) => {
@@ -237,7 +256,20 @@ impl Layout {
                     volume.extend(part);
                 }
                 let (offset, length) = (row.number(4, "offset")?, row.number(5, "size")?);
-                (named_op(row, 3)?, offset, length, scaled(0, "time", 100)?)
+                (named_op(row, 3)?, offset, length, row.ticks(0, 100)?)
+            }
+            Self::Alibaba => {
+                row.number(0, "device")?;
+                volume.extend(row.get(0));
+                let (offset, length) = (row.number(2, "offset")?, row.number(3, "length")?);
+                (named_op(row, 1)?, offset, length, row.ticks(4, 1000)?)
+            }
+            Self::Tencent => {
+                row.number(4, "volume")?;
+                volume.extend(row.get(4));
+                let (offset, length) =
+                    (scaled(1, "offset", SECTOR_BYTES)?, scaled(2, "size", SECTOR_BYTES)?);
+                (numbered_op(row, 3)?, offset, length, row.seconds(0)?)
             }
             Self::Spc => {
                 row.number(0, "ASU")?;
@@ -258,40 +290,6 @@ impl Layout {
     }
 }
 
-impl Columns {
-    fn find(header: Fields, offset_names: &[&str]) -> Option<Self> {
-        let letters = |field: &[u8]| -> String {
-            let letters = field.iter().filter(|byte| byte.is_ascii_alphanumeric());
-            letters.map(|byte| char::from(byte.to_ascii_lowercase())).collect()
-        };
-        let names: Vec<_> = header.iter().map(letters).collect();
-        let find = |wanted: &[&str]| wanted.iter().find_map(|w| names.iter().position(|n| n == w));
-        Some(Self {
-            offset: find(offset_names)?,
-            length: find(&["length", "lengthbytes", "len", "size", "sizebytes", "bytes"])?,
-            op: find(&["op", "operation", "type", "rw"])?,
-            volume: find(&["volume"]),
-            time: find(&["time", "timeseconds", "seconds"]),
-            count: names.len(),
-        })
-    }
-
-    /// An unquoted `4,096` would otherwise move every later field along by one.
-    #[inline(always)]
-    fn check_width(&self, row: Fields) -> Result<(), BadRow> {
-        if (self.count..row.len()).all(|index| row.get(index).is_empty()) {
-            Ok(())
-        } else {
-            Err(BadRow::TooManyFields { found: row.len(), expected: self.count })
-        }
-    }
-
-    #[inline(always)]
-    fn time(&self, row: Fields) -> Result<u64, BadRow> {
-        self.time.map_or(Ok(0), |index| row.seconds(index))
-    }
-}
-
 /// Its lines start with a device, such as `8,0`, a CPU and a sequence number.
 fn is_blkparse_event(row: Fields) -> bool {
     let mut device = row.get(0).split(|&byte| byte == b',').map(digits);
@@ -306,6 +304,20 @@ fn named_op(row: Fields, index: usize) -> Result<Op, BadRow> {
         [b'r' | b'R'] | [b'r' | b'R', b'e', b'a', b'd'] => Ok(Op::Read),
         [b'w' | b'W'] | [b'w' | b'W', b'r', b'i', b't', b'e'] => Ok(Op::Write),
         _ => op_in_any_spelling(row, index),
+    }
+}
+
+/// Tencent's. A file with words in this column is not theirs, and may not count sectors.
+#[inline(always)]
+fn numbered_op(row: Fields, index: usize) -> Result<Op, BadRow> {
+    match row.number(index, "I/O type") {
+        Ok(0) => Ok(Op::Read),
+        Ok(1) => Ok(Op::Write),
+        _ => Err(row.bad(
+            index,
+            "I/O type",
+            "0 for a read or 1 for a write, as in Tencent's traces, or else name the column op",
+        )),
     }
 }
 

@@ -1,6 +1,8 @@
 //! Traces of every format, merged into one stream of requests that can be replayed again and again.
 
+mod columns;
 mod fields;
+mod foreign;
 mod formats;
 mod source;
 mod text;
@@ -129,8 +131,9 @@ impl Trace {
     }
 
     fn start(&mut self, progress: &ProgressBar) -> Result<Cursor, InputError> {
-        let (start, rest) = source::peek(self.source.read(progress)?)?;
-        let reader = if start == trace::MAGIC || self.format == Some(Format::Vdm) {
+        let (start, rest) = source::peek(self.source.read(progress)?, foreign::START_BYTES)?;
+        foreign::refuse_known(&start)?;
+        let reader = if start.starts_with(&trace::MAGIC) || self.format == Some(Format::Vdm) {
             self.format = Some(Format::Vdm);
             let input: Box<dyn BufRead> = Box::new(std::io::BufReader::new(rest));
             Reader::Own(Box::new(trace::Reader::new(input)?))

@@ -44,7 +44,7 @@ impl Source {
     pub fn read(&self, progress: &ProgressBar) -> io::Result<Box<dyn Read>> {
         let mut file = self.file.try_clone()?;
         file.rewind()?;
-        let (start, input) = peek(progress.wrap_read(file.take(self.size_bytes)))?;
+        let (start, input) = peek(progress.wrap_read(file.take(self.size_bytes)), 8)?;
         let input = BufReader::with_capacity(CHUNK_BYTES, input);
         Ok(match start[..] {
             [0x1f, 0x8b, ..] => Box::new(Strict(flate2::bufread::MultiGzDecoder::new(input))),
@@ -62,10 +62,10 @@ impl Source {
     }
 }
 
-/// The first eight bytes, and a reader that still has them.
-pub fn peek<R: Read>(mut input: R) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
+/// The first `bytes`, and a reader that still has them.
+pub fn peek<R: Read>(mut input: R, bytes: u64) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
     let mut start = Vec::new();
-    input.by_ref().take(8).read_to_end(&mut start)?;
+    input.by_ref().take(bytes).read_to_end(&mut start)?;
     Ok((start.clone(), io::Cursor::new(start).chain(input)))
 }
 

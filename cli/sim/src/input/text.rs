@@ -8,6 +8,7 @@ use vdm_protocol::text;
 use vdm_protocol::trace::Record;
 
 use super::fields::{Fields, digits, split, split_plain_line};
+use super::foreign::refuse_binary;
 use super::formats::{Format, Layout};
 use crate::error::{BadRow, InputError};
 
@@ -28,6 +29,8 @@ pub struct TextReader {
 /// What the top of the file showed.
 struct Top {
     layout: Layout,
+    /// The layout as one line showed it, before the rows below settled the rest.
+    unrefined: Layout,
     delimiter: u8,
     /// The line with the header or, in a format that has none, with the first good row.
     line_number: u64,
@@ -39,6 +42,7 @@ impl TextReader {
         let mut sample = Vec::new();
         input.by_ref().take(SAMPLE_BYTES).read_to_end(&mut sample)?;
         input.by_ref().take(SAMPLE_BYTES).read_until(b'\n', &mut sample)?;
+        refuse_binary(&sample)?;
         let top = examine(&sample, format)?;
         let input: Box<dyn Read> = Box::new(Cursor::new(sample).chain(input));
         Ok(Self {
@@ -81,7 +85,7 @@ impl TextReader {
     /// about it. Otherwise it leaves the line unread.
     #[inline(always)]
     fn next_plain(&mut self) -> Option<Record> {
-        let Top { layout, delimiter, line_number: first } = self.top;
+        let Top { layout, delimiter, line_number: first, .. } = self.top;
         let text = Some(self.input.buffer()).filter(|_| self.lines_read >= first)?;
         let length = split_plain_line(text, delimiter, &mut self.spans)?;
         let row = Fields { line: &text[..length], spans: &self.spans, delimiter };
@@ -94,7 +98,7 @@ impl TextReader {
     }
 
     fn next_of_any_kind(&mut self) -> Result<Option<Record>, InputError> {
-        let Top { layout, delimiter, line_number: first } = self.top;
+        let Top { layout, delimiter, line_number: first, .. } = self.top;
         let has_header = self.format().header().is_some();
         loop {
             self.line.clear();
@@ -126,7 +130,7 @@ impl TextReader {
             || row.line.starts_with(b"# ")
             || (self.line_number < self.top.line_number
                 && row.iter().filter_map(digits).count() < 2)
-            || Layout::recognise(self.format(), row) == Some(self.top.layout)
+            || Layout::recognise(self.format(), row) == Some(self.top.unrefined)
     }
 
     fn read_line(&mut self) -> Result<bool, InputError> {
@@ -154,23 +158,44 @@ fn examine(sample: &[u8], wanted: Option<Format>) -> Result<Top, InputError> {
     let lines = || sample.split(|&byte| byte == b'\n');
     let formats = if wanted.is_some() { wanted.as_slice() } else { Format::value_variants() };
     let mut spans = Vec::new();
+    let mut above = &[][..];
     for (line, line_number) in lines().zip(1..) {
         for &format in formats {
             for &delimiter in format.delimiters() {
                 split(line, delimiter, &mut spans);
                 let fields = Fields { line, spans: &spans, delimiter };
-                if let Some(layout) = Layout::recognise(format, fields) {
-                    let layout = refine(layout, format, delimiter, lines());
-                    return Ok(Top { layout, delimiter, line_number });
+                let Some(unrefined) = Layout::recognise(format, fields) else { continue };
+                if wanted.is_none() && is_under_other_header(format, fields, above) {
+                    return Err(InputError::UnknownFormat);
                 }
+                let layout = refine(unrefined, format, delimiter, lines());
+                return Ok(Top { layout, unrefined, delimiter, line_number });
             }
+        }
+        if !line.trim_ascii().is_empty() {
+            above = line;
         }
     }
     let format = wanted.ok_or(InputError::UnknownFormat)?;
     // Reading it as asked is what finds the line to blame.
     Layout::plain(format)
-        .map(|layout| Top { layout, delimiter: format.delimiters()[0], line_number: 1 })
+        .map(|layout| Top {
+            layout,
+            unrefined: layout,
+            delimiter: format.delimiters()[0],
+            line_number: 1,
+        })
         .ok_or(InputError::NoHeader(format.header().unwrap_or_default()))
+}
+
+/// The cloud traces are five bare numbers or letters, which other traces may be too. Below names
+/// that we do not know, they may well be in other units.
+fn is_under_other_header(format: Format, row: Fields, above: &[u8]) -> bool {
+    let mut spans = Vec::new();
+    split(above, row.delimiter, &mut spans);
+    let header = Fields { line: above, spans: &spans, delimiter: row.delimiter };
+    let names = header.iter().filter(|name| name.len() > 1 && name[0].is_ascii_alphabetic());
+    matches!(format, Format::Alibaba | Format::Tencent) && names.count() == row.len()
 }
 
 fn refine<'a>(

@@ -122,3 +122,127 @@ fn traces_are_merged_by_time_and_keep_their_volumes() {
     assert_eq!(exported(merged), merged);
     assert_eq!(bench.run("%/a.csv --export-csv %/./a.csv").status, 2);
 }
+
+/// [`CLEAN`], with its second request on a disk of its own.
+fn on_two_disks(first: &str, second: &str) -> String {
+    format!(
+        "offset,length,op,volume\n0,4096,read,\"{first}\"\n1048576,8192,write,\"{second}\"\n\
+         512,1024,read,\"{first}\"\n"
+    )
+}
+
+const MSR: [&str; 2] = [
+    "Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime\n",
+    "128166372000000000,hm,0,Read,0,4096,133\n128166372020000000,hm,1,Write,1048576,8192,9\n\
+     128166372040000000,hm,0,Read,512,1024,20\n",
+];
+const ALIBABA: [&str; 2] = [
+    "device_id,opcode,offset,length,timestamp\n",
+    "7,R,0,4096,1577808000000000\n9,W,1048576,8192,1577808002000000\n7,R,512,1024,1577808004000000\n",
+];
+const TENCENT: [&str; 2] = [
+    "Timestamp,Offset,Size,IOType,VolumeID\n",
+    "1538323200,0,8,0,7\n1538323202,2048,16,1,9\n1538323204,1,2,0,7\n",
+];
+
+/// The requests of `text`, each as `x`, merged by time with requests `o` at 0, 1, 3, 999.75 and 2000 s.
+fn order_in_time(text: &str) -> String {
+    let bench = Bench::new();
+    bench.write("x", text);
+    let rows = ["0", "1", "3", "999.75", "2000"].map(|time| format!("{time},0,1,trim\n"));
+    bench.write("o", format!("time,offset,length,op\n{}", rows.concat()));
+    let outcome = bench.run("%/o %/x --export-csv -");
+    assert_eq!(outcome.status, 0, "{}", outcome.messages);
+    outcome.output.lines().skip(1).map(|row| if row.contains("trim") { 'o' } else { 'x' }).collect()
+}
+
+#[test]
+fn published_traces_keep_their_disks_and_times_with_or_without_a_header() {
+    for ([header, rows], first, second) in
+        [(MSR, "hm_0", "hm_1"), (ALIBABA, "7", "9"), (TENCENT, "7", "9")]
+    {
+        for text in [rows.to_owned(), format!("{header}{rows}"), format!("{header}{rows}{header}")]
+        {
+            assert_eq!(exported(&text), on_two_disks(first, second), "{text}");
+            assert_eq!(order_in_time(&text), "oxoxoxoo", "{text}");
+        }
+    }
+    let renamed = format!("Disk ID,op,offset,length,timestamp\n{}", ALIBABA[1]);
+    assert_eq!(exported(renamed), on_two_disks("7", "9"));
+    let dated = MSR.concat().replace("1281663720", "2007-02-22 17:00:00.");
+    assert_eq!(exported(dated), on_two_disks("hm_0", "hm_1"));
+}
+
+#[test]
+fn five_columns_of_another_trace_are_not_taken_for_a_cloud_trace() {
+    for text in [
+        "4851300,1,524288,1,0\n".to_owned(),
+        "12,R,2048,8,4711\n".to_owned(),
+        format!("when,lba,bytes,is_read,pid\n{}", TENCENT[1]),
+    ] {
+        assert!(refusal(&text).contains("no known kind of trace"), "{text}");
+    }
+    assert!(refusal(format!("{}1,0,4096,Read,7\n", TENCENT[0])).contains("name the column op"));
+    let bench = Bench::new();
+    bench.write("t", "12,R,2048,512,4711\n");
+    let output = bench.run("%/t --format alibaba --export-csv -").output;
+    assert_eq!(output, "offset,length,op\n2048,512,read\n");
+}
+
+#[test]
+fn times_may_have_thousands_separators() {
+    for (delimiter, times) in [
+        (',', ["0", "999.5", "\"1,000.5\""]),
+        (',', ["0", "999", "\"1,000\""]),
+        (',', ["\"0,000\"", "\"999,500\"", "\"1.000,500\""]),
+        (';', ["0", "999,5", "1.000"]),
+        (';', ["0", "999,500", "1 000,5"]),
+        (';', ["1.000.000", "1.000.999,5", "1,0010005E+06"]),
+    ] {
+        let rows = times.map(|time| [time, "0", "1", "read\n"].join(&delimiter.to_string()));
+        let text = "time,offset,length,op\n".replace(',', &delimiter.to_string()) + &rows.concat();
+        assert_eq!(order_in_time(&text), "oxooxoxo", "{text}");
+    }
+    assert!(refusal("time,offset,length,op\n\"1,00.5\",0,1,read\n").contains("line 2: the time"));
+}
+
+#[test]
+fn a_binary_file_is_refused_with_what_to_run_first() {
+    let bench = Bench::new();
+    bench.write("trace.csv", CLEAN);
+    let mut tar = std::process::Command::new("tar");
+    let archive = tar.current_dir(bench.path()).args(["-czf-", "trace.csv"]).output().unwrap();
+    let padded = |start: &[u8]| [start, &[1, 0, 0, 0, 0, 0, 0, 0].repeat(20)].concat();
+    for (content, advice) in [
+        (archive.stdout, "`tar -xOf FILE | vdmsim -`"),
+        (padded(&0x6561_7407u32.to_le_bytes()), "`blkparse -i FILE | vdmsim -`"),
+        (padded(&0x6561_7407u32.to_be_bytes()), "`blkparse -i FILE | vdmsim -`"),
+        (padded(b"PK\x03\x04"), "unzip"),
+        (padded(b"\x7fELF"), "a binary file"),
+    ] {
+        let message = refusal(content);
+        assert!(message.contains(advice) && !message.contains("\\0"), "{message}");
+    }
+}
+
+#[test]
+fn an_output_replaces_only_a_file_of_its_own_kind() {
+    let bench = Bench::new();
+    let read = |name| std::fs::read_to_string(bench.path().join(name)).unwrap();
+    bench.write("b.trace", CLEAN);
+    for (option, other) in [("--plot", "--export-csv"), ("--export-csv", "--plot")] {
+        bench.write("a.trace", MSR[1]);
+        let outcome = bench.run(&format!("{option} %/a.trace %/b.trace"));
+        assert_eq!((outcome.status, read("a.trace")), (2, MSR[1].to_owned()));
+        assert!(outcome.messages.contains(option), "{}", outcome.messages);
+
+        bench.write("out", "");
+        for _ in 0..2 {
+            assert_eq!(bench.run(&format!("{option} %/out %/b.trace")).status, 0);
+        }
+        let written = read("out");
+        assert_eq!(bench.run(&format!("{other} %/out %/b.trace")).status, 2);
+        assert_eq!(read("out"), written);
+        assert_eq!(bench.run(&format!("{option} /dev/null %/b.trace")).status, 0);
+    }
+}
