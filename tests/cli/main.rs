@@ -1,5 +1,7 @@
 //! What all five programs have in common: help, version, exit statuses and bad input.
 
+mod advice;
+
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::process::{Command, Stdio};
@@ -124,6 +126,7 @@ fn missing_and_foreign_input_exits_1_is_named_and_stays_untouched() {
             let said = ran.stdout + &ran.stderr;
             assert_eq!(ran.status, Some(1), "{reader} {input}: {said}");
             assert!(said.contains(input), "{reader} {input}: {said}");
+            assert!(!said.contains(": the FED: "), "{reader} {input}: {said}");
             assert!(!said.contains(|c: char| c.is_control() && c != '\n'), "{reader}: {said:?}");
         }
         assert!(!path("absent").exists() && fs::read(path("noise")).unwrap() == noise, "{reader}");

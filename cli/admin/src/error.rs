@@ -20,7 +20,7 @@ pub enum Error {
     Device(DeviceError),
     #[error("{device}: {cause}")]
     NamedDevice { device: String, cause: DeviceError },
-    #[error("{fed}: {cause}")]
+    #[error("{}", about_fed(.fed, .cause))]
     Offline { fed: String, cause: Box<CacheError> },
     #[error("{0} is damaged; `admvdisk fed rescue` saves the dirty data that is still whole")]
     FedDamaged(String),
@@ -38,6 +38,10 @@ pub enum Error {
     NoMatch(String),
     #[error("{name} was created, but a FED was not linked: {cause}")]
     CreatedButNotLinked { name: VolumeName, cause: Box<Error> },
+    #[error("{0} does not exist; to create it, give its size, as in --fed-size 16G")]
+    FedNeedsSize(String),
+    #[error("not every volume was modified; these were not: {0}")]
+    NotModified(String),
     #[error("no other volume has a FED that {0} could join; name a device with --fed")]
     NoFedToJoin(VolumeName),
     #[error(
@@ -57,6 +61,12 @@ pub enum Error {
     TraceCutShort(String),
 }
 
+/// The offline operations know their device only as "the FED".
+fn about_fed(fed: &str, cause: &CacheError) -> String {
+    let cause = cause.to_string();
+    format!("{fed}: {}", cause.strip_prefix("the FED: ").unwrap_or(&cause))
+}
+
 impl Error {
     pub fn exit_status(&self) -> u8 {
         if matches!(self, Self::Usage(_)) { 2 } else { 1 }
@@ -66,6 +76,7 @@ impl Error {
         match self {
             Self::Client(error) => error.errno(),
             Self::Offline { cause, .. } => Some(cause.errno()),
+            Self::FedNeedsSize(_) => Some(nix::libc::ENOENT),
             _ => None,
         }
     }

@@ -144,7 +144,7 @@ fn occupancy(snapshot: &Snapshot) -> String {
 
 fn fed(fed: &FedStats) -> String {
     let mut text = format!(
-        "FED {}\n  {} in {} buffers, run type {}; {} in use, {} dirty\n  \
+        "FED {}\n  {} in {} buffers, run type {}\n  {} in use, {} dirty\n  \
          {} reads, {} writes, {} drops, {} syncs\n",
         escape(&fed.fed),
         size(data_block_bytes(fed.total_data_blocks_count)),

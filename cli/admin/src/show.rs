@@ -44,6 +44,18 @@ pub fn duration(nanoseconds: Option<u64>) -> String {
     if value < 9.95 { format!("{value:.1}{unit}") } else { format!("{value:.0}{unit}") }
 }
 
+/// Leaves out the middle. Most of the end stays, since that tells a name or path from its neighbours.
+pub fn shorten(text: &str, width: usize) -> String {
+    let characters: Vec<_> = text.chars().collect();
+    if characters.len() <= width {
+        return text.to_owned();
+    }
+    let kept = width.saturating_sub(1);
+    let (start, end) =
+        (&characters[..kept / 3], &characters[characters.len() - (kept - kept / 3)..]);
+    start.iter().chain(&['…']).chain(end).collect()
+}
+
 /// An enumeration's value as JSON and the command line spell it.
 pub fn word(value: impl Serialize) -> String {
     match serde_json::to_value(value) {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Parser, Subcommand};
 use vdm_io::{DeviceSpec, SpecError};
-use vdm_protocol::name::VolumeName;
+use vdm_protocol::name::{BadVolumeName, VolumeName};
 use vdm_protocol::policy::RunType;
 use vdm_protocol::size;
 
@@ -52,7 +52,7 @@ pub enum Operation {
   admvdisk create mvs --bed 'dasd:mvsres.cckd?sf=mvsres_*.cckd'")]
     Create(Create),
     /// Write a volume's dirty data to its BED, then forget the volume
-    #[command(after_help = "Examples:\n  admvdisk remove db")]
+    #[command(aliases = ["delete", "rm"], after_help = "Examples:\n  admvdisk remove db")]
     Remove {
         #[command(flatten)]
         volume: Volume,
@@ -112,6 +112,7 @@ pub enum Operation {
     Disconnect { device: NbdDevice },
     /// Show all volumes, or the devices, policy and statistics of one
     #[command(after_help = "Examples:\n  admvdisk list\n  admvdisk --json list db")]
+    #[command(visible_aliases = ["ls", "show", "status"])]
     List {
         /// The volume
         name: Option<VolumeName>,
@@ -131,13 +132,14 @@ pub enum Operation {
     /// Change some of a live volume's policies, and leave the rest
     #[command(after_help = "Examples:
   admvdisk modify db --write-through on
-  admvdisk modify db --dirty-max 25 --sequential-cutoff 0
+  admvdisk modify 'vm*' --dirty-max 25 --sequential-cutoff 0
   admvdisk modify db --cache-only-meta-data on --metadata-range 0+64M
   admvdisk modify db --runtype stat --stat-size 32G")]
     #[command(override_usage = "admvdisk modify <NAME> <--OPTION VALUE>...")]
     Modify {
-        #[command(flatten)]
-        volume: Volume,
+        /// The volume. With * for any text, every volume that matches and has a cache
+        #[arg(value_parser = volumes)]
+        name: Volumes,
         #[command(flatten)]
         policy: Box<PolicyArgs>,
     },
@@ -178,6 +180,20 @@ pub struct Volume {
     pub name: VolumeName,
 }
 
+#[derive(Clone)]
+pub enum Volumes {
+    Named(VolumeName),
+    Matching(String),
+}
+
+fn volumes(text: &str) -> Result<Volumes, BadVolumeName> {
+    if text.contains('*') {
+        Ok(Volumes::Matching(text.into()))
+    } else {
+        text.parse().map(Volumes::Named)
+    }
+}
+
 #[derive(Args)]
 pub struct Create {
     /// The name of the volume and of its NBD export
@@ -197,6 +213,12 @@ pub struct Create {
     /// The size of each FED file that has to be created
     #[arg(long, value_name = "SIZE", value_parser = size::parse, requires = "fed")]
     pub fed_size: Option<u64>,
+    /// The size of a new FED's buffers, up to 1M. Larger ones need less RAM [default: 4K]
+    #[arg(long, value_name = "SIZE", value_parser = block_bytes, requires = "fed")]
+    pub block_size: Option<u32>,
+    /// Format each new FED even though it holds something else, which is lost for good
+    #[arg(long, requires = "fed")]
+    pub force: bool,
 }
 
 #[derive(Args)]
@@ -207,7 +229,7 @@ pub struct Link {
     #[arg(long, value_name = "DEV", value_parser = fed_choice)]
     pub fed: FedChoice,
     /// The size of the FED file, if it has to be created
-    #[arg(long, value_parser = size::parse)]
+    #[arg(long, visible_alias = "fed-size", value_parser = size::parse)]
     pub size: Option<u64>,
     /// The size of a new FED's buffers, up to 1M. Larger ones need less RAM [default: 4K]
     #[arg(long, value_name = "SIZE", value_parser = block_bytes)]
@@ -274,6 +296,7 @@ pub enum Shadow {
         force: bool,
     },
     /// Show the image's files and its cache counters
+    #[command(aliases = ["ls", "show", "status"])]
     List(Volume),
 }
 

@@ -1,6 +1,10 @@
 //! The operations that change a volume. Each says what it did, and what it destroyed.
 
+use std::path::Path;
+
+use nix::libc::ENOENT;
 use serde::Serialize;
+use vdm_protocol::attributes::Attributes;
 use vdm_protocol::client::Client;
 use vdm_protocol::control::{ByteRange, Loss, PolicyUpdate, StatsFlags};
 use vdm_protocol::name::VolumeName;
@@ -12,6 +16,7 @@ use super::policy::settings;
 use super::progress::watch;
 use crate::error::Error;
 use crate::output::Output;
+use crate::selection::Selection;
 use crate::show::{size, word};
 
 #[derive(Serialize)]
@@ -61,11 +66,19 @@ pub fn create(client: &mut Client, args: Create) -> Result<Outcome, Error> {
     let mut outcome = Outcome::new(format!("Created {name} on {bed}."))
         .noting(args.fed.is_empty() && !args.no_cache, "Nothing is cached until you link a FED.");
     for fed in args.fed {
-        let size = args.fed_size.filter(|_| fed != FedChoice::LeastBusy);
-        match link(
-            client,
-            Link { name: name.clone(), fed, size, block_size: None, mirror: None, force: false },
-        ) {
+        let mut options = Link {
+            name: name.clone(),
+            fed,
+            size: None,
+            block_size: None,
+            mirror: None,
+            force: false,
+        };
+        if options.fed != FedChoice::LeastBusy {
+            (options.size, options.block_size, options.force) =
+                (args.fed_size, args.block_size, args.force);
+        }
+        match link(client, options) {
             Ok(linked) => outcome = outcome.noting(true, &linked.message),
             Err(error) => {
                 // Were the volume left behind, the corrected command would fail as well.
@@ -116,12 +129,26 @@ pub fn link(client: &mut Client, args: Link) -> Result<Outcome, Error> {
     } else {
         least_busy_fed(client, &name)?
     };
-    watch(client, &name, |client| {
+    let linked = watch(client, &name, |client| {
         client.link(&name, &fed, size, block_size, mirror.clone(), force)
-    })?;
+    });
+    if let Err(cause) = linked {
+        let lacks_size = size.is_none()
+            && cause.errno() == Some(ENOENT)
+            && could_be_created(&fed)
+            && client.size(&name).is_ok();
+        return Err(if lacks_size { Error::FedNeedsSize(fed) } else { cause.into() });
+    }
     let mirrored = mirror.map(|mirror| format!(", mirrored on {mirror},")).unwrap_or_default();
     Ok(Outcome::new(format!("Linked {fed}{mirrored} to {name}."))
         .noting(force, "Whatever a device held before it was formatted is lost."))
+}
+
+/// A name in /dev that does not exist is a slip, and no place for a file.
+fn could_be_created(fed: &str) -> bool {
+    let path = Path::new(fed.strip_prefix("pmem:").unwrap_or(fed));
+    let is_device = path.starts_with("/dev") && !path.starts_with("/dev/shm");
+    path.is_absolute() && !is_device && matches!(path.try_exists(), Ok(false))
 }
 
 fn least_busy_fed(client: &mut Client, name: &VolumeName) -> Result<String, Error> {
@@ -181,6 +208,47 @@ pub fn modify(
     } else {
         format!("Modified {name}: {}.", changes.join(", "))
     }))
+}
+
+#[derive(Serialize)]
+struct VolumeOutcome {
+    name: VolumeName,
+    message: String,
+    failed: bool,
+}
+
+/// One volume's refusal does not keep the policy from the others.
+pub fn modify_matching(
+    client: &mut Client,
+    output: &mut Output,
+    pattern: String,
+    update: PolicyUpdate,
+) -> Result<(), Error> {
+    let (selection, all) = (Selection::new(vec![pattern]), client.list()?);
+    selection.check(&all.iter().map(VolumeName::as_str).collect::<Vec<_>>())?;
+    let (mut outcomes, mut lines, mut failures) = (Vec::new(), Vec::new(), Vec::new());
+    for name in selection.volumes(all) {
+        let result = match client.attributes(&name, StatsFlags::Return) {
+            Ok(Attributes { cached: false, .. }) => {
+                Ok(Outcome::new(format!("{name} has no cache, so it has no policy.")))
+            }
+            _ => modify(client, &name, update.clone()),
+        };
+        let (message, failed) = match result {
+            Ok(outcome) => (outcome.message, false),
+            Err(error) => {
+                failures.push(name.to_string());
+                (format!("Did not modify {name}: {error}"), true)
+            }
+        };
+        lines.push(escape(&message).into_owned());
+        outcomes.push(VolumeOutcome { name, message, failed });
+    }
+    output.report(
+        &outcomes,
+        if lines.is_empty() { "There are no volumes.".into() } else { lines.join("\n") },
+    )?;
+    if failures.is_empty() { Ok(()) } else { Err(Error::NotModified(failures.join(", "))) }
 }
 
 pub fn dual(

@@ -3,6 +3,7 @@
 mod args;
 mod attach;
 mod change;
+mod hints;
 mod listing;
 mod offline;
 mod policy;
@@ -14,12 +15,13 @@ mod trace;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 
-use self::args::{Cli, Fed, Operation, Shadow};
+use self::args::{Cli, Fed, Operation, Shadow, Volumes};
 use crate::error::Error;
 use crate::options::CommonOptions;
 use crate::output::Output;
+use crate::terminal;
 
 impl From<attach::AttachError> for Error {
     fn from(error: attach::AttachError) -> Self {
@@ -32,7 +34,9 @@ pub fn command() -> clap::Command {
 }
 
 pub fn main() -> ExitCode {
-    run(Cli::parse(), &mut io::stdout()).into()
+    terminal::set_width(terminal::width_of_stdout());
+    let cli = hints::parse(std::env::args_os()).unwrap_or_else(|error| error.exit());
+    run(cli, &mut io::stdout()).into()
 }
 
 fn run(cli: Cli, stdout: &mut dyn Write) -> u8 {
@@ -74,9 +78,12 @@ fn perform(operation: Operation, common: &CommonOptions, output: &mut Output) ->
         Operation::Recover { volume, force } => {
             change::recover(&mut connect()?, &volume.name, force)
         }
-        Operation::Modify { volume, policy } => {
-            change::modify(&mut connect()?, &volume.name, (*policy).into())
-        }
+        Operation::Modify { name, policy } => match name {
+            Volumes::Named(name) => change::modify(&mut connect()?, &name, (*policy).into()),
+            Volumes::Matching(pattern) => {
+                return change::modify_matching(&mut connect()?, output, pattern, (*policy).into());
+            }
+        },
         Operation::Dual(args) => change::dual(&mut connect()?, args),
         Operation::Shadow(Shadow::Add(volume)) => change::shadow_add(&mut connect()?, &volume.name),
         Operation::Shadow(Shadow::Merge(volume)) => {

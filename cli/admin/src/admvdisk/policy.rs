@@ -214,17 +214,26 @@ pub fn settings(policy: &Policy) -> Vec<(&'static str, String)> {
     ]
 }
 
-/// The settings in two columns, with those that differ from the default marked.
+/// The settings in two columns if they fit, with those that differ from the default marked.
 pub fn listing(policy: &Policy) -> String {
     let marked: Vec<_> = (settings(policy).into_iter().zip(settings(&Policy::default())))
         .map(|((name, value), (_, default))| {
             (name, if value == default { value } else { value + " *" })
         })
         .collect();
-    let (left, right) = marked.split_at(marked.len() / 2);
+    let (left, right) = marked.split_at(marked.len().div_ceil(2));
     let mut table = Table::new([""; 5]);
-    for (left, right) in left.iter().zip(right) {
-        row!(table, left.0, left.1, "", right.0, right.1);
+    for (index, (name, value)) in left.iter().enumerate() {
+        match right.get(index) {
+            Some(right) => row!(table, name, value, "", right.0, right.1),
+            None => row!(table, name, value),
+        }
+    }
+    if !table.fits() {
+        table = Table::new([""; 2]);
+        for (name, value) in &marked {
+            row!(table, name, value);
+        }
     }
     let legend = if *policy == Policy::default() { "" } else { " (* not the default)" };
     format!("POLICY{legend}\n{table}")

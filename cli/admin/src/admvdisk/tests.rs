@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::{env, fs};
 
 use serde_json::{Value, json};
@@ -10,7 +11,7 @@ use crate::mock::{Daemon, SHARED_FED, assert_shows, child, name, snapshot};
 
 fn admvdisk(daemon: &Daemon, line: &str) -> (u8, String) {
     let mut stdout = Vec::new();
-    let status = Cli::try_parse_from(daemon.arguments(line)).map_or(2, |cli| run(cli, &mut stdout));
+    let status = hints::parse(daemon.arguments(line)).map_or(2, |cli| run(cli, &mut stdout));
     (status, String::from_utf8(stdout).unwrap())
 }
 
@@ -287,4 +288,109 @@ fn a_trace_that_could_not_be_written_fails() {
     });
     let (status, stdout) = admvdisk(&daemon, "--json trace db --stop");
     assert_eq!((status, &stdout.parse::<Value>().unwrap()["error"]), (1, &json!("disk full")));
+}
+
+#[test]
+fn words_from_other_tools_work_or_lead_to_the_right_one() {
+    let daemon = Daemon::new();
+    for (habit, ours) in [
+        ("status", "list"),
+        ("show db", "list db"),
+        ("ls", "list"),
+        ("delete db", "remove db"),
+        ("link db --fed /f --fed-size 1M", "link db --fed /f --size 1M"),
+    ] {
+        let outcome = |line| (admvdisk(&daemon, line), daemon.take_changes());
+        let expected = outcome(ours);
+        assert_eq!((expected.0.0, outcome(habit)), (0, expected));
+    }
+    for (line, hint) in [
+        ("stats", "tip: `vdmstat`"),
+        ("-o set db", "tip: `admvdisk modify`"),
+        ("create db --bed b --size 1G", "--fed-size gives"),
+        ("rm db --force", "tip: --discard-dirty"),
+        ("lisst", "'list'"),
+        ("shadow stats", "tip: a similar"),
+    ] {
+        let error = hints::parse(daemon.arguments(line)).err().unwrap();
+        assert_eq!(error.exit_code(), 2);
+        assert_shows(&error.to_string(), &[hint]);
+    }
+}
+
+#[test]
+fn create_takes_the_options_that_a_refused_link_advises() {
+    let daemon = Daemon::new();
+    assert_eq!(admvdisk(&daemon, "create db --bed /b --fed /f --block-size 64K --force").0, 0);
+    let changes = daemon.take_changes();
+    assert!(matches!(changes[1], Request::Link { block_bytes: Some(65536), force: true, .. }));
+}
+
+#[test]
+fn a_new_fed_file_without_a_size_is_told_to_have_one() {
+    let daemon = Daemon::answering(|request| match request {
+        Request::Link { .. } => Some(Err(Failure::new(2, "not found"))),
+        Request::GetSize { name } if name.as_str() == "db" => {
+            Some(Ok(Reply::Size(DiskSize { total_sectors: 1, bytes_per_sector: 512 })))
+        }
+        _ => None,
+    });
+    for (line, wanted) in [
+        ("link db --fed DIR/new", "--fed-size"),
+        ("create db --bed /b --fed pmem:DIR/new", "--fed-size"),
+        ("link db --fed DIR/no/new --size 1G", "not found"),
+        ("link db --fed /dev/mistyped", "not found"),
+        ("link other --fed DIR/new", "not found"),
+    ] {
+        assert_shows(&admvdisk(&daemon, &format!("--json {line}")).1, &[wanted, "\"errno\":2"]);
+    }
+}
+
+#[test]
+fn modify_with_a_star_changes_each_match_and_names_those_that_refuse() {
+    let daemon = Daemon::answering(|request| match request {
+        Request::List {} => {
+            Some(Ok(Reply::Volumes(["db", "vm-1", "vm-2", "vm-3", "vm-4"].map(name).into())))
+        }
+        Request::UpdateAttributes { name, .. } if name.as_str() == "vm-2" => {
+            Some(Err(Failure::new(5, "it is down")))
+        }
+        Request::GetAttributes { name, .. } if name.as_str() == "vm-3" => {
+            let mut attributes = snapshot("vm-3", 1).attributes;
+            attributes.cached = false;
+            Some(Ok(Reply::Attributes(attributes)))
+        }
+        _ => None,
+    });
+    let update = PolicyUpdate { swap: Some(true), ..PolicyUpdate::default() };
+    let request = |volume| Request::UpdateAttributes { name: name(volume), update: update.clone() };
+    let (status, stdout) = admvdisk(&daemon, "modify vm* --swap on");
+    assert_eq!((status, daemon.take_changes()), (1, ["vm-1", "vm-2", "vm-4"].map(request).into()));
+    assert_shows(
+        &stdout,
+        &["Did not modify vm-2: it is down", "vm-3 has no cache", "Modified vm-4"],
+    );
+
+    let (status, stdout) = admvdisk(&daemon, "--json modify d* --swap on");
+    assert_eq!((status, daemon.take_changes()), (0, vec![request("db")]));
+    assert_eq!(stdout.parse::<Value>().unwrap()[0]["name"], "db");
+    assert_eq!((admvdisk(&daemon, "modify x* --swap on").0, daemon.take_changes()), (1, vec![]));
+}
+
+#[test]
+fn listings_fit_a_narrow_terminal_and_lose_no_word() {
+    let daemon = Daemon::new();
+    let words = |text: &str| text.split_whitespace().map(str::to_owned).collect::<BTreeSet<_>>();
+    for line in ["list", "list db"] {
+        terminal::set_width(usize::MAX);
+        let whole = admvdisk(&daemon, line).1;
+        for (option, _) in policy::settings(&Policy::default()) {
+            assert!(line == "list" || words(&whole).contains(option), "{option}");
+        }
+        terminal::set_width(60);
+        let narrow = admvdisk(&daemon, line).1;
+        let mut table_rows = narrow.lines().filter(|row| row.trim().contains("  "));
+        assert!(table_rows.all(|row| row.chars().count() <= 60), "{narrow}");
+        assert_eq!(words(&narrow), words(&whole));
+    }
 }

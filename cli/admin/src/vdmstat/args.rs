@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use clap::{ArgGroup, Parser};
 
-use super::selection::Selection;
 use crate::error::Error;
 use crate::options::CommonOptions;
+use crate::selection::Selection;
 
 const AFTER_HELP: &str = "\
 Examples:

@@ -6,8 +6,9 @@ use vdm_protocol::attributes::CacheState;
 use super::rates::{Rates, Sample};
 use crate::error::Error;
 use crate::output::Output;
-use crate::show::{duration, rate, size, word};
+use crate::show::{duration, rate, shorten, size, word};
 use crate::snapshot::Snapshot;
+use crate::terminal;
 
 const LINES_PER_HEADING: usize = 22;
 
@@ -24,6 +25,32 @@ pub const COLUMNS: [(&str, usize); 10] = [
     ("w-p99", 5),
     ("busy%", 5),
 ];
+
+/// A narrow terminal loses columns from the end of this list, after any that are not in it.
+const MOST_WANTED: [&str; 9] =
+    ["r/s", "w/s", "rhit%", "dirty", "MiB/s", "r-p99", "stall/s", "w-p99", "busy%"];
+
+/// The places in [`COLUMNS`] of those that fit whole into `room`, with a space before each.
+fn columns_within(room: usize) -> Vec<usize> {
+    let rank = |column: &usize| {
+        MOST_WANTED.iter().position(|&wanted| wanted == COLUMNS[*column].0).unwrap_or(usize::MAX)
+    };
+    let mut columns: Vec<_> = (0..COLUMNS.len()).collect();
+    columns.sort_by_key(rank);
+    while columns.iter().map(|&column| 1 + COLUMNS[column].1).sum::<usize>() > room {
+        columns.pop();
+    }
+    columns.sort_unstable();
+    columns
+}
+
+/// The width for the names, and the columns that fit beside them. Long names give way to figures.
+pub fn layout(volumes: &[Snapshot], width: usize) -> (usize, Vec<usize>) {
+    let longest =
+        volumes.iter().map(|volume| volume.name().as_str().len()).fold("volume".len(), usize::max);
+    let name_width = longest.min(width / 2);
+    (name_width, columns_within(width - name_width))
+}
 
 pub fn cells(snapshot: &Snapshot, rates: &Rates) -> [String; COLUMNS.len()] {
     let tenths =
@@ -52,6 +79,7 @@ struct JsonLine<'a> {
 #[derive(Default)]
 pub struct Lines {
     name_width: usize,
+    columns: Vec<usize>,
     since_heading: usize,
 }
 
@@ -68,10 +96,10 @@ impl Lines {
             }
             return Ok(());
         }
-        let widths = now.volumes.iter().map(|volume| volume.name().as_str().len());
-        let name_width = widths.fold("volume".len(), usize::max);
+        // One more space follows the names.
+        let (name_width, columns) = layout(&now.volumes, terminal::width().saturating_sub(1));
         if name_width != self.name_width || self.since_heading >= LINES_PER_HEADING {
-            *self = Self { name_width, since_heading: 0 };
+            *self = Self { name_width, columns, since_heading: 0 };
             output.text(self.line("volume", COLUMNS.map(|(heading, _)| heading.to_owned())))?;
         }
         for (snapshot, rates) in now.rates_since(before) {
@@ -86,8 +114,10 @@ impl Lines {
     }
 
     fn line(&self, name: &str, cells: [String; COLUMNS.len()]) -> String {
-        let figures =
-            cells.iter().zip(COLUMNS).map(|(cell, (_, width))| format!(" {cell:>width$}"));
-        format!("{name:0$} ", self.name_width) + &figures.collect::<String>()
+        let mut line = format!("{:1$} ", shorten(name, self.name_width), self.name_width);
+        for &column in &self.columns {
+            line += &format!(" {:>1$}", cells[column], COLUMNS[column].1);
+        }
+        line
     }
 }

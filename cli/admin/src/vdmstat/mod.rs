@@ -4,7 +4,6 @@ mod advice;
 mod args;
 mod lines;
 mod rates;
-mod selection;
 mod sharing;
 #[cfg(test)]
 mod tests;
@@ -24,12 +23,12 @@ use self::advice::AdviceReport;
 use self::args::{Cli, Schedule};
 use self::lines::Lines;
 use self::rates::Sample;
-use self::selection::{Selection, fed_names};
 use self::sharing::{PagesReport, RatesReport};
 use crate::error::Error;
 use crate::output::Output;
-use crate::report;
+use crate::selection::{Selection, fed_names};
 use crate::snapshot::feds_of;
+use crate::{report, terminal};
 
 /// For the views that cannot do without an interval.
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
@@ -39,6 +38,7 @@ pub fn command() -> clap::Command {
 }
 
 pub fn main() -> ExitCode {
+    terminal::set_width(terminal::width_of_stdout());
     run(Cli::parse(), &mut io::stdout()).into()
 }
 

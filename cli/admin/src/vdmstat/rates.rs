@@ -7,7 +7,7 @@ use vdm_protocol::attributes::{Counters, Latency, RequestUsage};
 use vdm_protocol::client::{Client, ClientError};
 use vdm_protocol::control::StatsFlags;
 
-use super::selection::Selection;
+use crate::selection::Selection;
 use crate::snapshot::{Snapshot, hit_percentage, percentile_nanoseconds};
 
 /// The selected volumes at one moment.

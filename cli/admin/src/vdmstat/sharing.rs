@@ -6,7 +6,7 @@ use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::RunType;
 
 use super::rates::{Sample, growth};
-use super::selection::Selection;
+use crate::selection::Selection;
 use crate::show::{count, share, size, word};
 use crate::snapshot::{Snapshot, feds_of};
 use crate::table::{Table, row};

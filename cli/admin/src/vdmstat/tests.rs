@@ -178,3 +178,11 @@ fn advice_marks_the_present_size_and_the_size_that_is_enough() {
     assert_shows(&vdmstat(&daemon, "--advise").1, &wanted);
     assert_eq!(json_of(&daemon, "--advise db")["enough_bytes"], 16 << 20);
 }
+
+#[test]
+fn lines_drop_whole_columns_in_a_narrow_terminal() {
+    terminal::set_width(60);
+    let text = vdmstat(&Daemon::new(), "0.01 1").1;
+    assert!(text.lines().all(|line| line.len() <= 60), "{text}");
+    assert_shows(&text, &["volume r/s w/s MiB/s rhit% dirty", "90.0 64 KiB"]);
+}

@@ -12,12 +12,13 @@ use vdm_protocol::attributes::{CacheState, FedStats};
 use vdm_protocol::text::escape;
 
 use super::View;
-use crate::show::{duration, percent, rate, share, size, word};
+use crate::show::{duration, percent, rate, share, shorten, size, word};
 use crate::snapshot::{Snapshot, data_block_bytes, feds_of};
-use crate::vdmstat::lines::{COLUMNS, cells};
+use crate::vdmstat::lines::{COLUMNS, cells, layout};
 use crate::vdmstat::rates::{Rates, RequestRates};
 
 const FED_BAR_WIDTH: u16 = 20;
+const FED_NAME_WIDTH_MIN: u16 = 20;
 
 pub fn screen(frame: &mut Frame, view: &View) {
     let feds = feds_of(&view.sample.volumes);
@@ -63,19 +64,33 @@ fn right(text: impl Into<String>) -> Line<'static> {
     Line::from(text.into()).right_aligned()
 }
 
+/// As many of the first `parts` as fit whole. A figure that was cut short would read as another.
+fn whole_parts(parts: &[String], width: u16) -> String {
+    let mut text = String::new();
+    for part in parts {
+        if text.chars().count() + part.chars().count() > width.into() {
+            break;
+        }
+        text += part;
+    }
+    text
+}
+
 fn volumes(frame: &mut Frame, area: Rect, view: &View) {
+    let (name_width, columns) = layout(&view.sample.volumes, area.width.into());
     let rows = view.sample.volumes.iter().map(|volume| {
-        let figures = cells(volume, &view.latest_rates(volume.name())).map(right);
-        Row::new([Line::from(volume.name().as_str())].into_iter().chain(figures))
-            .style(state_style(volume.attributes.state))
+        let cells = cells(volume, &view.latest_rates(volume.name()));
+        let figures = columns.iter().map(|&column| right(&cells[column]));
+        let name = Line::from(shorten(volume.name().as_str(), name_width));
+        Row::new([name].into_iter().chain(figures)).style(state_style(volume.attributes.state))
     });
-    let headings =
-        [Line::from("volume")].into_iter().chain(COLUMNS.map(|(heading, _)| right(heading)));
-    // The figures share out the spare width, so that they stay near the names on a wide screen.
-    let names = view.sample.volumes.iter().map(|volume| volume.name().as_str().len());
-    let name_width = names.fold("volume".len(), usize::max).min(usize::from(area.width / 5));
-    let widths =
-        [Length(name_width as u16)].into_iter().chain(COLUMNS.map(|(_, width)| Min(width as u16)));
+    let (mut headings, mut widths) = (vec![Line::from("volume")], vec![Length(name_width as u16)]);
+    for &column in &columns {
+        let (heading, width) = COLUMNS[column];
+        headings.push(right(heading));
+        // The figures share out the spare width, so that they stay near the names on a wide screen.
+        widths.push(Min(width as u16));
+    }
     let table = Table::new(rows, widths)
         .header(Row::new(headings).bold())
         .row_highlight_style(Style::new().reversed());
@@ -84,13 +99,13 @@ fn volumes(frame: &mut Frame, area: Rect, view: &View) {
 
 fn detail(frame: &mut Frame, area: Rect, view: &View, volume: &Snapshot) {
     let attributes = &volume.attributes;
-    let heading = format!(
-        "{}: {}, {}, {} ",
-        attributes.name,
+    let heading = [
+        format!("{}: ", shorten(attributes.name.as_str(), usize::from(area.width / 2))),
         word(attributes.state),
-        size(attributes.size_bytes),
-        volume.mode()
-    );
+        format!(", {}", size(attributes.size_bytes)),
+        format!(", {}", volume.mode()),
+    ];
+    let heading = whole_parts(&heading, area.width) + " ";
     let block = Block::new()
         .borders(Borders::TOP)
         .title(heading.bold())
@@ -113,25 +128,30 @@ fn detail(frame: &mut Frame, area: Rect, view: &View, volume: &Snapshot) {
     let ([requests_area, hits_area], [data_area, bed_area]) =
         (halves.areas(upper), halves.areas(lower));
     let latency = |kind, rates: RequestRates| {
-        format!("{kind} {}/{}", duration(rates.p50_nanoseconds), duration(rates.p99_nanoseconds))
+        format!("  {kind} {}/{}", duration(rates.p50_nanoseconds), duration(rates.p99_nanoseconds))
     };
     let latencies = [
+        "p50/p99:".to_owned(),
         latency("read", latest.reads),
         latency("write", latest.writes),
         latency("flush", latest.flushes),
     ];
-    frame.render_widget(
-        Line::from(format!("latency p50/p99:  {}", latencies.join("   "))),
-        latency_area,
-    );
+    frame.render_widget(Line::from(whole_parts(&latencies, latency_area.width)), latency_area);
 
+    let inside_width = requests_area.width.min(hits_area.width).saturating_sub(2);
     let series = |value: fn(&Rates) -> f64| -> Vec<f64> {
         let history = view.history.get(volume.name()).into_iter().flatten();
-        history.take(requests_area.width.saturating_sub(2).into()).map(value).collect()
+        history.take(inside_width.into()).map(value).collect()
     };
     let requests =
         series(|rates| rates.reads.requests_per_second + rates.writes.requests_per_second);
     let bed_buffers = series(|rates| rates.bed_reads_per_second + rates.bed_writes_per_second);
+    let rate_chart = |unit: &str, newest_first: &[f64], colour| {
+        let peak = newest_first.iter().copied().fold(0.0, f64::max);
+        let now = newest_first.first().copied().unwrap_or(0.0);
+        let title = [format!(" {} {unit}", rate(now)), format!(", peak {}", rate(peak))];
+        chart(whole_parts(&title, inside_width), newest_first, peak, colour)
+    };
     frame.render_widget(rate_chart("requests/s", &requests, Color::Cyan), requests_area);
     frame.render_widget(
         rate_chart("MiB/s", &series(Rates::mebibytes_per_second), Color::Cyan),
@@ -139,20 +159,15 @@ fn detail(frame: &mut Frame, area: Rect, view: &View, volume: &Snapshot) {
     );
     frame.render_widget(rate_chart("BED buffers/s", &bed_buffers, Color::Yellow), bed_area);
     let hits = series(|rates| rates.read_hit_percentage.unwrap_or(0.0));
-    let hits_title = format!(" read hits {} ", percent(latest.read_hit_percentage));
+    let hits_title = [format!(" read hits {}", percent(latest.read_hit_percentage))];
+    let hits_title = whole_parts(&hits_title, inside_width);
     frame.render_widget(chart(hits_title, &hits, 100.0, Color::Green), hits_area);
-}
-
-fn rate_chart(unit: &str, newest_first: &[f64], colour: Color) -> Sparkline<'static> {
-    let peak = newest_first.iter().copied().fold(0.0, f64::max);
-    let now = newest_first.first().copied().unwrap_or(0.0);
-    chart(format!(" {} {unit}, peak {} ", rate(now), rate(peak)), newest_first, peak, colour)
 }
 
 fn chart(title: String, newest_first: &[f64], top: f64, colour: Color) -> Sparkline<'static> {
     const STEPS: u64 = 1000;
     Sparkline::default()
-        .block(Block::bordered().border_style(Style::new().dim()).title(title.not_dim()))
+        .block(Block::bordered().border_style(Style::new().dim()).title((title + " ").not_dim()))
         .direction(RenderDirection::RightToLeft)
         .data(newest_first.iter().map(|value| (value / top * STEPS as f64) as u64))
         .max(STEPS)
@@ -160,21 +175,26 @@ fn chart(title: String, newest_first: &[f64], top: f64, colour: Color) -> Sparkl
 }
 
 fn fed_table(feds: &[&FedStats], width: u16) -> Table<'static> {
-    let figures = [Length(10), Length(6), Length(6), Length(FED_BAR_WIDTH)];
-    let name_width = width.saturating_sub(26 + FED_BAR_WIDTH);
+    let mut figures = vec![10, 6, 6, FED_BAR_WIDTH];
+    let taken = |figures: &[u16]| figures.iter().map(|width| width + 1).sum::<u16>();
+    while !figures.is_empty() && taken(&figures) + FED_NAME_WIDTH_MIN > width {
+        figures.pop();
+    }
+    let (name_width, shown) = (width - taken(&figures), 1 + figures.len());
     let rows = feds.iter().map(|fed| {
-        Row::new([
-            Line::from(keep_end(&escape(&fed.fed), name_width.into())),
+        let cells = [
+            Line::from(shorten(&escape(&fed.fed), name_width.into())),
             right(size(data_block_bytes(fed.total_data_blocks_count))),
             right(share(fed.allocated_buffer_nodes_count, fed.total_buffers_count)),
             right(share(fed.dirty_buffers_count, fed.total_buffers_count)),
             fed_bar(fed),
-        ])
+        ];
+        Row::new(cells.into_iter().take(shown))
     });
     let legend = Line::from(vec!["█".yellow(), " dirty ".into(), "▒".green(), " clean".into()]);
     let headings = [Line::from("FED"), right("size"), right("used"), right("dirty"), legend];
-    Table::new(rows, [Length(name_width)].into_iter().chain(figures))
-        .header(Row::new(headings).bold())
+    Table::new(rows, [name_width].into_iter().chain(figures).map(Length))
+        .header(Row::new(headings.into_iter().take(shown)).bold())
 }
 
 fn fed_bar(fed: &FedStats) -> Line<'static> {
@@ -191,12 +211,4 @@ fn fed_bar(fed: &FedStats) -> Line<'static> {
         "·".repeat(width - used).dim(),
     ];
     Line::from_iter(parts)
-}
-
-/// The end of a path is what tells it from its neighbours.
-fn keep_end(text: &str, width: usize) -> String {
-    match text.chars().count().saturating_sub(width) {
-        0 => text.to_owned(),
-        excess => "…".chars().chain(text.chars().skip(excess + 1)).collect(),
-    }
 }

@@ -15,9 +15,9 @@ use vdm_protocol::name::VolumeName;
 
 use super::args::Schedule;
 use super::rates::{Rates, Sample};
-use super::selection::Selection;
 use crate::error::Error;
 use crate::interrupt::Interrupt;
+use crate::selection::Selection;
 
 /// More than the widest chart shows.
 const HISTORY_SAMPLES_MAX: usize = 512;
@@ -151,6 +151,30 @@ mod tests {
             screen(&view, width, height);
             screen(&view_of(&[]).0, width, height);
         }
+    }
+
+    #[test]
+    fn a_narrow_terminal_drops_whole_columns_and_keeps_the_names() {
+        let (mut view, _) = view_of(&["database-primary", "logs"]);
+        for volume in &mut view.sample.volumes {
+            volume.attributes.occupancy.dirty_bytes = 25 << 19;
+        }
+        let words = |width, row| -> Vec<String> {
+            let line = screen(&view, width, 24).lines().nth(row).unwrap().replace('"', "");
+            line.split_whitespace().map(str::to_owned).collect()
+        };
+        for width in 32..100 {
+            // The headings, the two volumes, the latencies and the FED's headings.
+            for row in [2, 3, 4, 7, 22] {
+                let whole = words(200, row);
+                assert!(
+                    words(width, row).iter().all(|word| whole.contains(word)),
+                    "{}",
+                    screen(&view, width, 24)
+                );
+            }
+        }
+        assert_eq!(words(60, 3)[..7].join(" "), "database-primary 1000 0 3.9 90.0 12.5 MiB");
     }
 
     #[test]
