@@ -86,6 +86,11 @@ impl<'a> Fields<'a> {
         self.spans.len()
     }
 
+    /// Without the empty fields that a spreadsheet leaves at the end.
+    pub fn filled_len(&self) -> usize {
+        (0..self.len()).rfind(|&index| !self.get(index).is_empty()).map_or(0, |last| last + 1)
+    }
+
     /// Without quotes or surrounding space; empty if the line has no such field.
     #[inline(always)]
     pub fn get(&self, index: usize) -> &'a [u8] {
@@ -162,7 +167,7 @@ impl<'a> Fields<'a> {
     #[cold]
     fn rounded(&self, index: usize, nanoseconds: u64) -> Option<u64> {
         let text = str::from_utf8(self.get(index)).ok()?.replace(',', ".");
-        let value = text.parse().ok().filter(|&value: &f64| value >= 0.0)?;
+        let value = text.parse().ok().filter(|value| (0.0..f64::INFINITY).contains(value))?;
         Some((value * nanoseconds as f64) as u64)
     }
 

@@ -5,6 +5,8 @@ use crate::error::InputError;
 /// How much of a file's start [`refuse_known`] needs.
 pub const START_BYTES: u64 = 512;
 
+/// A text may have a few, in a column that we pass over.
+const STRAY_ZEROES_MAX: usize = 8;
 const TAR_MAGIC_OFFSET: usize = 257;
 
 pub fn refuse_known(start: &[u8]) -> Result<(), InputError> {
@@ -36,7 +38,8 @@ pub fn refuse_known(start: &[u8]) -> Result<(), InputError> {
 
 /// `text` has been decoded, so that the zeroes of UTF-16 are gone.
 pub fn refuse_binary(text: &[u8]) -> Result<(), InputError> {
-    if text.iter().take(START_BYTES as usize).any(|&byte| byte == 0) {
+    if text.iter().take(START_BYTES as usize).filter(|&&byte| byte == 0).count() > STRAY_ZEROES_MAX
+    {
         return Err(foreign(
             "a binary file of no known kind",
             "convert it to CSV under a row that reads offset,length,op",

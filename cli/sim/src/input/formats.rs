@@ -133,8 +133,8 @@ impl Layout {
             Format::Blkparse => is_blkparse_event(fields),
             Format::Msr => fields.len() >= 7,
             // Other traces have five such fields too, but not the time of day in this place and unit.
-            Format::Alibaba => fields.len() == 5 && is_date(4, 1_000_000),
-            Format::Tencent => fields.len() == 5 && is_date(0, 1),
+            Format::Alibaba => fields.filled_len() == 5 && is_date(4, 1_000_000),
+            Format::Tencent => fields.filled_len() == 5 && is_date(0, 1),
             Format::Spc => fields.len() >= 5 && numbers(3),
             Format::Nexus5 => fields.len() == 8 && numbers(4),
             Format::Arc | Format::ArcPages | Format::ArcSectors => fields.len() == 4 && numbers(4),
@@ -259,14 +259,12 @@ impl Layout {
                 (named_op(row, 3)?, offset, length, row.ticks(0, 100)?)
             }
             Self::Alibaba => {
-                row.number(0, "device")?;
-                volume.extend(row.get(0));
+                append_number(volume, row, 0, "device")?;
                 let (offset, length) = (row.number(2, "offset")?, row.number(3, "length")?);
                 (named_op(row, 1)?, offset, length, row.ticks(4, 1000)?)
             }
             Self::Tencent => {
-                row.number(4, "volume")?;
-                volume.extend(row.get(4));
+                append_number(volume, row, 4, "volume")?;
                 let (offset, length) =
                     (scaled(1, "offset", SECTOR_BYTES)?, scaled(2, "size", SECTOR_BYTES)?);
                 (numbered_op(row, 3)?, offset, length, row.seconds(0)?)
@@ -288,6 +286,21 @@ impl Layout {
         };
         Ok(Some(Record { op, offset_bytes, length_bytes, time_nanoseconds, ..Record::default() }))
     }
+}
+
+/// A volume's number, without whatever formatting a spreadsheet gave it.
+#[inline(always)]
+fn append_number(
+    name: &mut Vec<u8>,
+    row: Fields,
+    index: usize,
+    field: &'static str,
+) -> Result<(), BadRow> {
+    match digits(row.get(index)) {
+        Some(_) => name.extend(row.get(index)),
+        None => name.extend(row.number(index, field)?.to_string().bytes()),
+    }
+    Ok(())
 }
 
 /// Its lines start with a device, such as `8,0`, a CPU and a sequence number.

@@ -195,7 +195,7 @@ fn is_under_other_header(format: Format, row: Fields, above: &[u8]) -> bool {
     split(above, row.delimiter, &mut spans);
     let header = Fields { line: above, spans: &spans, delimiter: row.delimiter };
     let names = header.iter().filter(|name| name.len() > 1 && name[0].is_ascii_alphabetic());
-    matches!(format, Format::Alibaba | Format::Tencent) && names.count() == row.len()
+    matches!(format, Format::Alibaba | Format::Tencent) && names.count() == row.filled_len()
 }
 
 fn refine<'a>(

@@ -167,6 +167,9 @@ fn published_traces_keep_their_disks_and_times_with_or_without_a_header() {
             assert_eq!(order_in_time(&text), "oxoxoxoo", "{text}");
         }
     }
+    let saved =
+        "1.538.323.200;0;8;0;1.007;\r\n1.538.323.202;2.048;16;1;9;\r\n1.538.323.204;1;2;0;1.007;";
+    assert_eq!(exported(saved), on_two_disks("1007", "9"));
     let renamed = format!("Disk ID,op,offset,length,timestamp\n{}", ALIBABA[1]);
     assert_eq!(exported(renamed), on_two_disks("7", "9"));
     let dated = MSR.concat().replace("1281663720", "2007-02-22 17:00:00.");
@@ -203,7 +206,10 @@ fn times_may_have_thousands_separators() {
         let text = "time,offset,length,op\n".replace(',', &delimiter.to_string()) + &rows.concat();
         assert_eq!(order_in_time(&text), "oxooxoxo", "{text}");
     }
-    assert!(refusal("time,offset,length,op\n\"1,00.5\",0,1,read\n").contains("line 2: the time"));
+    for time in ["\"1,00.5\"", "inf"] {
+        let message = refusal(format!("time,offset,length,op\n{time},0,1,read\n"));
+        assert!(message.contains("line 2: the time"), "{message}");
+    }
 }
 
 #[test]
@@ -223,6 +229,7 @@ fn a_binary_file_is_refused_with_what_to_run_first() {
         let message = refusal(content);
         assert!(message.contains(advice) && !message.contains("\\0"), "{message}");
     }
+    assert_eq!(exported(format!("A title\0\n{CLEAN}")), CLEAN);
 }
 
 #[test]
