@@ -97,7 +97,7 @@ libfuzzer_sys::fuzz_target!(|input: (bool, Vec<Damage>)| {
         let _may_fail = offline::dump(runtime.clone(), disks.fed.clone())
             .await
             .map(|report| report.to_string());
-        let sound = offline::check(runtime.clone(), disks.fed.clone())
+        let sound = offline::check_with_progress(runtime.clone(), disks.fed.clone(), &|_, _| ())
             .await
             .is_ok_and(|report| report.is_sound());
         assert!(sound || !damage.is_empty());
@@ -105,7 +105,7 @@ libfuzzer_sys::fuzz_target!(|input: (bool, Vec<Damage>)| {
         if rescue {
             let options = RescueOptions { volume: None, force: true };
             let report =
-                offline::rescue(runtime, disks.fed.clone(), disks.bed.clone(), options).await;
+                offline::rescue_with_progress(runtime, disks.fed.clone(), disks.bed.clone(), options, &|_, _| ()).await;
             if report.is_ok_and(|report| report.is_complete()) {
                 found = Some(disks.bed.peek(ByteRange::at(ByteOffset(0), USED_BYTES as u64)));
             }

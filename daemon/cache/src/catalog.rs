@@ -1,16 +1,11 @@
 //! What the engine keeps in the state directory: volumes, links and policy.
 
-use std::cell::{Ref, RefCell};
-use std::rc::Rc;
-
 use serde::{Deserialize, Serialize};
-use vdm_io::DeviceError;
-use vdm_io::sync::Semaphore;
+
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::{Policy, RunType};
 
-use crate::Host;
-use crate::format::Geometry;
+use crate::format::{DirectoryEntry, Geometry, Intents, Witness};
 use crate::units::{Uid, mix};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -108,6 +103,23 @@ impl VolumeRecord {
         self.links.iter().find(|link| link.fed == fed)
     }
 
+    /// What a FED is told of the volume. It vouches for nothing about the BED.
+    pub(crate) fn directory_entry(&self, link: Uid, intent_region_bytes: u64) -> DirectoryEntry {
+        DirectoryEntry {
+            link,
+            volume: self.id,
+            name: self.name.to_string(),
+            bed: self.bed.clone(),
+            bed_bytes: self.size_bytes,
+            links: self.links.len() as u16,
+            links_digest: links_digest(self.links.iter().map(|link| link.id)),
+            dual: self.dual.is_some(),
+            stripe_shift: self.stripe_bytes.ilog2() as u16,
+            witness: Witness::default(),
+            intents: Intents::none(intent_region_bytes),
+        }
+    }
+
     fn beds(&self) -> Vec<&str> {
         match &self.dual {
             Some(dual) => dual.copies.iter().map(|copy| copy.device.as_str()).collect(),
@@ -169,12 +181,16 @@ impl Catalog {
     }
 
     pub(crate) fn edit_fed(&mut self, id: Uid, edit: impl FnOnce(&mut FedRecord)) {
-        self.feds.iter_mut().find(|fed| fed.id == id).map(edit);
+        if let Some(fed) = self.feds.iter_mut().find(|fed| fed.id == id) {
+            edit(fed);
+        }
     }
 
     pub(crate) fn set_dropped_out(&mut self, link: Uid, dropped_out: bool) {
         let links = self.volumes.iter_mut().flat_map(|volume| &mut volume.links);
-        links.filter(|other| other.id == link).for_each(|link| link.dropped_out = dropped_out);
+        for link in links.filter(|other| other.id == link) {
+            link.dropped_out = dropped_out;
+        }
     }
 
     pub(crate) fn volume(&self, id: Uid) -> Option<&VolumeRecord> {
@@ -182,42 +198,8 @@ impl Catalog {
     }
 
     pub(crate) fn edit_volume(&mut self, id: Uid, edit: impl FnOnce(&mut VolumeRecord)) {
-        self.volumes.iter_mut().find(|volume| volume.id == id).map(edit);
-    }
-}
-
-/// The catalog as last saved, and the one way to change it.
-pub(crate) struct Registry {
-    host: Rc<dyn Host>,
-    catalog: RefCell<Catalog>,
-    saving: Semaphore,
-}
-
-impl Registry {
-    pub fn new(host: Rc<dyn Host>) -> Self {
-        Self { host, catalog: RefCell::default(), saving: Semaphore::new(1) }
-    }
-
-    pub fn get(&self) -> Ref<'_, Catalog> {
-        self.catalog.borrow()
-    }
-
-    /// After an error, either version may be the one on disk: the caller must not act on the
-    /// change, nor go on in a way that the change would make wrong.
-    pub async fn update(&self, edit: impl FnOnce(&mut Catalog)) -> Result<(), DeviceError> {
-        let _saving = self.saving.acquire(1).await;
-        let mut catalog = self.get().clone();
-        edit(&mut catalog);
-        let Catalog { volumes, feds } = &mut catalog;
-        feds.retain(|fed| volumes.iter().any(|volume| volume.link_to(fed.id).is_some()));
-        self.host.save(catalog.clone()).await?;
-        self.catalog.replace(catalog);
-        Ok(())
-    }
-
-    /// Changes which records this engine answers for, without saving.
-    pub async fn transfer<T>(&self, edit: impl FnOnce(&mut Catalog) -> T) -> T {
-        let _saving = self.saving.acquire(1).await;
-        edit(&mut self.catalog.borrow_mut())
+        if let Some(volume) = self.volumes.iter_mut().find(|volume| volume.id == id) {
+            edit(volume);
+        }
     }
 }

@@ -1,17 +1,13 @@
 //! What the engine asks of the program around it.
 
-use std::cell::RefCell;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::time::Duration;
 
-use vdm_io::sync::Event;
-use vdm_io::{Device, IoFuture, Runtime};
+use vdm_io::{Device, IoFuture};
 use vdm_protocol::policy::RunType;
 
-use crate::catalog::{Catalog, Registry};
-use crate::fed::Fed;
+use crate::catalog::Catalog;
 use crate::swap::SwapSettings;
-use crate::units::Uid;
 
 pub trait Host {
     /// Opens and locks a device by its canonical description.
@@ -84,45 +80,5 @@ impl Default for Tuning {
             round_buffers: 1024,
             scan_stride: 4096,
         }
-    }
-}
-
-/// What an engine's volumes and FEDs have in common.
-pub(crate) struct Context {
-    pub runtime: Rc<dyn Runtime>,
-    pub host: Rc<dyn Host>,
-    pub registry: Registry,
-    pub settings: RefCell<Settings>,
-    pub tuning: Tuning,
-    /// Each FED lives in its own background task until it is closed.
-    pub feds: RefCell<Vec<Weak<Fed>>>,
-    /// Notified when a FED is due a review for swapping.
-    pub activity: Event,
-}
-
-impl Context {
-    pub fn new(runtime: Rc<dyn Runtime>, host: Rc<dyn Host>, settings: Settings) -> Rc<Self> {
-        Rc::new(Self {
-            runtime,
-            registry: Registry::new(host.clone()),
-            host,
-            tuning: settings.tuning,
-            settings: RefCell::new(settings),
-            feds: RefCell::default(),
-            activity: Event::default(),
-        })
-    }
-
-    pub fn open_feds(&self) -> Vec<Rc<Fed>> {
-        self.feds.borrow().iter().filter_map(Weak::upgrade).filter(|fed| !fed.is_closed()).collect()
-    }
-
-    pub fn open_fed(&self, id: Uid) -> Option<Rc<Fed>> {
-        self.open_feds().into_iter().find(|fed| fed.id() == id)
-    }
-
-    /// Never zero, which marks a free place in a directory.
-    pub fn new_uid(&self) -> Uid {
-        Uid(self.runtime.random().max(1))
     }
 }

@@ -5,23 +5,33 @@
 
 #![forbid(unsafe_code)]
 
+mod admission;
+mod backing;
 pub mod bitset;
 mod catalog;
+mod context;
+mod copies;
+mod copy_state;
 mod dual;
 mod engine;
 mod error;
 mod fed;
 pub mod format;
+mod guard;
+mod health;
 mod host;
 pub mod lists;
 mod metadata;
 mod meter;
 pub mod offline;
 pub mod predict;
+mod registry;
 pub mod replace;
+mod statistics;
 pub mod swap;
 mod units;
 mod volume;
+mod write_back;
 
 pub use catalog::{Catalog, CopyRecord, DualRecord, FedRecord, LinkRecord, VolumeRecord};
 pub use engine::{CreateOptions, Engine, LinkOptions};

@@ -8,14 +8,16 @@ use serde::Serialize;
 use vdm_io::{ByteRange, Device, DeviceError, IoFuture, Runtime, SharedBuf};
 use vdm_protocol::name::VolumeName;
 
-use crate::fed::{EVERYTHING, Fed, Half, Header, Loaded, Table, Take};
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::error::CacheError;
+use crate::fed::{EVERYTHING, Fed, Half, Header, Loaded, OpenFeds, Table, Take};
 use crate::format::{
     Entry, FORMAT_VERSION, FormatError, Geometry, PAGE_BYTES, Witness, data_checksum,
 };
-use crate::host::Context;
-use crate::units::{BufferId, Slot, TenantId};
-use crate::volume::{describe_change, observe};
-use crate::{CacheError, Catalog, Host, Role, Settings};
+use crate::guard::{describe_change, observe};
+use crate::host::{Host, Role, Settings};
+use crate::units::{BufferId, LinkIndex, Slot};
 
 const FED: &str = "the FED";
 const BED: &str = "the BED";
@@ -120,16 +122,16 @@ async fn read_entry(half: &Half, geometry: &Geometry, entry: &Entry) -> Option<S
 
 pub async fn dump(runtime: Rc<dyn Runtime>, fed: Rc<dyn Device>) -> Result<DumpReport, CacheError> {
     let (half, header) = read_header(runtime, fed).await?;
-    let (geometry, Loaded { table, journal, .. }) =
+    let (geometry, Loaded { table, on_device, .. }) =
         (header.superblock.geometry, header.load(&half, false).await?);
-    let volumes = table.tenants().map(|(_, tenant)| VolumeReport {
-        name: tenant.lease.name.clone(),
-        bed: tenant.lease.bed.clone(),
-        bed_bytes: tenant.lease.bed_bytes,
-        feds_count: tenant.lease.links,
-        allocated_buffers_count: tenant.census.resident,
-        dirty_buffers_count: tenant.census.dirty,
-        dirty_bytes: tenant.dirty_bytes,
+    let volumes = table.links().map(|(_, link)| VolumeReport {
+        name: link.directory.name.clone(),
+        bed: link.directory.bed.clone(),
+        bed_bytes: link.directory.bed_bytes,
+        feds_count: link.directory.links,
+        allocated_buffers_count: link.census.resident,
+        dirty_buffers_count: link.census.dirty,
+        dirty_bytes: link.dirty_bytes,
     });
     Ok(DumpReport {
         format_version: FORMAT_VERSION,
@@ -137,8 +139,8 @@ pub async fn dump(runtime: Rc<dyn Runtime>, fed: Rc<dyn Device>) -> Result<DumpR
         size_bytes: geometry.size_bytes,
         block_bytes: geometry.block_bytes,
         total_buffers_count: geometry.buffers,
-        commit: journal.durable.epoch.0,
-        mirrored: journal.durable.mirrored,
+        commit: on_device.durable.epoch.0,
+        mirrored: on_device.durable.mirrored,
         table_offset_bytes: geometry.paged_area().start,
         table_bytes: 2 * u64::from(geometry.pages()) * PAGE_BYTES,
         data_offset_bytes: geometry.slot_offset(Slot(0)).0,
@@ -146,7 +148,7 @@ pub async fn dump(runtime: Rc<dyn Runtime>, fed: Rc<dyn Device>) -> Result<DumpR
     })
 }
 
-/// Verifies the metadata and every buffer. It writes nothing.
+#[deprecated = "use `check_with_progress`"]
 pub async fn check(
     runtime: Rc<dyn Runtime>,
     fed: Rc<dyn Device>,
@@ -154,6 +156,7 @@ pub async fn check(
     check_with_progress(runtime, fed, &|_, _| ()).await
 }
 
+/// Verifies the metadata and every buffer. It writes nothing.
 pub async fn check_with_progress(
     runtime: Rc<dyn Runtime>,
     fed: Rc<dyn Device>,
@@ -186,15 +189,14 @@ pub async fn check_with_progress(
             report.damaged_dirty_ranges.push(format!(
                 "{} of {}",
                 entry.valid,
-                loaded.table.tenant(entry.key.tenant()).lease.name
+                loaded.table.link(entry.key.link()).directory.name
             ));
         }
     }
     Ok(report)
 }
 
-/// Writes one volume's dirty data to `bed`, and then drops what was written from the FED, so that
-/// a daemon can go on with both. A FED whose table is damaged is only read.
+#[deprecated = "use `rescue_with_progress`"]
 pub async fn rescue(
     runtime: Rc<dyn Runtime>,
     fed: Rc<dyn Device>,
@@ -204,6 +206,8 @@ pub async fn rescue(
     rescue_with_progress(runtime, fed, bed, options, &|_, _| ()).await
 }
 
+/// Writes one volume's dirty data to `bed`, and then drops what was written from the FED, so that
+/// a daemon can go on with both. A FED whose table is damaged is only read.
 pub async fn rescue_with_progress(
     runtime: Rc<dyn Runtime>,
     fed: Rc<dyn Device>,
@@ -224,15 +228,15 @@ pub async fn rescue_with_progress(
         }
         (loaded, _) => loaded?,
     };
-    let tenant = choose_tenant(&loaded.table, options.volume.as_ref())?;
-    let (lease, dirty_bytes) =
-        (loaded.table.tenant(tenant).lease.clone(), loaded.table.tenant(tenant).dirty_bytes);
+    let index = choose_link(&loaded.table, options.volume.as_ref())?;
+    let (directory, dirty_bytes) =
+        (loaded.table.link(index).directory.clone(), loaded.table.link(index).dirty_bytes);
     let mut dirty: Vec<Entry> = entries(&loaded.table, &geometry)
-        .filter(|entry| entry.dirty && entry.key.tenant() == tenant)
+        .filter(|entry| entry.dirty && entry.key.link() == index)
         .collect();
     dirty.sort_by_key(|entry| entry.valid);
     let mut report = RescueReport {
-        volume: lease.name.clone(),
+        volume: directory.name.clone(),
         salvaged: loaded.take == Take::Salvage,
         ..RescueReport::default()
     };
@@ -240,37 +244,40 @@ pub async fn rescue_with_progress(
 
     let size_bytes = bed.info().size_bytes;
     let witness = observe(&*bed, Default::default()).await.map_err(CacheError::device(BED))?;
-    if let Some(change) = describe_change(&lease, size_bytes, &witness)
+    if let Some(change) = describe_change(&directory, size_bytes, &witness)
         .filter(|_| !options.force || last.valid.end > size_bytes)
     {
         return Err(CacheError::Refused(format!(
             "this BED {change}. The FED holds {dirty_bytes} dirty bytes for {}, of {} bytes; name that device, or add --force to lay them over this one",
-            lease.bed, lease.bed_bytes
+            directory.bed, directory.bed_bytes
         )));
     }
-    let is_vouched_for = lease.witness.change_stamp.is_some() && witness.change_stamp.is_some();
-    if loaded.journal.durable.mirrored && !is_vouched_for && !options.force {
+    let is_vouched_for = directory.witness.change_stamp.is_some() && witness.change_stamp.is_some();
+    if loaded.on_device.durable.mirrored && !is_vouched_for && !options.force {
         return Err(CacheError::Refused(format!(
             "this FED is one half of a mirror, at commit {}, and its data may be older than the BED's. \
              If `admvdisk fed dump` shows no higher commit on the other half, add --force",
-            loaded.journal.durable.epoch.0
+            loaded.on_device.durable.epoch.0
         )));
     }
     // Written to a copy of the BED, the data is still missing from the BED itself.
     let is_home =
-        lease.witness.identity.zip(witness.identity).is_none_or(|(then, now)| then == now);
+        directory.witness.identity.zip(witness.identity).is_none_or(|(then, now)| then == now);
     let mut writable = None;
     if is_home && !report.salvaged && !half.device.info().read_only {
         let context = Context::new(runtime, Rc::new(NoHost), Settings::default());
         half.device.sync().await.map_err(CacheError::device(FED))?;
-        let fed = Fed::resume(&context, &header, vec![half.clone()], loaded).await?;
+        let fed = Fed::resume(&context, &OpenFeds::default(), &header, vec![half.clone()], loaded)
+            .await?;
+        let link = fed.link(directory.link).expect("it was chosen from this table");
         // The clean buffers may not match this BED, and our own writes must not look like a stranger's.
-        fed.purge(tenant, EVERYTHING, |entry| !entry.dirty).await;
-        fed.table.borrow_mut().edit_lease(tenant, |lease| {
-            lease.witness = Witness { identity: lease.witness.identity, ..Witness::default() }
+        link.purge(EVERYTHING, |entry| !entry.dirty).await;
+        link.edit_directory(|directory| {
+            directory.witness =
+                Witness { identity: directory.witness.identity, ..Witness::default() }
         });
         fed.commit().await.map_err(CacheError::device(FED))?;
-        writable = Some(fed);
+        writable = Some((fed, link));
     }
 
     let write = async |entry: &Entry| match read_entry(&half, &geometry, entry).await {
@@ -295,13 +302,13 @@ pub async fn rescue_with_progress(
     bed.sync().await.map_err(CacheError::device(BED))?;
     report.damaged_buffers_count = damaged.len() as u64;
     report.damaged_ranges = damaged.iter().take(LISTED_MAX).map(ByteRange::to_string).collect();
-    if report.is_complete() && lease.links == 1 {
+    if report.is_complete() && directory.links == 1 {
         bed.set_holder(None).await.map_err(CacheError::device(BED))?;
     }
-    if let Some(fed) = writable {
+    if let Some((fed, link)) = writable {
         // The other copy of a dual-logged BED still needs the data.
-        fed.purge(tenant, EVERYTHING, |entry| {
-            !lease.dual && damaged.binary_search(&entry.valid).is_err()
+        link.purge(EVERYTHING, |entry| {
+            !directory.dual && damaged.binary_search(&entry.valid).is_err()
         })
         .await;
         fed.commit().await.map_err(CacheError::device(FED))?;
@@ -310,13 +317,13 @@ pub async fn rescue_with_progress(
     Ok(report)
 }
 
-fn choose_tenant(table: &Table, name: Option<&VolumeName>) -> Result<TenantId, CacheError> {
+fn choose_link(table: &Table, name: Option<&VolumeName>) -> Result<LinkIndex, CacheError> {
     let mut candidates: Vec<_> = table
-        .tenants()
-        .filter(|(_, tenant)| name.is_none_or(|name| tenant.lease.name == name.as_str()))
+        .links()
+        .filter(|(_, link)| name.is_none_or(|name| link.directory.name == name.as_str()))
         .collect();
-    if candidates.iter().any(|(_, tenant)| tenant.census.dirty > 0) {
-        candidates.retain(|(_, tenant)| tenant.census.dirty > 0);
+    if candidates.iter().any(|(_, link)| link.census.dirty > 0) {
+        candidates.retain(|(_, link)| link.census.dirty > 0);
     } else {
         candidates.truncate(1);
     }

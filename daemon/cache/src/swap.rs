@@ -263,7 +263,9 @@ mod tests {
                     let key = (id as u64) << 48 | rng.u64(..[950, 30_000][id]);
                     let access = model.access(key, false, Rules::default());
                     volumes[id].hits += u64::from(access.hit);
-                    access.evicted.inspect(|key| volumes[(key >> 48) as usize].drops += 1);
+                    if let Some(key) = access.evicted {
+                        volumes[(key >> 48) as usize].drops += 1;
+                    }
                 }
             }
             hits = [0, 1].map(|id| hits[id] + volumes[id].hits);

@@ -16,9 +16,9 @@ pub struct BufferId(pub u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slot(pub u32);
 
-/// A volume's place in a FED's directory.
+/// A link's place in a FED's directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct TenantId(pub u16);
+pub struct LinkIndex(pub u16);
 
 /// The number of a commit. Later commits have higher ones.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,6 +1,6 @@
 //! The quick seeded set. `examples/soak.rs` runs the same for longer.
 
-use vdm_io::sim::Mishap::*;
+use vdm_io::sim::Mishap;
 use vdm_simulation::{Hazard, OPERATIONS, Plan, Report, run, soak};
 
 #[test]
@@ -14,21 +14,9 @@ fn promises_hold_through_cuts_and_faults_in_every_topology_and_operation() {
         .map(|during| format!("cut during {during}"));
     let boots = ["a mirror", "a shared FED", "several FEDs", "no FED", "dirty data"]
         .map(|with| format!("booted with {with}"));
-    let faults = ["bed", "fed", "mirror"].into_iter().flat_map(|disk| {
-        [
-            ReadError,
-            WriteError,
-            ShortWrite,
-            SyncError,
-            Stall,
-            Full,
-            BadSector,
-            FlipInRead,
-            FlipAtRest,
-            MisdirectedWrite,
-        ]
-        .map(|mishap| format!("{disk}: {mishap:?}"))
-    });
+    let faults = ["bed", "fed", "mirror"]
+        .into_iter()
+        .flat_map(|disk| Mishap::ALL.iter().map(move |mishap| format!("{disk}: {mishap:?}")));
     let absences = ["bed", "fed", "mirror", "dual"].into_iter().flat_map(|disk| {
         ["missing", "missing beside a whole copy"].map(|how| format!("{disk}: {how}"))
     });

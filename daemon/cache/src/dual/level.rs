@@ -6,7 +6,7 @@ use vdm_io::sync::Access;
 use vdm_io::{ByteRange, Device, DeviceError, IoBuf, ZeroMode};
 
 use super::Dual;
-use crate::fed::Health;
+use crate::copy_state::CopyState;
 
 const COPY_BYTES: u64 = 1 << 20;
 
@@ -49,8 +49,8 @@ impl Dual {
         // Were the copy to fail while this save is on its way, a sync would find it stale in the
         // catalog and succeed, and the save would then call it whole.
         let _syncing = self.syncing.acquire(1).await;
-        for copy in self.copies.iter().filter(|copy| copy.health.get() == Health::Filling) {
-            copy.health.set(Health::Whole);
+        for copy in self.copies.iter().filter(|copy| copy.state.get() == CopyState::Filling) {
+            copy.state.set(CopyState::Whole);
         }
         self.save().await
     }
@@ -58,15 +58,15 @@ impl Dual {
     /// Whether a crash may have left two whole copies different in `range`.
     pub(super) fn may_differ(&self, range: ByteRange) -> bool {
         let pending = self.pending.borrow();
-        self.are_both_whole() && !pending.is_empty() && !pending.is_disjoint(&self.regions(range))
+        self.are_both_whole() && pending.range(self.regions(range)).next().is_some()
     }
 
     pub(super) fn are_both_whole(&self) -> bool {
-        self.copies.iter().all(|copy| copy.health.get() == Health::Whole)
+        self.copies.iter().all(|copy| copy.state.get() == CopyState::Whole)
     }
 
     fn are_both_working(&self) -> bool {
-        self.copies.iter().all(|copy| copy.health.get() != Health::Failed)
+        self.copies.iter().all(|copy| copy.state.get() != CopyState::Failed)
     }
 
     /// Durably copies `range` from the source to the other, unless one of them fails first.

@@ -17,10 +17,11 @@ use vdm_io::sync::{Access, Event, RangeLock, Semaphore};
 use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, DeviceInfo};
 use vdm_protocol::attributes::{ChildStatus, Progress};
 
-use crate::CacheError;
 use crate::catalog::{DualRecord, VolumeRecord};
-use crate::fed::Health;
-use crate::host::{Context, Role};
+use crate::context::Context;
+use crate::copy_state::CopyState;
+use crate::error::CacheError;
+use crate::host::Role;
 use crate::meter::Meter;
 use crate::units::Uid;
 
@@ -29,7 +30,7 @@ const REGIONS: u64 = 256;
 struct Copy {
     name: String,
     device: Option<Rc<dyn Device>>,
-    health: Cell<Health>,
+    state: Cell<CopyState>,
 }
 
 pub struct Dual {
@@ -97,15 +98,15 @@ impl Dual {
         mut devices: [Option<Rc<dyn Device>>; 2],
     ) -> Rc<Self> {
         let copies = std::array::from_fn(|index| {
-            let health = match (&devices[index], record.copies[index].whole) {
-                (None, _) => Health::Failed,
-                (Some(_), true) => Health::Whole,
-                (Some(_), false) => Health::Filling,
+            let state = match (&devices[index], record.copies[index].whole) {
+                (None, _) => CopyState::Failed,
+                (Some(_), true) => CopyState::Whole,
+                (Some(_), false) => CopyState::Filling,
             };
             Copy {
                 name: record.copies[index].device.clone(),
                 device: devices[index].take(),
-                health: Cell::new(health),
+                state: Cell::new(state),
             }
         });
         let region_bytes = volume
@@ -113,9 +114,9 @@ impl Dual {
             .div_ceil(REGIONS)
             .next_multiple_of(context.tuning.intent_region_bytes);
         let marked: BTreeSet<u32> = record.unsettled.iter().copied().collect();
-        let pending = match copies.each_ref().map(|copy: &Copy| copy.health.get()) {
-            [Health::Whole, Health::Whole] => marked.clone(),
-            healths if healths.contains(&Health::Filling) => {
+        let pending = match copies.each_ref().map(|copy: &Copy| copy.state.get()) {
+            [CopyState::Whole, CopyState::Whole] => marked.clone(),
+            states if states.contains(&CopyState::Filling) => {
                 (0..volume.size_bytes.div_ceil(region_bytes) as u32).collect()
             }
             _ => BTreeSet::new(),
@@ -148,7 +149,7 @@ impl Dual {
 
     pub fn status(&self, index: usize) -> ChildStatus {
         let copy = &self.copies[index];
-        copy.device.as_ref().map_or(ChildStatus::Missing, |_| copy.health.get().into())
+        copy.device.as_ref().map_or(ChildStatus::Missing, |_| copy.state.get().into())
     }
 
     pub fn progress(&self) -> Option<Progress> {
@@ -163,7 +164,7 @@ impl Dual {
     pub async fn until_identical(&self) -> Result<(), CacheError> {
         self.wake.until(|| !self.is_copying() || self.closed.get()).await;
         drop(self.working.acquire(1).await);
-        match self.copies.iter().find(|copy| copy.health.get() != Health::Whole) {
+        match self.copies.iter().find(|copy| copy.state.get() != CopyState::Whole) {
             _ if self.closed.get() => Err(CacheError::Stopping),
             Some(copy) => Err(CacheError::Refused(format!(
                 "the copy on {} is not up to date; mend it and run `admvdisk recover`, or `admvdisk dual --stop`",
@@ -211,7 +212,7 @@ impl Dual {
 
     /// The copy that reads go to, and that wins where the two differ.
     fn source_index(&self) -> usize {
-        let whole = self.copies.iter().position(|copy| copy.health.get() == Health::Whole);
+        let whole = self.copies.iter().position(|copy| copy.state.get() == CopyState::Whole);
         whole.expect("the last whole copy stays so")
     }
 
@@ -227,14 +228,13 @@ impl Dual {
         self.save_with(&BTreeSet::new()).await
     }
 
-    /// Saves the copies' health, and the marked regions together with `added`.
+    /// Saves the copies' state, and the marked regions together with `added`.
     async fn save_with(&self, added: &BTreeSet<u32>) -> Result<(), DeviceError> {
         let note = |record: &mut VolumeRecord| {
             let Some(dual) = &mut record.dual else { return };
-            dual.copies
-                .iter_mut()
-                .zip(&self.copies)
-                .for_each(|(record, copy)| record.whole = copy.health.get() == Health::Whole);
+            for (record, copy) in dual.copies.iter_mut().zip(&self.copies) {
+                record.whole = copy.state.get() == CopyState::Whole;
+            }
             dual.unsettled = self.marked.borrow().union(added).copied().collect();
         };
         let saved =
@@ -247,10 +247,10 @@ impl Dual {
     /// Goes on without a copy, unless it is the last whole one.
     fn lose(&self, index: usize, error: DeviceError) -> Result<(), DeviceError> {
         let (copy, other) = (&self.copies[index], &self.copies[1 - index]);
-        if other.health.get() != Health::Whole {
+        if other.state.get() != CopyState::Whole {
             return Err(error);
         }
-        if copy.health.replace(Health::Failed) != Health::Failed {
+        if copy.state.replace(CopyState::Failed) != CopyState::Failed {
             tracing::error!(
                 "the copy on {} failed: {error}; going on with {}",
                 copy.name,
@@ -279,10 +279,11 @@ impl Dual {
             };
             // A sync that is failing may have made the source forget recent writes. The other copy
             // will let that flush succeed, so nothing would warn of the old data that we were given.
-            if self.are_both_whole() && !self.marked.borrow().is_disjoint(&self.regions(range)) {
+            let is_marked = self.marked.borrow().range(self.regions(range)).next().is_some();
+            if self.are_both_whole() && is_marked {
                 drop(self.syncing.acquire(1).await);
             }
-            if self.copies[source].health.get() != Health::Failed {
+            if self.copies[source].state.get() != CopyState::Failed {
                 // A copy that has failed may differ from what we read, and must not come back whole.
                 return self.record_lost_copy().await.map(|()| answer);
             }
@@ -294,15 +295,14 @@ impl Dual {
         &self,
         operation: impl AsyncFn(&dyn Device) -> Result<(), DeviceError>,
     ) -> Result<(), DeviceError> {
-        let attempt = async |index: usize| match (
-            &self.copies[index].device,
-            self.copies[index].health.get(),
-        ) {
-            (Some(device), Health::Whole | Health::Filling) => {
-                operation(&**device).await.or_else(|error| self.lose(index, error))
-            }
-            _ => Ok(()),
-        };
+        let attempt =
+            async |index: usize| match (&self.copies[index].device, self.copies[index].state.get())
+            {
+                (Some(device), CopyState::Whole | CopyState::Filling) => {
+                    operation(&**device).await.or_else(|error| self.lose(index, error))
+                }
+                _ => Ok(()),
+            };
         let (first, second) = join(attempt(0), attempt(1)).await;
         if let Err(error) = first.and(second) {
             // A copy that is being filled may have taken what the source refused.
@@ -317,7 +317,7 @@ impl Dual {
     async fn record_lost_copy(&self) -> Result<(), DeviceError> {
         let is_overstated = |record: &DualRecord| {
             let mut copies = record.copies.iter().zip(&self.copies);
-            copies.any(|(record, copy)| record.whole && copy.health.get() != Health::Whole)
+            copies.any(|(record, copy)| record.whole && copy.state.get() != CopyState::Whole)
         };
         let overstated = self
             .context
@@ -339,7 +339,7 @@ impl Dual {
         operation: impl AsyncFn(&dyn Device) -> Result<(), DeviceError>,
     ) -> Result<(), DeviceError> {
         let _writing = self.writes.lock(range, Access::Shared).await;
-        let regions = self.regions(range);
+        let regions: BTreeSet<u32> = self.regions(range).collect();
         self.recent.borrow_mut().extend(&regions);
         if !self.marked.borrow().is_superset(&regions) {
             self.save_with(&regions).await?;
@@ -348,9 +348,8 @@ impl Dual {
         self.on_both(operation).await
     }
 
-    fn regions(&self, range: ByteRange) -> BTreeSet<u32> {
-        ((range.start / self.region_bytes) as u32..range.end.div_ceil(self.region_bytes) as u32)
-            .collect()
+    fn regions(&self, range: ByteRange) -> std::ops::Range<u32> {
+        (range.start / self.region_bytes) as u32..range.end.div_ceil(self.region_bytes) as u32
     }
 
     fn region_range(&self, region: u32) -> ByteRange {

@@ -1,16 +1,19 @@
 //! Starting and stopping dual logging on a live volume.
 
+use std::rc::Rc;
+
 use vdm_io::{Device, DeviceError};
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
-use super::reconcile::is_foreign;
-use crate::CacheError;
+
+use crate::backing::Devices;
 use crate::catalog::{CopyRecord, DualRecord, VolumeRecord};
 use crate::dual::Dual;
+use crate::error::CacheError;
 use crate::fed::is_blank;
+use crate::guard::{HolderMark, is_foreign};
 use crate::host::Role;
-use crate::volume::{Bed, Change, Wiring};
 
 impl Engine {
     /// Copies the volume to `to`, and keeps the two identical from then on. Returns once they are.
@@ -39,9 +42,8 @@ impl Engine {
             opened => opened,
         };
         let target = target.map_err(CacheError::device(&to))?;
-        let pair = async |wiring: &Wiring| {
-            let (devices, names) =
-                ([wiring.bed.device.clone(), target.clone()], [&record.bed, &to]);
+        let pair = async |old: &Devices, mark: &HolderMark| {
+            let (devices, names) = ([old.bed.device.clone(), target.clone()], [&record.bed, &to]);
             let mut dual = DualRecord {
                 copies: names.map(|name| CopyRecord { device: name.clone(), whole: *name != to }),
                 identities: [None; 2],
@@ -51,30 +53,23 @@ impl Engine {
                 *identity = device.fingerprint().await.map_err(CacheError::device(name))?.identity;
             }
             // Any mark that the target came with would keep the volume from starting.
-            let holder = volume.watch.claimed.get().then(|| volume.holder_text());
-            target.set_holder(holder).await.map_err(CacheError::device(&to))?;
-            volume
-                .save(|catalog| {
-                    catalog.edit_volume(record.id, |record| record.dual = Some(dual.clone()))
-                })
-                .await?;
-            let dual = Dual::new(&self.context, &record, &dual, devices.map(Some));
-            volume.rewire(|wiring| wiring.bed = Bed::new(dual.clone()));
-            Ok(dual)
+            mark.copy_to(&*target).await.map_err(CacheError::device(&to))?;
+            volume.control().save_record(|record| record.dual = Some(dual.clone())).await?;
+            Ok(Dual::new(&self.context, &record, &dual, devices.map(Some)) as Rc<dyn Device>)
         };
         let paired = match check_target(&record, &to, &*target, force).await {
-            Ok(()) => volume.while_still(Change::Substitute, pair).await,
+            Ok(()) => volume.lifecycle().substitute_bed(pair).await,
             Err(error) => Err(error),
         };
         if paired.is_err() {
             let _ = target.close().await;
         }
         drop(topology);
-        let dual = paired?;
-        self.describe_on_feds(&volume);
-        volume.make_durable().await?;
+        paired?;
+        let dual = volume.dual().ok_or(CacheError::Stopping)?;
+        volume.control().make_durable().await?;
         dual.until_identical().await?;
-        volume.drain_all().await.map(drop)
+        volume.control().drain_all().await.map(drop)
     }
 
     /// Drains the cache, so that both copies are complete, and goes on with one of them: `keep`, or
@@ -84,24 +79,17 @@ impl Engine {
         if record.dual.is_none() {
             return Err(CacheError::Refused(format!("{name} is not dual-logged")));
         }
-        let _draining = volume.drain_all().await?;
+        let _draining = volume.control().drain_all().await?;
         let dual = volume.dual().ok_or(CacheError::Stopping)?;
-        let part = async |wiring: &Wiring| {
+        let part = async |old: &Devices, mark: &HolderMark| {
             let (bed, device) = dual.choose(keep).await?;
-            if volume.watch.claimed.take() {
-                let unmarked = wiring.bed.device.set_holder(None).await;
-                unmarked
-                    .inspect_err(|error| volume.seal_bed("unmark", error))
-                    .map_err(CacheError::device(&bed))?;
-            }
+            mark.clear(old).await.map_err(CacheError::device(&bed))?;
             let single = |record: &mut VolumeRecord| (record.bed, record.dual) = (bed, None);
-            volume.save(|catalog| catalog.edit_volume(record.id, single)).await?;
+            volume.control().save_record(single).await?;
             dual.close_all_but(Some(&device)).await;
-            volume.rewire(|wiring| wiring.bed = Bed::new(device));
-            Ok(())
+            Ok(device)
         };
-        volume.while_still(Change::Substitute, part).await?;
-        self.describe_on_feds(&volume);
+        volume.lifecycle().substitute_bed(part).await?;
         if volume.bed().is_some_and(|bed| bed.info().size_bytes != record.size_bytes) {
             // The copy is larger. The volume takes its size now, while nothing is dirty.
             return self.restart(&volume, false).await;
@@ -128,7 +116,7 @@ async fn check_target(
     }
     // It may look blank only because all its data is still in that cache.
     let holder = target.holder().await.map_err(CacheError::device(name))?;
-    if let Some(holder) = holder.filter(|holder| is_foreign(holder, record)) {
+    if let Some(holder) = holder.filter(|holder| is_foreign(holder, record.id)) {
         return Err(CacheError::Refused(format!(
             "{name} is the BED of {holder}; add --force to overwrite all of it"
         )));

@@ -2,16 +2,16 @@
 
 use std::rc::Rc;
 
-use vdm_protocol::attributes::CacheState;
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
 use crate::catalog::{FedRecord, LinkRecord, VolumeRecord};
-use crate::fed::{Contents, Fed, Half, Standing, survey};
+use crate::fed::{Contents, Fed, Half, Link, survey};
 use crate::format::{FormatError, Geometry, Superblock};
 use crate::units::Uid;
-use crate::volume::{Layout, Link, Seat};
-use crate::{CacheError, Volume};
+
+use crate::error::CacheError;
+use crate::volume::Volume;
 
 const LINKS_MAX: usize = 16;
 /// An upper bound, used to refuse a FED that would not fit in RAM.
@@ -65,9 +65,7 @@ impl Engine {
             None => self.format_fed(&options).await?,
         };
         if !was_linked {
-            volume.busy_state.set(Some(CacheState::ChangingPolicy));
-            let joined = self.join(&volume, &record, &fed).await;
-            volume.busy_state.set(None);
+            let joined = volume.control().while_changing(self.join(&volume, &record, &fed)).await;
             if joined.is_err() && self.context.registry.get().fed(fed.id()).is_none() {
                 fed.close().await;
             }
@@ -83,7 +81,7 @@ impl Engine {
             }
             return Err(error);
         }
-        self.apply_dma(&volume).await
+        volume.control().apply_dma().await
     }
 
     async fn format_fed(&self, options: &LinkOptions) -> Result<Rc<Fed>, CacheError> {
@@ -99,6 +97,7 @@ impl Engine {
             Ok(geometry) => {
                 Fed::format(
                     &self.context,
+                    &self.open_feds,
                     half,
                     Superblock { id: self.context.new_uid(), geometry },
                 )
@@ -153,105 +152,41 @@ impl Engine {
         let block_bytes =
             block_bytes.or_else(|| sizes.find(|&size| memory_for(size) <= memory_bytes / 8));
         let geometry = Geometry::new(size_bytes, block_bytes.unwrap_or(Geometry::BLOCK_BYTES_MAX))?;
-        match memory_for(geometry.block_bytes) > memory_bytes / 4 * 3 {
-            true => Err(FormatError::TooManyBuffers(geometry.block_bytes)),
-            false => Ok(geometry),
+        if memory_for(geometry.block_bytes) > memory_bytes / 4 * 3 {
+            return Err(FormatError::TooManyBuffers(geometry.block_bytes));
         }
+        Ok(geometry)
     }
 
     /// Adds the volume to a FED's directory.
-    pub(super) fn take_seat(
+    pub(super) fn add_to_directory(
         &self,
         fed: &Rc<Fed>,
         record: &VolumeRecord,
         link: Uid,
-    ) -> Result<Seat, CacheError> {
-        let table = &mut *fed.table.borrow_mut();
-        let tenant = table.add_tenant(self.lease(record, link)).or_else(|| {
-            // An interrupted link leaves an empty place that no volume names.
+    ) -> Result<Link, CacheError> {
+        let is_named = |link| {
             let catalog = self.context.registry.get();
-            let is_named = |link| {
-                catalog
-                    .volumes
-                    .iter()
-                    .flat_map(|volume| &volume.links)
-                    .any(|other| other.id == link)
-            };
-            let (orphan, _) = table
-                .tenants()
-                .find(|(_, tenant)| tenant.census.resident == 0 && !is_named(tenant.lease.link))?;
-            table.remove_tenant(orphan);
-            table.add_tenant(self.lease(record, link))
-        });
+            catalog.volumes.iter().flat_map(|volume| &volume.links).any(|other| other.id == link)
+        };
+        let directory = record.directory_entry(link, self.context.tuning.intent_region_bytes);
         let full =
             || CacheError::DirectoryFull { fed: fed.name(), volumes_max: fed.geometry.tenants };
-        Ok(Seat { fed: fed.clone(), tenant: tenant.ok_or_else(full)? })
+        fed.add_link(directory, is_named).ok_or_else(full)
     }
 
-    /// The link exists once the catalog is saved. By then the new FED knows the volume, and the old
-    /// ones durably hold no block that moves to it.
     async fn join(
         &self,
         volume: &Volume,
         record: &VolumeRecord,
         fed: &Rc<Fed>,
     ) -> Result<(), CacheError> {
-        let link = LinkRecord {
-            id: self.context.new_uid(),
-            fed: fed.id(),
-            weight_bytes: fed.geometry.size_bytes,
-            dropped_out: false,
-        };
-        let seat = self.take_seat(fed, record, link.id)?;
+        let id = self.context.new_uid();
+        let link = self.add_to_directory(fed, record, id)?;
         fed.commit().await.map_err(CacheError::device(&fed.name()))?;
-        let stripe_bytes = record.stripe_bytes.max(seat.block_bytes());
-        volume.lock_bytes.set(volume.lock_bytes.get().max(seat.block_bytes()));
-        volume.rewire(|wiring| {
-            let new = Link { record: link.clone(), seat: Some(seat.clone()) };
-            wiring.next = Some(Layout {
-                links: wiring.layout.links.iter().cloned().chain([new]).collect(),
-                stripe_bytes,
-            });
-        });
-        let switch = async {
-            drop(volume.hold_requests().await);
-            let wiring = volume.up()?;
-            volume.vacate(|entry| wiring.is_moving(entry.valid.start)).await?;
-            volume.make_durable().await?;
-            let add = |record: &mut VolumeRecord| {
-                record.links.push(link.clone());
-                record.stripe_bytes = stripe_bytes;
-            };
-            let fed_record =
-                FedRecord::new(fed.id(), &fed.halves()[0].name, &fed.geometry, fed.volatile);
-            volume
-                .save(|catalog| {
-                    catalog.add_fed(fed_record);
-                    catalog.edit_volume(record.id, add);
-                })
-                .await
-        };
-        if let Err(error) = switch.await {
-            volume.rewire(|wiring| wiring.next = None);
-            return Err(error);
-        }
-
-        let requests = volume.hold_requests().await;
-        let working = volume.bed_work.acquire(1).await;
-        seat.tenant().wake = volume.wake.clone();
-        seat.set_standing(if volume.up().is_ok() { Standing::Active } else { Standing::Stuck });
-        volume.rewire(|wiring| {
-            wiring.layout = wiring.next.take().expect("set above, and we have the turn")
-        });
-        self.describe_on_feds(volume);
-        volume.load_mode();
-        let wiring = volume.wiring().ok_or(CacheError::Stopping)?;
-        // Writes that went around the cache before now may still be unsynced.
-        volume.watch.publish(&wiring);
-        volume.tidy(&wiring, true).await;
-        volume.make_durable().await?;
-        drop((requests, working));
-        volume.enforce_mode().await
+        let weight_bytes = fed.geometry.size_bytes;
+        let record = LinkRecord { id, fed: fed.id(), weight_bytes, dropped_out: false };
+        volume.lifecycle().add_link(record, link).await
     }
 }
 

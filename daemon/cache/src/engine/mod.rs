@@ -19,9 +19,12 @@ use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::Policy;
 
 use crate::catalog::{Catalog, VolumeRecord};
+use crate::context::Context;
+use crate::error::{CacheError, Loss};
+use crate::fed::OpenFeds;
 use crate::format::Key;
-use crate::host::{Context, Host, Role, Settings};
-use crate::{CacheError, Loss, Volume};
+use crate::host::{Host, Role, Settings};
+use crate::volume::Volume;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CreateOptions {
@@ -37,8 +40,9 @@ impl Default for CreateOptions {
 
 pub struct Engine {
     context: Rc<Context>,
+    open_feds: Rc<OpenFeds>,
     volumes: RefCell<Vec<Rc<Volume>>>,
-    /// Held while names, devices or links are taken or given up. After a volume's `admin`.
+    /// Held while names, devices or links are taken or given up. After a volume's turn.
     topology: Semaphore,
     /// Locked at a FED's id while it is opened or closed.
     opening: RangeLock,
@@ -49,6 +53,7 @@ impl Engine {
     pub fn new(runtime: Rc<dyn Runtime>, host: Rc<dyn Host>, settings: Settings) -> Rc<Self> {
         let engine = Rc::new(Self {
             context: Context::new(runtime, host, settings),
+            open_feds: Rc::default(),
             volumes: RefCell::default(),
             topology: Semaphore::new(1),
             opening: RangeLock::default(),
@@ -73,13 +78,13 @@ impl Engine {
 
     /// The volumes that links join to this one, itself included.
     pub fn group_of(&self, name: &VolumeName) -> Vec<VolumeName> {
-        let group = self.volume(name).map(|volume| self.catalog().take_group(volume.id));
+        let group = self.volume(name).map(|volume| self.catalog().take_group(volume.id()));
         group.into_iter().flat_map(|group| group.volumes).map(|record| record.name).collect()
     }
 
     /// Each open FED with the buffers that it reads and writes a second.
     pub fn fed_loads(&self) -> Vec<(String, u64)> {
-        let working = self.context.open_feds().into_iter().filter(|fed| fed.check().is_ok());
+        let working = self.open_feds.all().into_iter().filter(|fed| fed.check().is_ok());
         working.map(|fed| (fed.name(), fed.load())).collect()
     }
 
@@ -89,11 +94,11 @@ impl Engine {
         name: &VolumeName,
     ) -> Result<(Rc<Volume>, VolumeRecord, Permit), CacheError> {
         let volume = self.volume(name)?;
-        let turn = volume.admin.acquire(1).await;
+        let turn = volume.take_turn().await;
         let record = volume.record().map(|record| record.clone());
         match record {
             _ if self.stopped.get() => Err(CacheError::Stopping),
-            Some(record) if !volume.stopping.get() => Ok((volume, record, turn)),
+            Some(record) if !volume.is_stopping() => Ok((volume, record, turn)),
             _ => Err(CacheError::NoSuchVolume(name.clone())),
         }
     }
@@ -102,36 +107,37 @@ impl Engine {
     pub async fn adopt(&self, catalog: Catalog) {
         let records = catalog.volumes.clone();
         self.context.registry.transfer(|ours| ours.merge(catalog)).await;
-        let volumes: Vec<_> =
-            records.iter().map(|record| Volume::new(&self.context, record)).collect();
+        let volumes: Vec<_> = records
+            .iter()
+            .map(|record| Volume::new(&self.context, &self.open_feds, record))
+            .collect();
         self.volumes.borrow_mut().extend(volumes.iter().cloned());
         let start = async |volume: &Rc<Volume>| {
-            let _admin = volume.admin.acquire(1).await;
+            let _turn = volume.take_turn().await;
             // The reason stays with the volume.
             let _ = self.restart(volume, false).await;
         };
         join_all(volumes.iter().map(start)).await;
-        for fed in self.context.open_feds() {
+        for fed in self.open_feds.all() {
             self.context.runtime.spawn(async move {
-                fed.refill()
-                    .await
-                    .unwrap_or_else(|error| tracing::error!("a mirror stays degraded: {error}"));
+                if let Err(error) = fed.refill().await {
+                    tracing::error!("a mirror stays degraded: {error}");
+                }
             });
         }
     }
 
     /// Stops the group of `name` with all its writes durable, for another engine to adopt.
     pub async fn release(&self, name: &VolumeName) -> Result<Catalog, CacheError> {
-        let id = self.volume(name)?.id;
+        let id = self.volume(name)?.id();
         let members = self.group_of(name);
         let volumes: Vec<_> =
             self.volumes().into_iter().filter(|volume| members.contains(&volume.name())).collect();
         let busy = |name: &VolumeName| {
             CacheError::Refused(format!("{name} is being changed; try again when that is done"))
         };
-        let turns = volumes
-            .iter()
-            .map(|volume| volume.admin.try_acquire(1).ok_or_else(|| busy(&volume.name())));
+        let turns =
+            volumes.iter().map(|volume| volume.try_take_turn().ok_or_else(|| busy(&volume.name())));
         let _turns = turns.collect::<Result<Vec<_>, _>>()?;
         let _topology = self.topology.acquire(1).await;
         if self.group_of(name) != members {
@@ -143,15 +149,17 @@ impl Engine {
                 "{name} has yet to tell a client that writes were lost; try again after its next flush"
             )));
         }
-        for volume in volumes.iter().filter(|volume| volume.wiring().is_some()) {
+        for volume in volumes.iter().filter(|volume| volume.devices().is_some()) {
             // What a sealed volume knows about its failed devices exists only on this thread.
-            volume.make_durable().await?;
+            volume.control().make_durable().await?;
         }
         for volume in &volumes {
-            self.stop(volume).await.unwrap_or_else(|error| tracing::error!("{error}"));
+            if let Err(error) = volume.lifecycle().stop().await {
+                tracing::error!("{error}");
+            }
         }
         let group = self.context.registry.transfer(|catalog| catalog.take_group(id)).await;
-        for fed in group.feds.iter().filter_map(|record| self.context.open_fed(record.id)) {
+        for fed in group.feds.iter().filter_map(|record| self.open_feds.get(record.id)) {
             fed.close().await;
         }
         self.volumes.borrow_mut().retain(|volume| volume.record().is_some());
@@ -164,13 +172,13 @@ impl Engine {
         self.context.activity.notify();
         let stop = async |volume: Rc<Volume>| {
             // A BED that has stalled must not keep what is already on the FEDs from being safe.
-            if let Some(wiring) = volume.wiring() {
-                let _ = wiring.commit().await;
+            if let Some(devices) = volume.devices() {
+                let _ = devices.commit().await;
             }
-            self.stop(&volume).await
+            volume.lifecycle().stop().await
         };
         let results = join_all(self.volumes().into_iter().map(stop)).await;
-        for fed in self.context.open_feds() {
+        for fed in self.open_feds.all() {
             fed.close().await;
         }
         results.into_iter().collect()
@@ -232,9 +240,9 @@ impl Engine {
             .update(|catalog| catalog.merge(addition))
             .await
             .map_err(CacheError::Save)?;
-        let volume = Volume::new(&self.context, &record);
+        let volume = Volume::new(&self.context, &self.open_feds, &record);
         self.volumes.borrow_mut().push(volume.clone());
-        let _admin = volume.admin.acquire(1).await;
+        let _turn = volume.take_turn().await;
         self.restart(&volume, false).await
     }
 
@@ -247,9 +255,12 @@ impl Engine {
             let _ = self.restart(&volume, false).await;
         }
         let _topology = self.topology.acquire(1).await;
-        volume.save(|catalog| catalog.volumes.retain(|record| record.id != volume.id)).await?;
-        let stopped = self.stop(&volume).await;
-        self.volumes.borrow_mut().retain(|other| other.id != volume.id);
+        volume
+            .control()
+            .save(|catalog| catalog.volumes.retain(|record| record.id != volume.id()))
+            .await?;
+        let stopped = volume.lifecycle().stop().await;
+        self.volumes.borrow_mut().retain(|other| other.id() != volume.id());
         if discard_dirty { Ok(loss) } else { stopped.map(|()| loss) }
     }
 
@@ -257,12 +268,7 @@ impl Engine {
         let (volume, _, _turn) = self.administer(name).await?;
         let _topology = self.topology.acquire(1).await;
         self.check_name_is_free(&new)?;
-        volume
-            .save(|catalog| catalog.edit_volume(volume.id, |record| record.name = new.clone()))
-            .await?;
-        volume.set_name(new);
-        self.describe_on_feds(&volume);
-        Ok(())
+        volume.control().rename(new).await
     }
 
     /// Puts a cache, as yet without FEDs, into a volume. The BED's size is read again.
@@ -273,7 +279,7 @@ impl Engine {
         }
         volume.up()?;
         self.restart(&volume, false).await?;
-        volume.save(|catalog| catalog.edit_volume(volume.id, |record| record.cached = true)).await
+        volume.control().save_record(|record| record.cached = true).await
     }
 
     /// Drains and unlinks every FED, and takes the cache out.
@@ -283,17 +289,13 @@ impl Engine {
             return Err(CacheError::NoCache(name.clone()));
         }
         self.unlink_all(&volume, false).await?;
-        volume.save(|catalog| catalog.edit_volume(volume.id, |record| record.cached = false)).await
+        volume.control().save_record(|record| record.cached = false).await
     }
 
     /// Writes all dirty data to the BED.
     pub async fn flush(&self, name: &VolumeName) -> Result<(), CacheError> {
         let (volume, _, _turn) = self.administer(name).await?;
-        let _draining = volume.drain_all().await?;
-        let _requests = volume.hold_requests().await;
-        let _working = volume.bed_work.acquire(1).await;
-        volume.tidy(&*volume.up()?, true).await;
-        volume.make_durable().await
+        volume.control().flush().await
     }
 
     fn check_name_is_free(&self, name: &VolumeName) -> Result<(), CacheError> {

@@ -5,20 +5,22 @@ use std::rc::Rc;
 use vdm_protocol::name::VolumeName;
 
 use super::{CreateOptions, Engine};
-use crate::CacheError;
 use crate::catalog::{Catalog, FedRecord, LinkRecord, VolumeRecord, links_digest};
-use crate::fed::{Half, Header, Table};
-use crate::format::{Lease, Superblock};
+use crate::error::CacheError;
+use crate::fed::{Half, Header};
+use crate::format::{DirectoryEntry, Superblock};
 
-/// The fullest lease in `table` of a volume with this name and BED, if it has any buffers.
-fn lease_in(table: &Table, name: &VolumeName, bed: &str) -> Option<Lease> {
-    let ours = table
-        .tenants()
-        .map(|(_, tenant)| tenant)
-        .filter(|tenant| tenant.lease.name == name.as_str() && tenant.lease.bed == bed);
-    let fullest = ours.max_by_key(|tenant| tenant.census.resident)?;
+/// The fullest of a FED's entries for a volume with this name and BED, if it has any buffers.
+/// Each comes with its count of buffers.
+fn choose_entry(
+    entries: impl Iterator<Item = (DirectoryEntry, u32)>,
+    name: &VolumeName,
+    bed: &str,
+) -> Option<DirectoryEntry> {
+    let ours = entries.filter(|(entry, _)| entry.name == name.as_str() && entry.bed == bed);
+    let (fullest, buffers) = ours.max_by_key(|&(_, buffers)| buffers)?;
     // An empty one matters only as part of a set.
-    (fullest.census.resident > 0 || fullest.lease.links > 1).then(|| fullest.lease.clone())
+    (buffers > 0 || fullest.links > 1).then_some(fullest)
 }
 
 impl Engine {
@@ -32,16 +34,16 @@ impl Engine {
         let _topology = self.topology.acquire(1).await;
         let mut found = Vec::new();
         for device in feds {
-            found.extend(self.lease_on(device, name, bed).await?);
+            found.extend(self.entry_on(device, name, bed).await?);
         }
         let Some((_, first)) = found.first().cloned() else { return Ok(false) };
-        let digest = links_digest(found.iter().map(|(_, lease)| lease.link));
-        let is_alike = |lease: &Lease| {
-            (lease.volume, lease.links_digest, lease.stripe_shift)
+        let digest = links_digest(found.iter().map(|(_, entry)| entry.link));
+        let is_alike = |entry: &DirectoryEntry| {
+            (entry.volume, entry.links_digest, entry.stripe_shift)
                 == (first.volume, digest, first.stripe_shift)
         };
-        if !found.iter().all(|(fed, lease)| {
-            is_alike(lease) && u64::from(fed.block_bytes) <= 1 << lease.stripe_shift
+        if !found.iter().all(|(fed, entry)| {
+            is_alike(entry) && u64::from(fed.block_bytes) <= 1 << entry.stripe_shift
         }) {
             return Err(CacheError::Refused(format!(
                 "volume {name} had {} FEDs, and the {} given that hold it are not that set; name each once, or write each one's dirty data home with `admvdisk fed rescue`",
@@ -60,8 +62,8 @@ impl Engine {
                 renamed.name
             )));
         }
-        let link = |(fed, lease): &(FedRecord, Lease)| LinkRecord {
-            id: lease.link,
+        let link = |(fed, entry): &(FedRecord, DirectoryEntry)| LinkRecord {
+            id: entry.link,
             fed: fed.id,
             weight_bytes: fed.size_bytes,
             dropped_out: false,
@@ -86,16 +88,20 @@ impl Engine {
         enrolled.or_else(|error| self.volume(name).map(drop).or(Err(error))).map(|()| true)
     }
 
-    async fn lease_on(
+    async fn entry_on(
         &self,
         device: &str,
         name: &VolumeName,
         bed: &str,
-    ) -> Result<Option<(FedRecord, Lease)>, CacheError> {
+    ) -> Result<Option<(FedRecord, DirectoryEntry)>, CacheError> {
         let known = self.context.registry.get().fed_on(device).cloned();
         if let Some(record) = known {
             let fed = self.working_fed(record.id, &Rc::default()).await?;
-            return Ok(lease_in(&fed.table.borrow(), name, bed).map(|lease| (record, lease)));
+            let entries = fed
+                .links()
+                .into_iter()
+                .map(|link| (link.directory().clone(), link.holdings().buffers));
+            return Ok(choose_entry(entries, name, bed).map(|entry| (record, entry)));
         }
         // A device that is not a sound FED is for `link` to refuse or format.
         let Ok(half) = Half::open(&self.context, device, None, Rc::default()).await else {
@@ -108,12 +114,14 @@ impl Engine {
         let read = read.await;
         half.close().await;
         let Ok((Superblock { id, geometry }, loaded)) = read else { return Ok(None) };
-        let Some(lease) = lease_in(&loaded.table, name, bed) else { return Ok(None) };
-        if loaded.journal.durable.mirrored {
+        let entries =
+            loaded.table.links().map(|(_, link)| (link.directory.clone(), link.census.resident));
+        let Some(entry) = choose_entry(entries, name, bed) else { return Ok(None) };
+        if loaded.on_device.durable.mirrored {
             return Err(CacheError::Refused(format!(
                 "{device} is one half of a mirror and may be the stale one; compare their commits with `admvdisk fed dump`, and run `admvdisk fed rescue` on the newer"
             )));
         }
-        Ok(Some((FedRecord::new(id, device, &geometry, false), lease)))
+        Ok(Some((FedRecord::new(id, device, &geometry, false), entry)))
     }
 }

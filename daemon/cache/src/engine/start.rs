@@ -1,23 +1,24 @@
-//! Starting and stopping a volume: at boot, at shutdown, and for `recover`.
+//! Opening a volume's devices: at boot, and for `recover`.
 
 use std::rc::Rc;
 
 use vdm_io::sync::{Access, RangeGuard};
 use vdm_io::{ByteOffset, ByteRange, Device};
-use vdm_protocol::attributes::CacheState;
+
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
 use super::reconcile::reconcile;
-use crate::catalog::{LinkRecord, VolumeRecord, links_digest};
+use crate::backing::{Bed, Devices, Home, Layout};
+use crate::catalog::{LinkRecord, VolumeRecord};
 use crate::dual::Dual;
-use crate::fed::{EVERYTHING, Fed, Standing};
-use crate::format::{FormatError, Intents, Lease, Witness};
+use crate::error::CacheError;
+use crate::fed::{EVERYTHING, Fed};
+use crate::format::FormatError;
 use crate::host::Role;
 use crate::meter::Meter;
 use crate::units::Uid;
-use crate::volume::{Bed, Layout, Link, Seat, Wiring};
-use crate::{CacheError, Volume};
+use crate::volume::{Reconciled, Volume};
 
 impl Engine {
     /// Reopens the volume's devices and resumes. `force` accepts a BED that has changed, or that
@@ -25,18 +26,14 @@ impl Engine {
     pub async fn recover(&self, name: &VolumeName, force: bool) -> Result<(), CacheError> {
         let (volume, _, _turn) = self.administer(name).await?;
         // An earlier failure to save may have left some other version on disk.
-        volume.save(|_| ()).await?;
+        volume.control().save(|_| ()).await?;
         self.restart(&volume, force).await?;
-        for link in &volume.up()?.layout.links {
-            match &link.seat {
-                Some(seat) => seat.fed.refill().await?,
-                None => {
-                    return Err(CacheError::Refused(format!(
-                        "{name} is {}",
-                        volume.notice.borrow()
-                    )));
-                }
-            }
+        for home in &volume.up()?.layout.homes {
+            let Some(link) = &home.link else {
+                let notice = volume.attributes(false).state_reason;
+                return Err(CacheError::Refused(format!("{name} is {notice}")));
+            };
+            link.fed.refill().await?;
         }
         match volume.dual() {
             Some(dual) => dual.until_identical().await,
@@ -46,121 +43,37 @@ impl Engine {
 
     /// The caller has the volume's turn. Requests wait meanwhile.
     pub(super) async fn restart(&self, volume: &Volume, force: bool) -> Result<(), CacheError> {
-        let requests = volume.hold_requests().await;
-        let working = volume.bed_work.acquire(1).await;
-        let meter = Rc::new(Meter::default());
-        volume.busy_state.set(Some(CacheState::Recovering));
-        volume.task.replace(Some(("recovering", meter.clone())));
-        let earlier = volume.fault.borrow().as_ref().map_or(CacheState::Down, |(state, _)| *state);
-        volume.invalidate_all_copies();
-        self.detach(volume).await;
-        let result = self.attach(volume, force, &meter).await;
-        volume.fault.replace(result.as_ref().err().map(|error| {
-            tracing::error!("volume {} cannot start: {error}", volume.name());
-            let is_damage =
-                matches!(error, CacheError::Format { source: FormatError::Damaged(_), .. });
-            (if is_damage { CacheState::SealedCacheFailed } else { earlier }, error.to_string())
-        }));
-        volume.busy_state.set(None);
-        volume.task.take();
-        volume.load_mode();
-        drop((requests, working));
-        result?;
-        self.apply_dma(volume).await?;
-        volume.map_metadata().await;
-        Ok(())
+        let open = async |record: &VolumeRecord, meter: &Rc<Meter>| {
+            self.open_devices(volume, record, force, meter).await
+        };
+        volume.lifecycle().restart(open).await
     }
 
-    /// Ends the volume for good. An error says that not every answered write is durable.
-    pub(super) async fn stop(&self, volume: &Volume) -> Result<(), CacheError> {
-        volume.stopping.set(true);
-        volume.revoke_lists();
-        volume.stop_write_back();
-        let _requests = volume.hold_requests().await;
-        let _working = volume.bed_work.acquire(1).await;
-        self.detach(volume).await;
-        match volume.has_doubts() {
-            true => Err(CacheError::Refused(format!(
-                "a device of volume {} failed, and writes made since the last flush may be lost",
-                volume.name()
-            ))),
-            false => Ok(()),
-        }
-    }
-
-    /// Makes durable what can be, notes what cannot, and lets go of the BED.
-    async fn detach(&self, volume: &Volume) {
-        let Some(wiring) = volume.wiring() else { return };
-        if wiring.bed.sync().await.is_ok() && volume.up().is_ok() {
-            volume.tidy(&wiring, true).await;
-        }
-        if wiring.bed.may_have_lost_writes() {
-            volume.lost_writes.set(true);
-        }
-        if wiring.commit().await.is_err() {
-            volume.fail_over().await;
-        }
-        for seat in volume.wiring.take().iter().flat_map(|wiring| wiring.seats()) {
-            if seat.fed.check().is_err() && seat.fed.has_uncommitted() {
-                volume.doubtful_feds.borrow_mut().push(seat.fed.clone());
-            }
-            volume.harvest(seat);
-            seat.set_standing(Standing::Absent);
-        }
-        if let Err(error) = wiring.bed.device.close().await {
-            tracing::warn!("cannot close the BED of {}: {error}", volume.name());
-        }
-    }
-
-    async fn attach(
+    /// An error comes with whether it was the BED that could not be opened.
+    async fn open_devices(
         &self,
         volume: &Volume,
+        record: &VolumeRecord,
         force: bool,
         meter: &Rc<Meter>,
-    ) -> Result<(), CacheError> {
-        let record =
-            volume.record().filter(|_| !volume.stopping.get()).ok_or(CacheError::Stopping)?.clone();
-        volume.notice.take();
+    ) -> Result<Reconciled, (CacheError, bool)> {
         // The FEDs first, so that the buffers of a missing BED are there to be counted.
-        let mut links = Vec::new();
+        let mut homes = Vec::new();
         for link in &record.links {
-            links.push(self.find_seat(volume, &record, link, meter).await);
+            homes.push(self.open_home(volume, record, link, meter).await);
         }
-        let bed = self.open_bed(&record).await;
-        volume.bed_missing.set(bed.is_err());
-        let bed = bed?;
-        let wire = async {
-            let layout = Layout {
-                links: links.into_iter().collect::<Result<_, _>>()?,
-                stripe_bytes: record.stripe_bytes,
-            };
-            let wiring = Wiring { bed: Bed::new(bed.clone()), layout, next: None };
-            reconcile(volume, &record, &wiring, force).await.map(|()| wiring)
+        let bed = self.open_bed(record).await.map_err(|error| (error, true))?;
+        let check = async {
+            let homes = homes.into_iter().collect::<Result<_, _>>()?;
+            let layout = Layout { homes, stripe_bytes: record.stripe_bytes };
+            let devices = Devices { bed: Bed::new(bed.clone()), layout, next: None };
+            reconcile(volume, record, &devices, force).await
         };
-        let wiring = match wire.await {
-            Ok(wiring) => wiring,
-            Err(error) => {
-                let _ = bed.close().await;
-                return Err(error);
-            }
-        };
-        for seat in wiring.seats() {
-            seat.tenant().wake = volume.wake.clone();
-            seat.set_standing(Standing::Active);
+        let reconciled = check.await;
+        if reconciled.is_err() {
+            let _ = bed.close().await;
         }
-        // A FED that was revived is the same one still; any other went back to its last commit.
-        if volume.doubtful_feds.take().iter().any(|fed| fed.is_closed()) {
-            volume.lost_writes.set(true);
-        }
-        if volume.lost_writes.get() {
-            let notice = "a device failed and may have lost writes made since the last flush; the next flush fails to say so. Check the file system";
-            tracing::error!("volume {}: {notice}", record.name);
-            volume.notice.replace(notice.into());
-        }
-        volume.wiring.replace(Some(Rc::new(wiring)));
-        volume.review_classes(volume.whole());
-        self.describe_on_feds(volume);
-        Ok(())
+        reconciled.map_err(|error| (error, false))
     }
 
     async fn open_bed(&self, record: &VolumeRecord) -> Result<Rc<dyn Device>, CacheError> {
@@ -183,7 +96,7 @@ impl Engine {
         meter: &Rc<Meter>,
     ) -> Result<Rc<Fed>, CacheError> {
         let _opening = self.lock_fed(id).await;
-        let mut fed = self.context.open_fed(id);
+        let mut fed = self.open_feds.get(id);
         let record = self.context.registry.get().fed(id).cloned().ok_or(CacheError::Stopping)?;
         if let Some(failed) = fed.clone().filter(|fed| fed.check().is_err()) {
             let revived = if failed.volatile { Ok(false) } else { failed.revive(meter).await };
@@ -196,54 +109,49 @@ impl Engine {
         }
         let fed = match fed {
             Some(fed) => fed,
-            None => Fed::open(&self.context, &record, meter).await?,
+            None => Fed::open(&self.context, &self.open_feds, &record, meter).await?,
         };
-        self.expel_discarded(&fed).await?;
+        self.remove_discarded(&fed).await?;
         Ok(fed)
     }
 
-    async fn find_seat(
+    async fn open_home(
         &self,
         volume: &Volume,
         record: &VolumeRecord,
-        link: &LinkRecord,
+        home: &LinkRecord,
         meter: &Rc<Meter>,
-    ) -> Result<Link, CacheError> {
-        let fed = self.context.registry.get().fed(link.fed).cloned().ok_or(CacheError::Stopping)?;
-        let name = fed.name().to_owned();
+    ) -> Result<Home, CacheError> {
+        let fed = self.context.registry.get().fed(home.fed).cloned().ok_or(CacheError::Stopping)?;
+        // A FED in RAM is told nothing of what happens to the BED.
+        let (name, is_stale) = (fed.name().to_owned(), home.dropped_out || fed.volatile);
         let find = async {
-            let fed = self.working_fed(link.fed, meter).await?;
-            let tenant = fed.table.borrow().tenant_of(link.id);
-            let seat = match tenant {
-                Some(tenant) => Seat { fed: fed.clone(), tenant },
-                None if link.dropped_out || fed.volatile => {
-                    self.take_seat(&fed, record, link.id)?
-                }
+            let fed = self.working_fed(home.fed, meter).await?;
+            let link = match fed.link(home.id) {
+                Some(link) => link,
+                None if is_stale => self.add_to_directory(&fed, record, home.id)?,
                 None => {
-                    return Err(CacheError::UnfitFed {
-                        device: name.clone(),
-                        why: "has no record of this volume".into(),
-                    });
+                    let why = "has no record of this volume".into();
+                    return Err(CacheError::UnfitFed { device: name.clone(), why });
                 }
             };
-            // A FED in RAM is told nothing of what happens to the BED.
-            if link.dropped_out || fed.volatile {
-                fed.purge(seat.tenant, EVERYTHING, |_| true).await;
-                fed.table
-                    .borrow_mut()
-                    .edit_lease(seat.tenant, |lease| *lease = self.lease(record, link.id));
+            if is_stale {
+                link.purge(EVERYTHING, |_| true).await;
+                let blank =
+                    record.directory_entry(home.id, self.context.tuning.intent_region_bytes);
+                link.edit_directory(|directory| *directory = blank);
                 // The stale buffers must be durably gone before the catalog trusts the FED again.
                 fed.commit().await.map_err(CacheError::device(&name))?;
             }
-            Ok(seat)
+            Ok(link)
         };
-        let seat = match find.await {
-            Ok(seat) => seat,
-            Err(error) if link.dropped_out || fed.volatile => {
-                volume.notice.replace(format!(
-                    "running without its FED, which holds nothing dirty: {error}"
-                ));
-                return Ok(Link { record: link.clone(), seat: None });
+        let link = match find.await {
+            Ok(link) => link,
+            Err(error) if is_stale => {
+                volume
+                    .lifecycle()
+                    .notice(format!("running without its FED, which holds nothing dirty: {error}"));
+                return Ok(Home { record: home.clone(), link: None });
             }
             Err(damaged @ CacheError::Format { source: FormatError::Damaged(_), .. }) => {
                 return Err(damaged);
@@ -255,41 +163,9 @@ impl Engine {
                 });
             }
         };
-        if link.dropped_out {
-            volume.save(|catalog| catalog.set_dropped_out(link.id, false)).await?;
+        if home.dropped_out {
+            volume.control().save(|catalog| catalog.set_dropped_out(home.id, false)).await?;
         }
-        Ok(Link { record: link.clone(), seat: Some(seat) })
-    }
-
-    /// A lease that vouches for nothing about the BED.
-    pub(super) fn lease(&self, record: &VolumeRecord, link: Uid) -> Lease {
-        Lease {
-            link,
-            volume: record.id,
-            name: record.name.to_string(),
-            bed: record.bed.clone(),
-            bed_bytes: record.size_bytes,
-            links: record.links.len() as u16,
-            links_digest: links_digest(record.links.iter().map(|link| link.id)),
-            dual: record.dual.is_some(),
-            stripe_shift: record.stripe_bytes.ilog2() as u16,
-            witness: Witness::default(),
-            intents: Intents::none(self.context.tuning.intent_region_bytes),
-        }
-    }
-
-    /// Brings the FEDs' descriptions of the volume up to date with the catalog.
-    pub(super) fn describe_on_feds(&self, volume: &Volume) {
-        let (Some(record), Some(wiring)) = (volume.record(), volume.wiring()) else { return };
-        for seat in wiring.seats() {
-            seat.fed.table.borrow_mut().edit_lease(seat.tenant, |lease| {
-                *lease = Lease {
-                    witness: lease.witness,
-                    intents: lease.intents.clone(),
-                    ..self.lease(&record, lease.link)
-                };
-            });
-            seat.fed.wake.notify();
-        }
+        Ok(Home { record: home.clone(), link: Some(link) })
     }
 }

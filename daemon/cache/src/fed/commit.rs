@@ -22,7 +22,7 @@ const GROUP_CHANGES_MIN: usize = 4;
 const GROUP_PAGES: u32 = 16;
 
 /// What is on the device.
-pub struct Journal {
+pub struct CommitState {
     pub durable: CommitRecord,
     /// Which of the two record places holds `durable`.
     pub record_side: bool,
@@ -42,7 +42,7 @@ struct Commit {
     writes: Vec<(ByteOffset, SharedBuf)>,
 }
 
-impl Journal {
+impl CommitState {
     pub fn new(superblock: &Superblock, durable: CommitRecord) -> Self {
         let pages = superblock.geometry.pages();
         Self {
@@ -84,7 +84,9 @@ impl Journal {
                 self.next_side.contains(one) == self.next_side.contains(next)
             }) {
                 if run.iter().any(|&page| changed.contains(page)) {
-                    run.iter().for_each(|&page| _ = changed.insert(page));
+                    for &page in run {
+                        changed.insert(page);
+                    }
                 }
             }
         }
@@ -168,9 +170,9 @@ impl Fed {
             let mirrored =
                 self.context.registry.get().fed(self.id()).map(|fed| fed.halves.len() > 1);
             if !self.mapped && self.table.borrow().changed.len() as usize >= GROUP_CHANGES_MIN {
-                self.journal.borrow().thicken(&mut self.table.borrow_mut().changed);
+                self.on_device.borrow().thicken(&mut self.table.borrow_mut().changed);
             }
-            let commit = self.journal.borrow_mut().snapshot(
+            let commit = self.on_device.borrow_mut().snapshot(
                 &self.geometry,
                 &mut self.table.borrow_mut(),
                 mirrored,
@@ -178,11 +180,13 @@ impl Fed {
             self.progress.notify();
             if let Err(error) = self.write_commit(&commit).await {
                 // If the device comes back, these go to the same sides again under a new epoch.
-                commit.pages.iter().for_each(|&page| self.table.borrow_mut().touch_page(page));
+                for &changed in &commit.pages {
+                    self.table.borrow_mut().touch_page(changed);
+                }
                 self.fail(error.clone());
                 return Err(error);
             }
-            self.journal.borrow_mut().advance(&commit);
+            self.on_device.borrow_mut().advance(&commit);
             self.confirm();
         }
         self.table.borrow_mut().slots.finish_commit();
@@ -208,7 +212,7 @@ impl Fed {
             self.context.runtime.spawn(async move {
                 let (_confirming, mut written) = (confirming, None);
                 loop {
-                    let record = fed.journal.borrow().durable;
+                    let record = fed.on_device.borrow().durable;
                     if written.replace(record.epoch) == Some(record.epoch) {
                         break;
                     }
@@ -239,7 +243,7 @@ impl Fed {
     }
 
     /// Waits until the table may change. A failed FED commits nothing, so it always may.
-    pub async fn room(&self) {
+    pub(super) async fn room(&self) {
         if !self.has_room() {
             self.wake.notify();
             self.progress.until(|| self.has_room() || self.check().is_err()).await;

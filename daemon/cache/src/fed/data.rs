@@ -7,11 +7,11 @@ use vdm_io::{ByteRange, DeviceError, IoBuf, SharedBuf};
 
 use super::Fed;
 use super::halves::Half;
+use super::link_state::LinkStatus;
 use super::table::Shortage;
-use super::tenant::Standing;
 use crate::format::{Entry, Key, data_checksum};
 use crate::replace::Rules;
-use crate::units::{Block, Slot, TenantId};
+use crate::units::{LinkIndex, Slot};
 
 /// How often one block waits for a buffer before its write goes around the cache instead.
 const STALLS_MAX: u32 = 16;
@@ -48,7 +48,7 @@ pub struct Blocks {
 pub enum StoreError {
     /// No buffer can be had. Some of the blocks may have been stored.
     NoBuffer,
-    /// The FED has failed, or the tenant has dropped out of it.
+    /// The FED has failed, or the link has dropped out of it.
     Failed,
 }
 
@@ -58,7 +58,7 @@ const READ_BYTES_MAX: u64 = 1 << 20;
 impl Fed {
     /// Reads entries, neighbouring slots together. The slots are not pinned: one that is reused
     /// meanwhile shows as an entry that is no longer current.
-    pub async fn fetch(&self, entries: &[Entry]) -> Result<Vec<Fetched>, DeviceError> {
+    pub(super) async fn fetch(&self, entries: &[Entry]) -> Result<Vec<Fetched>, DeviceError> {
         self.check()?;
         let run_max = (READ_BYTES_MAX / self.geometry.bytes(1)) as usize;
         let runs = entries.chunk_by(|first, second| first.slot.0 + 1 == second.slot.0);
@@ -93,7 +93,7 @@ impl Fed {
         let table = &mut *self.table.borrow_mut();
         let Some((buffer, _)) = table.current(entry) else { return Fetched::Gone };
         table.damaged.remove(buffer.0);
-        table.tenant_mut(entry.key.tenant()).counters.reads += 1;
+        table.link_mut(entry.key.link()).counters.reads += 1;
         Fetched::Sound(slot)
     }
 
@@ -133,15 +133,14 @@ impl Fed {
             return Fetched::Gone;
         };
         let first_time = !now.dirty || table.damaged.insert(buffer.0);
-        let tenant = table.tenant_mut(entry.key.tenant());
+        let link = table.link_mut(entry.key.link());
         if first_time {
-            tenant.counters.damaged += 1;
-            let (fed, name, range) = (self.name(), &tenant.lease.name, entry.valid);
-            match now.dirty {
-                true => tracing::error!("{fed}: the only copy of {range} of {name} is damaged"),
-                false => {
-                    tracing::warn!("{fed}: {range} of {name} are damaged; using the BED's copy")
-                }
+            link.counters.damaged += 1;
+            let (fed, name, range) = (self.name(), &link.directory.name, entry.valid);
+            if now.dirty {
+                tracing::error!("{fed}: the only copy of {range} of {name} is damaged");
+            } else {
+                tracing::warn!("{fed}: {range} of {name} are damaged; using the BED's copy");
             }
         }
         if now.dirty {
@@ -163,26 +162,10 @@ impl Fed {
         }
     }
 
-    /// Writes blocks to free slots, and then makes them current. The caller holds their range
-    /// exclusively, so that no other version of them appears meanwhile.
-    pub async fn store(
+    /// See [`super::Link::store_each`].
+    pub(super) async fn store_each(
         &self,
-        tenant: TenantId,
-        blocks: &Blocks,
-        rules: Rules,
-    ) -> Result<(), StoreError> {
-        let first = self.geometry.block_at(blocks.valid.start).0;
-        let valid_of = |place: usize| {
-            self.geometry.block_range(Block(first + place as u64)).intersect(blocks.valid)
-        };
-        self.store_each(tenant, &blocks.data, valid_of, blocks.freshness, rules).await.1
-    }
-
-    /// [`Fed::store`] for any blocks: `valid_of` says where each one in `data` belongs. They become
-    /// current in order. Also returns how many did.
-    pub async fn store_each(
-        &self,
-        tenant: TenantId,
+        link: LinkIndex,
         data: &SharedBuf,
         valid_of: impl Fn(usize) -> ByteRange,
         freshness: Freshness,
@@ -204,7 +187,7 @@ impl Fed {
                 if result.is_ok() {
                     let valid = valid_of(stored);
                     let entry = Entry {
-                        key: Key::new(tenant, self.geometry.block_at(valid.start)),
+                        key: Key::new(link, self.geometry.block_at(valid.start)),
                         dirty: freshness == Freshness::Dirty,
                         slot,
                         checksum: data_checksum(block),
@@ -253,13 +236,13 @@ impl Fed {
         freshness: Freshness,
         rules: Rules,
     ) -> Result<(), StoreError> {
-        let tenant = entry.key.tenant();
+        let link = entry.key.link();
         for _ in 0..STALLS_MAX {
             self.room().await;
             self.check().or(Err(StoreError::Failed))?;
             let shortage = {
                 let table = &mut *self.table.borrow_mut();
-                if table.tenant(tenant).standing == Standing::Absent {
+                if table.link(link).status == LinkStatus::Offline {
                     return Err(StoreError::Failed);
                 }
                 if freshness == Freshness::Unchanged {
@@ -268,18 +251,18 @@ impl Fed {
                 let Err(shortage) = table.install(&entry, rules) else { return Ok(()) };
                 shortage
             };
-            Box::pin(self.relieve(tenant, shortage)).await;
+            Box::pin(self.relieve(link, shortage)).await;
         }
         Err(StoreError::NoBuffer)
     }
 
     /// Waits until looking for a victim again may succeed.
-    pub async fn relieve(&self, tenant: TenantId, shortage: Shortage) {
+    pub(super) async fn relieve(&self, link: LinkIndex, shortage: Shortage) {
         let Shortage::Dirty(victim) = shortage else { return };
         {
             let table = &mut *self.table.borrow_mut();
-            table.tenant_mut(tenant).counters.flush_stalls += 1;
-            let owner = table.tenant_mut(victim.tenant());
+            table.link_mut(link).counters.flush_stalls += 1;
+            let owner = table.link_mut(victim.link());
             if !owner.wanted.contains(&victim.block()) {
                 owner.wanted.push(victim.block());
             }
@@ -287,10 +270,9 @@ impl Fed {
         }
         let is_handled = || {
             let table = self.table.borrow();
-            let owner =
-                table.tenants().find(|&(id, _)| id == victim.tenant()).map(|(_, owner)| owner);
+            let owner = table.links().find(|&(id, _)| id == victim.link()).map(|(_, owner)| owner);
             owner.is_none_or(|owner| {
-                owner.standing != Standing::Active || !owner.wanted.contains(&victim.block())
+                owner.status != LinkStatus::Online || !owner.wanted.contains(&victim.block())
             })
         };
         self.progress.until(|| is_handled() || self.check().is_err()).await;

@@ -9,22 +9,18 @@ use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf, Runtime, SharedB
 
 use super::Fed;
 use crate::catalog::FedRecord;
+use crate::context::Context;
+use crate::copy_state::CopyState;
+use crate::error::CacheError;
 use crate::format::Place;
+use crate::host::Role;
 use crate::meter::Meter;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Health {
-    Whole,
-    /// Takes writes, but lacks older data.
-    Filling,
-    Failed,
-}
 
 pub struct Half {
     pub name: String,
     pub device: Rc<dyn Device>,
     pub(super) runtime: Rc<dyn Runtime>,
-    pub health: Cell<Health>,
+    pub state: Cell<CopyState>,
     /// How far reading its table, or filling it, has come.
     pub meter: Rc<Meter>,
     /// The confirmation being written, so that two never race for its page.
@@ -44,15 +40,26 @@ impl Half {
             name: name.to_owned(),
             device,
             runtime,
-            health: Cell::new(Health::Whole),
+            state: Cell::new(CopyState::Whole),
             meter,
             confirming,
             closed: Cell::new(false),
         })
     }
 
+    pub async fn open(
+        context: &Context,
+        device: &str,
+        create_bytes: Option<u64>,
+        meter: Rc<Meter>,
+    ) -> Result<Rc<Self>, CacheError> {
+        let opened = context.host.open(device, Role::Fed { create_bytes }).await;
+        let opened = opened.map_err(CacheError::device(device))?;
+        Ok(Self::new(device, opened, context.runtime.clone(), meter))
+    }
+
     pub fn is_whole(&self) -> bool {
-        self.health.get() == Health::Whole
+        self.state.get() == CopyState::Whole
     }
 
     pub async fn close(&self) {
@@ -113,7 +120,7 @@ impl Fed {
     ) -> Result<(), DeviceError> {
         self.check()?;
         let attempt = async |half: &Rc<Half>| {
-            if half.health.get() != Health::Failed
+            if half.state.get() != CopyState::Failed
                 && let Err(error) = operation(half).await
             {
                 self.lose_half(half, error);
@@ -129,7 +136,7 @@ impl Fed {
     /// A half that failed once is not asked again: it may have forgotten what it acknowledged.
     pub(super) fn lose_half(&self, half: &Half, error: DeviceError) {
         let is_ours = self.halves().iter().any(|ours| std::ptr::eq(&**ours, half));
-        if !is_ours || half.health.get() == Health::Failed {
+        if !is_ours || half.state.get() == CopyState::Failed {
             return;
         }
         if half.is_whole() && self.whole_halves().len() == 1 {
@@ -140,7 +147,7 @@ impl Fed {
              `admvdisk link --mirror`, or mend it and run `admvdisk recover`",
             half.name
         );
-        half.health.set(Health::Failed);
+        half.state.set(CopyState::Failed);
     }
 
     /// After a read error, tells one bad sector from a device that is gone.
@@ -168,7 +175,9 @@ impl Fed {
             return Ok(());
         }
         let demote = |record: &mut FedRecord| {
-            record.halves.iter_mut().for_each(|half| half.whole &= is_whole(&half.device));
+            for half in &mut record.halves {
+                half.whole &= is_whole(&half.device);
+            }
         };
         registry.update(|catalog| catalog.edit_fed(self.id(), demote)).await
     }

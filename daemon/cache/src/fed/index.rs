@@ -67,7 +67,9 @@ impl Index {
                 let start =
                     self.cells.as_ptr().wrapping_add(self.home_and_tag(key).0 / LANES * LANES);
                 // Two of our lines fill one of the processor's.
-                [0, 2, 4].into_iter().for_each(|line| prefetch(start.wrapping_add(line * LANES)));
+                for line in [0, 2, 4] {
+                    prefetch(start.wrapping_add(line * LANES));
+                }
             }
         }
     }
@@ -149,7 +151,7 @@ mod tests {
 
     use super::*;
     use crate::format::{Entry, Geometry};
-    use crate::units::{Block, Slot, TenantId};
+    use crate::units::{Block, LinkIndex, Slot};
 
     fn row(key: Key) -> RawEntry {
         let geometry = Geometry::new(2 << 20, 4096).unwrap();
@@ -158,7 +160,7 @@ mod tests {
     }
 
     fn key(block: u64) -> Key {
-        Key::new(TenantId(0), Block(block))
+        Key::new(LinkIndex(0), Block(block))
     }
 
     /// Small ones overflow their lanes all the time.

@@ -12,12 +12,12 @@ use futures_util::future::{join, join_all};
 use futures_util::{StreamExt, stream};
 use vdm_io::{ByteRange, DeviceError, IoBuf};
 
-use super::commit::Journal;
+use super::commit::CommitState;
 use super::halves::Half;
 use super::table::Table;
-use crate::CacheError;
+use crate::error::CacheError;
 use crate::format::{CommitRecord, Entry, FormatError, Place, Superblock, data_checksum};
-use crate::units::Epoch;
+use crate::units::{Epoch, Uid};
 
 const VERIFY_BYTES_IN_FLIGHT: u32 = 1 << 20;
 
@@ -41,7 +41,7 @@ pub enum Take {
 
 pub struct Loaded {
     pub table: Table,
-    pub journal: Journal,
+    pub on_device: CommitState,
     pub take: Take,
     /// The entries that the commit added, if they were asked for or had to be checked.
     pub recent: Vec<Entry>,
@@ -57,7 +57,7 @@ impl Loaded {
         [
             (header.bad_superblock.is_some(), "one superblock is damaged; the other replaces it"),
             // A cut between the writes of the two directories leaves them different too.
-            (self.directory_repaired && header.confirmed == Some(self.journal.durable), "one copy of the directory is damaged; the other replaces it"),
+            (self.directory_repaired && header.confirmed == Some(self.on_device.durable), "one copy of the directory is damaged; the other replaces it"),
             (self.take == Take::DirtyOnly, "the table is damaged; every dirty buffer is intact, and the clean ones are dropped"),
             (self.rolled_back, "the last commit was interrupted; going back to the one before"),
         ]
@@ -171,5 +171,31 @@ impl Header {
             stream::iter(entries).map(check).buffer_unordered(depth).collect().await;
         let sound: Result<Vec<bool>, _> = results.into_iter().collect();
         Ok(!sound.map_err(CacheError::device(&half.name))?.contains(&false))
+    }
+}
+
+impl Half {
+    /// Reads the header of the FED that this device should be.
+    pub(super) async fn header_of(&self, id: Uid) -> Result<Header, CacheError> {
+        // A process that was killed may have left writes unsynced. Were we to build on them, a
+        // later power cut would take them from under us.
+        self.device.sync().await.map_err(CacheError::device(&self.name))?;
+        let header = Header::read(self).await?;
+        if header.superblock.id != id {
+            let why =
+                "is not the FED that was linked: it has been formatted again or swapped".into();
+            return Err(CacheError::UnfitFed { device: self.name.clone(), why });
+        }
+        Ok(header)
+    }
+
+    pub(super) async fn load(
+        &self,
+        id: Uid,
+        want_recent: bool,
+    ) -> Result<(Header, Loaded), CacheError> {
+        let header = self.header_of(id).await?;
+        let loaded = header.load(self, want_recent).await?;
+        Ok((header, loaded))
     }
 }

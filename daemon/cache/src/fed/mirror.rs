@@ -4,11 +4,12 @@ use std::rc::Rc;
 
 use vdm_io::{ByteRange, DeviceError};
 
-use super::open::write_header;
-use super::{Contents, Fed, Half, Header, Health, Loaded, Take, survey};
-use crate::CacheError;
+use super::blank::write_header;
+use super::{Contents, Fed, Half, Header, Loaded, Take, survey};
 use crate::bitset::BitSet;
 use crate::catalog::{CopyRecord, FedRecord};
+use crate::copy_state::CopyState;
+use crate::error::CacheError;
 use crate::format::{CommitRecord, Geometry, Place, Superblock, data_checksum};
 use crate::units::{Slot, Uid};
 
@@ -26,10 +27,10 @@ struct Summary {
 impl Summary {
     fn of((header, loaded): &(Header, Loaded)) -> Self {
         Self {
-            record: loaded.journal.durable,
+            record: loaded.on_device.durable,
             complete: loaded.take == Take::All,
             flawless: loaded.findings(header).is_empty(),
-            sides: (loaded.journal.record_side, loaded.journal.next_side.clone()),
+            sides: (loaded.on_device.record_side, loaded.on_device.next_side.clone()),
         }
     }
 
@@ -43,7 +44,7 @@ pub async fn reconcile(id: Uid, halves: &[Rc<Half>]) -> Result<(Header, Loaded),
     let [first, second] = halves else { return halves[0].load(id, false).await };
     let give_up = |half: &Half, why: &dyn std::fmt::Display| {
         tracing::error!("going on without mirror half {}: {why}", half.name);
-        half.health.set(Health::Failed);
+        half.state.set(CopyState::Failed);
     };
     let of_second = second.load(id, true).await.map(|state| Summary::of(&state));
     let of_first = first.load(id, true).await;
@@ -60,7 +61,7 @@ pub async fn reconcile(id: Uid, halves: &[Rc<Half>]) -> Result<(Header, Loaded),
     match other {
         Err(error) => give_up(to, &error),
         Ok(other) if other.flawless && other == Summary::of(&state) => (),
-        Ok(other) if other.record.epoch.0 + 1 < state.1.journal.durable.epoch.0 => {
+        Ok(other) if other.record.epoch.0 + 1 < state.1.on_device.durable.epoch.0 => {
             give_up(to, &"it is more than one commit behind, and must be filled again");
         }
         Ok(_) => {
@@ -151,7 +152,7 @@ impl Fed {
         .await?;
         let result = self.enlist(&source, &half, force).await;
         if result.is_err() && !half.is_whole() {
-            half.health.set(Health::Failed);
+            half.state.set(CopyState::Failed);
             self.keep_only(&source).await;
             half.close().await;
         }
@@ -171,7 +172,7 @@ impl Fed {
         let forget = |record: &mut FedRecord| record.halves.retain(|half| half.device != device);
         let saved = self.context.registry.update(|catalog| catalog.edit_fed(self.id, forget)).await;
         saved.inspect_err(|error| self.fail(error.clone())).map_err(CacheError::Save)?;
-        if kept.health.replace(Health::Whole) != Health::Whole {
+        if kept.state.replace(CopyState::Whole) != CopyState::Whole {
             // It failed while the other still counted, and is now all that the FED has.
             self.fail(DeviceError::Io(format!("{} failed as its mirror was detached", kept.name)));
         }
@@ -200,7 +201,7 @@ impl Fed {
         half: &Rc<Half>,
         force: bool,
     ) -> Result<(), CacheError> {
-        half.health.set(Health::Filling);
+        half.state.set(CopyState::Filling);
         let (device, info) = (half.name.clone(), half.device.info());
         if self.volatile
             || info.volatile
@@ -240,13 +241,11 @@ impl Fed {
         drop(source.confirming.acquire(1).await);
         copy_metadata(&self.geometry, source, half).await.map_err(CacheError::device(&device))?;
         self.still_filling(half).map_err(CacheError::device(&device))?;
-        half.health.set(Health::Whole);
+        half.state.set(CopyState::Whole);
         let promote = |record: &mut FedRecord| {
-            record
-                .halves
-                .iter_mut()
-                .filter(|copy| copy.device == device)
-                .for_each(|copy| copy.whole = true)
+            for copy in record.halves.iter_mut().filter(|copy| copy.device == device) {
+                copy.whole = true;
+            }
         };
         // Were this to be on disk although it failed, the half could later drop out unrecorded.
         let saved = registry.update(|catalog| catalog.edit_fed(self.id, promote)).await;
@@ -256,8 +255,8 @@ impl Fed {
 
     fn still_filling(&self, half: &Half) -> Result<(), DeviceError> {
         self.check()?;
-        match half.health.get() {
-            Health::Filling => Ok(()),
+        match half.state.get() {
+            CopyState::Filling => Ok(()),
             _ => Err(DeviceError::Io("it failed while it was being filled".into())),
         }
     }

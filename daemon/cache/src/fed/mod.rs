@@ -6,40 +6,47 @@
 //! - After a failed write or sync nothing more is committed, until `revive` has checked what the
 //!   device really kept.
 
-mod at_once;
+mod blank;
+mod cleaning;
 mod commit;
 mod data;
 mod halves;
 mod index;
+mod link;
+mod link_state;
 mod load;
+mod mapped;
 mod mirror;
 mod open;
+mod open_feds;
 mod report;
+mod review;
 mod scan;
 mod search;
 mod slots;
 mod table;
-mod tenant;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-pub use at_once::AHEAD_BLOCKS;
-use commit::Journal;
+pub use blank::{Contents, is_blank, survey};
+use commit::CommitState;
 pub use data::{Blocks, Fetched, Freshness, StoreError};
+pub use halves::Half;
 use halves::Halves;
-pub use halves::{Half, Health};
+pub use link::Link;
+pub use link_state::LinkStatus;
 pub use load::{Header, Loaded, Take};
-pub use open::{Contents, is_blank, survey};
+pub use open_feds::OpenFeds;
 use report::FedCounters;
-pub use table::{Shortage, Table};
-pub use tenant::{Standing, Tenant};
+use review::SwapReview;
+pub use table::Table;
 use vdm_io::sync::{Event, Semaphore};
-use vdm_io::{ByteOffset, ByteRange, DeviceError, IoBuf, Moment};
+use vdm_io::{ByteOffset, ByteRange, DeviceError, IoBuf};
 
+use crate::context::Context;
+use crate::copy_state::CopyState;
 use crate::format::{Geometry, Superblock};
-use crate::host::Context;
-use crate::swap::Swapper;
 use crate::units::Uid;
 
 pub const EVERYTHING: ByteRange = ByteRange { start: 0, end: u64::MAX };
@@ -53,8 +60,8 @@ pub struct Fed {
     /// Its I/O needs no waiting.
     pub mapped: bool,
     halves: Halves,
-    pub table: RefCell<Table>,
-    journal: RefCell<Journal>,
+    table: RefCell<Table>,
+    on_device: RefCell<CommitState>,
     /// The table's version as of the last completed commit.
     committed: Cell<u64>,
     committing: Semaphore,
@@ -65,22 +72,21 @@ pub struct Fed {
     failure: RefCell<Option<DeviceError>>,
     closed: Cell<bool>,
     /// The table has changed, which may make a commit due.
-    pub wake: Event,
+    wake: Event,
     /// Slots, room or buffers may have come free.
-    pub progress: Event,
+    progress: Event,
     counters: RefCell<FedCounters>,
-    pub swapper: RefCell<Swapper>,
-    /// Buffer accesses since the last review for swapping, and when that was.
-    pub unreviewed: Cell<(u64, Moment)>,
+    pub review: SwapReview,
 }
 
 impl Fed {
-    pub fn new(
+    fn new(
         context: &Rc<Context>,
+        open_feds: &OpenFeds,
         superblock: Superblock,
         halves: Vec<Rc<Half>>,
         table: Table,
-        journal: Journal,
+        on_device: CommitState,
     ) -> Rc<Self> {
         let (device, now) = (&halves[0].device, context.runtime.now());
         let fed = Rc::new(Self {
@@ -91,7 +97,7 @@ impl Fed {
             mapped: device.read_now(ByteOffset(0), &mut IoBuf::recycled(4096)),
             halves: RefCell::new(halves.into()),
             table: RefCell::new(table),
-            journal: RefCell::new(journal),
+            on_device: RefCell::new(on_device),
             committed: Cell::new(0),
             committing: Semaphore::new(1),
             storing: Semaphore::new(u32::MAX.into()),
@@ -102,11 +108,9 @@ impl Fed {
             wake: Event::default(),
             progress: Event::default(),
             counters: RefCell::new(FedCounters::since(now)),
-            swapper: RefCell::default(),
-            unreviewed: Cell::new((0, now)),
+            review: SwapReview::new(now),
         });
-        context.feds.borrow_mut().retain(|other| other.strong_count() > 0);
-        context.feds.borrow_mut().push(Rc::downgrade(&fed));
+        open_feds.add(&fed);
         context.runtime.spawn(fed.clone().commit_in_background());
         fed
     }
@@ -131,7 +135,9 @@ impl Fed {
     fn fail(&self, error: DeviceError) {
         self.failure.borrow_mut().get_or_insert(error);
         self.progress.notify();
-        self.table.borrow().tenants().for_each(|(_, tenant)| tenant.wake.notify());
+        for (_, link) in self.table.borrow().links() {
+            link.wake.notify();
+        }
     }
 
     pub fn is_closed(&self) -> bool {
@@ -161,17 +167,14 @@ impl Fed {
     }
 
     pub async fn set_direct(&self, direct: bool) -> Result<(), DeviceError> {
-        for half in self.halves().iter().filter(|half| half.health.get() != Health::Failed) {
+        for half in self.halves().iter().filter(|half| half.state.get() != CopyState::Failed) {
             half.device.set_direct(direct).await?;
         }
         Ok(())
     }
 
-    /// Takes a link's buffers and its place in the directory away, if it has any.
-    pub async fn expel(self: &Rc<Self>, link: Uid) -> Result<(), DeviceError> {
-        let Some(tenant) = self.table.borrow().tenant_of(link) else { return Ok(()) };
-        self.purge(tenant, EVERYTHING, |_| true).await;
-        self.table.borrow_mut().remove_tenant(tenant);
-        self.commit().await
+    /// Asks for a commit in the background, after a change that nobody waits for.
+    pub fn commit_soon(&self) {
+        self.wake.notify();
     }
 }

@@ -3,7 +3,7 @@
 use vdm_io::{Moment, SECTOR_BYTES};
 use vdm_protocol::attributes::{FedShare, FedStats};
 
-use super::{Fed, Standing};
+use super::{Fed, LinkStatus};
 
 #[derive(Clone, Copy)]
 pub struct FedCounters {
@@ -49,20 +49,20 @@ impl Fed {
             ..FedStats::default()
         };
         let table = &mut *self.table.borrow_mut();
-        for (_, tenant) in table.tenants() {
-            let (census, counters) = (tenant.census, tenant.counters);
+        for (_, link) in table.links() {
+            let (census, counters) = (link.census, link.counters);
             stats.read_count += counters.reads;
             stats.write_count += counters.writes;
             stats.drop_count += counters.drops;
             stats.dirty_buffers_count += u64::from(census.dirty);
-            if tenant.standing == Standing::Absent {
+            if link.status == LinkStatus::Offline {
                 stats.buffer_nodes_awaiting_recovery_count += u64::from(census.resident);
                 stats.data_blocks_awaiting_recovery_count += self.data_blocks(census.resident);
             } else {
                 stats.allocated_buffer_nodes_count += u64::from(census.resident);
-                stats.allocated_data_blocks_count += tenant.resident_sectors;
+                stats.allocated_data_blocks_count += link.resident_sectors;
             }
-            stats.volumes.extend(tenant.lease.name.parse().map(|volume| FedShare {
+            stats.volumes.extend(link.directory.name.parse().map(|volume| FedShare {
                 volume,
                 read_count: counters.reads,
                 write_count: counters.writes,
@@ -73,8 +73,8 @@ impl Fed {
         }
         if reset {
             self.counters.replace(FedCounters::since(self.context.runtime.now()));
-            for id in table.tenants().map(|(id, _)| id).collect::<Vec<_>>() {
-                let counters = &mut table.tenant_mut(id).counters;
+            for id in table.links().map(|(id, _)| id).collect::<Vec<_>>() {
+                let counters = &mut table.link_mut(id).counters;
                 (counters.reads, counters.writes, counters.drops) = (0, 0, 0);
             }
         }

@@ -5,13 +5,14 @@ use futures_util::{FutureExt, StreamExt, stream};
 use vdm_io::ByteRange;
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-use super::commit::Journal;
+use super::commit::CommitState;
 use super::{Half, Header, Loaded, Table, Take};
-use crate::CacheError;
+use crate::error::CacheError;
 use crate::format::{
-    CommitRecord, ENTRIES_PER_PAGE, Entry, Geometry, Lease, PAGE_BYTES, Page, PageBody, RawEntry,
+    CommitRecord, DirectoryEntry, ENTRIES_PER_PAGE, Entry, Geometry, PAGE_BYTES, Page, PageBody,
+    RawEntry,
 };
-use crate::units::{BufferId, Epoch, TenantId};
+use crate::units::{BufferId, Epoch, LinkIndex};
 
 const CHUNK_PAGES: u32 = 256;
 const CHUNKS_IN_FLIGHT: usize = 4;
@@ -34,7 +35,7 @@ impl Header {
             consistent: true,
             loaded: Loaded {
                 table: Table::new(geometry).map_err(CacheError::format(&half.name))?,
-                journal: Journal::new(&self.superblock, record),
+                on_device: CommitState::new(&self.superblock, record),
                 take,
                 recent: Vec::new(),
                 rolled_back: false,
@@ -42,16 +43,16 @@ impl Header {
             },
         };
         let candidates = self.candidates();
-        let journal = &mut scan.loaded.journal;
+        let on_device = &mut scan.loaded.on_device;
         // If the record survives only as the confirmation, the next one replaces the bad place.
         let stale = |side: usize| self.records[side].map(|other| (other != record, other.epoch));
-        journal.record_side = match (stale(0), stale(1)) {
+        on_device.record_side = match (stale(0), stale(1)) {
             (Some((false, _)), _) => false,
             (_, Some((false, _))) => true,
             (first, second) => second > first,
         };
-        journal.last_epoch = candidates.first().map_or(record.epoch, |newest| newest.epoch);
-        scan.loaded.rolled_back = journal.last_epoch > record.epoch;
+        on_device.last_epoch = candidates.first().map_or(record.epoch, |newest| newest.epoch);
+        scan.loaded.rolled_back = on_device.last_epoch > record.epoch;
 
         let pages_used =
             candidates.iter().fold(record.pages_used, |most, other| most.max(other.pages_used));
@@ -95,7 +96,7 @@ struct Scan {
     record: CommitRecord,
     with_recent: bool,
     /// Both directories, until the one to believe is known.
-    leases: Vec<Option<Lease>>,
+    leases: Vec<Option<DirectoryEntry>>,
     consistent: bool,
     loaded: Loaded,
 }
@@ -118,7 +119,7 @@ impl Scan {
     }
 
     fn page(&mut self, number: u32, sides: [&Page; 2], kept: &mut Vec<RawEntry>) {
-        let Loaded { table, journal, rolled_back, .. } = &mut self.loaded;
+        let Loaded { table, on_device, rolled_back, .. } = &mut self.loaded;
         let newer = usize::from(sides[1].epoch() > sides[0].epoch());
         let mut current = None;
         for side in [newer, 1 - newer] {
@@ -129,19 +130,19 @@ impl Scan {
             }
             // Left there, this side would become part of the first commit to reach its epoch.
             table.touch_page(number);
-            journal.last_epoch = journal.last_epoch.max(sides[side].epoch());
+            on_device.last_epoch = on_device.last_epoch.max(sides[side].epoch());
             *rolled_back = true;
         }
         let current = current.filter(|_| number < self.record.pages_used);
         if let Some((side, crc)) = current {
-            journal.set_crc(&self.geometry, number, crc);
+            on_device.set_crc(&self.geometry, number, crc);
             if side == 0 {
-                journal.next_side.insert(number);
+                on_device.next_side.insert(number);
             }
         }
         let body = current.map_or(&Page::EMPTY_BODY, |(side, _)| &sides[side].body);
         if number < self.geometry.first_table_page() {
-            self.leases.push(Lease::parse(body));
+            self.leases.push(DirectoryEntry::parse(body));
             if number + 1 == self.geometry.first_table_page() {
                 self.choose_directory();
             }
@@ -159,31 +160,34 @@ impl Scan {
     }
 
     fn choose_directory(&mut self) {
-        let (tenants, Loaded { table, journal, take, directory_repaired, .. }) =
+        let (links, Loaded { table, on_device, take, directory_repaired, .. }) =
             (self.geometry.tenants, &mut self.loaded);
-        let matches = [0, tenants].map(|first| {
-            journal.directory_digest(&self.geometry, first) == self.record.digests.directory
+        let matches = [0, links].map(|first| {
+            on_device.directory_digest(&self.geometry, first) == self.record.digests.directory
         });
         self.consistent &= matches.contains(&true);
-        let chosen = if matches[1] && !matches[0] { tenants } else { 0 };
-        for index in 0..tenants {
-            let mut lease = self.leases[(chosen + index) as usize].take();
+        let chosen = if matches[1] && !matches[0] { links } else { 0 };
+        for index in 0..links {
+            let mut directory = self.leases[(chosen + index) as usize].take();
             if *take == Take::Salvage {
-                lease = lease.or_else(|| self.leases[(tenants - chosen + index) as usize].take());
+                directory =
+                    directory.or_else(|| self.leases[(links - chosen + index) as usize].take());
             }
-            if let Some(lease) = lease {
-                table.restore_tenant(TenantId(index as u16), lease);
+            if let Some(directory) = directory {
+                table.restore_link(LinkIndex(index as u16), directory);
             }
         }
         if matches != [true, true] {
             *directory_repaired = true;
-            (0..2 * tenants).for_each(|page| table.touch_page(page));
+            for page in 0..2 * links {
+                table.touch_page(page);
+            }
         }
     }
 
     /// Frees the rows that are not taken in.
     fn table_page(&mut self, number: u32, rows: &mut [RawEntry]) {
-        let Loaded { table, journal, take, .. } = &mut self.loaded;
+        let Loaded { table, on_device, take, .. } = &mut self.loaded;
         let first = (number - self.geometry.first_table_page()) * ENTRIES_PER_PAGE;
         for (buffer, row) in (first..).zip(rows.iter_mut()) {
             if row.is_free() || (*take != Take::All && !row.is_dirty()) {
@@ -195,7 +199,7 @@ impl Scan {
         }
         if *take != Take::All {
             let body = rows.as_bytes().try_into().expect("one page of rows");
-            journal.set_crc(&self.geometry, number, Page::body_crc(body));
+            on_device.set_crc(&self.geometry, number, Page::body_crc(body));
             table.touch_page(number);
         }
     }
@@ -216,12 +220,12 @@ impl Scan {
     }
 
     fn finish(self) -> Option<Loaded> {
-        let (digests, Loaded { table, journal, .. }) = (self.record.digests, &self.loaded);
+        let (digests, Loaded { table, on_device, .. }) = (self.record.digests, &self.loaded);
         // No FED gets this far by committing, and later epochs must not overflow.
-        let is_possible = self.consistent && journal.last_epoch < Epoch(1 << 62);
+        let is_possible = self.consistent && on_device.last_epoch < Epoch(1 << 62);
         let dirty_matches = is_possible && table.dirty_digest == digests.dirty;
         let matches = match self.loaded.take {
-            Take::All => dirty_matches && journal.table_digest == digests.table,
+            Take::All => dirty_matches && on_device.table_digest == digests.table,
             Take::DirtyOnly => dirty_matches,
             Take::Salvage => true,
         };

@@ -2,14 +2,14 @@
 
 use vdm_io::ByteRange;
 
-use super::{Fed, Table};
+use super::{Link, Table};
 use crate::format::{Entry, Geometry, Key};
-use crate::units::{BufferId, TenantId};
+use crate::units::{BufferId, LinkIndex};
 
 /// A search in progress. It finds every entry that stays in the table from its start to its end.
 struct Search {
     geometry: Geometry,
-    tenant: TenantId,
+    link: LinkIndex,
     range: ByteRange,
     dirty_only: bool,
     cursor: Cursor,
@@ -24,14 +24,14 @@ enum Cursor {
 impl Search {
     /// Examines `stride` more candidates. Returns false when the search is over.
     fn advance(&mut self, table: &Table, stride: usize, found: &mut Vec<Entry>) -> bool {
-        let Self { geometry, tenant, range, dirty_only, ref mut cursor } = *self;
+        let Self { geometry, link, range, dirty_only, ref mut cursor } = *self;
         let blocks = geometry.block_at(range.start)..=geometry.block_at(range.end - 1);
         for _ in 0..stride {
             let entry = match cursor {
                 Cursor::Offset(offset) if *offset < range.end => {
                     let block = geometry.block_at(*offset);
                     *offset = geometry.block_range(block).end;
-                    table.find(Key::new(tenant, block)).map(|(_, entry)| entry)
+                    table.find(Key::new(link, block)).map(|(_, entry)| entry)
                 }
                 Cursor::Row(row) if *row < geometry.buffers => {
                     let next = if dirty_only { table.dirty().next_from(*row) } else { Some(*row) };
@@ -42,7 +42,7 @@ impl Search {
                 _ => return false,
             };
             found.extend(entry.filter(|entry| {
-                entry.key.tenant() == tenant
+                entry.key.link() == link
                     && blocks.contains(&entry.key.block())
                     && (entry.dirty || !dirty_only)
             }));
@@ -51,63 +51,55 @@ impl Search {
     }
 }
 
-impl Fed {
-    /// Shows `visit` the tenant's entries in `range`, a few at a time, until it returns false.
+impl Link {
+    /// Shows `visit` the entries in `range`, a few at a time, until it returns false.
     pub async fn visit(
         &self,
-        tenant: TenantId,
         range: ByteRange,
         dirty_only: bool,
         mut visit: impl AsyncFnMut(&[Entry]) -> bool,
     ) {
-        if range.is_empty() || !self.table.borrow().tenant(tenant).may_hold(range, dirty_only) {
+        if range.is_empty() || !self.may_hold(range, dirty_only) {
             return;
         }
-        let geometry = self.geometry;
-        let rows = if dirty_only { self.table.borrow().dirty().len() } else { geometry.buffers };
-        let cursor = match geometry.block_count(range) <= u64::from(rows / 4) + 4 {
-            true => Cursor::Offset(range.start),
-            false => Cursor::Row(0),
-        };
-        let mut search = Search { geometry, tenant, range, dirty_only, cursor };
-        let (stride, mut found) = (self.context.tuning.scan_stride, Vec::new());
+        let (fed, geometry) = (&self.fed, self.fed.geometry);
+        let rows = if dirty_only { fed.table.borrow().dirty().len() } else { geometry.buffers };
+        let is_short = geometry.block_count(range) <= u64::from(rows / 4) + 4;
+        let cursor = if is_short { Cursor::Offset(range.start) } else { Cursor::Row(0) };
+        let mut search = Search { geometry, link: self.index, range, dirty_only, cursor };
+        let (stride, mut found) = (fed.context.tuning.scan_stride, Vec::new());
         loop {
-            let more = search.advance(&self.table.borrow(), stride, &mut found);
+            let more = search.advance(&fed.table.borrow(), stride, &mut found);
             if !visit(&found).await || !more {
                 return;
             }
             found.clear();
-            self.context.runtime.yield_now().await;
+            fed.context.runtime.yield_now().await;
         }
     }
 
-    /// Drops the tenant's buffers in `range` that `doomed` chooses, and counts them.
-    pub async fn purge(
-        &self,
-        tenant: TenantId,
-        range: ByteRange,
-        doomed: impl Fn(&Entry) -> bool,
-    ) -> u64 {
-        let mut purged = 0;
+    /// Drops the buffers in `range` that `doomed` chooses, and counts them.
+    pub async fn purge(&self, range: ByteRange, doomed: impl Fn(&Entry) -> bool) -> u64 {
+        let (fed, mut purged) = (&self.fed, 0);
         let purge = async |entries: &[Entry]| {
-            let found_at = self.table.borrow().version;
+            let found_at = fed.table.borrow().version;
             for entry in entries {
                 // In an unchanged table, one that is spared need not be looked up again.
-                if !doomed(entry) && self.table.borrow().version == found_at {
+                if !doomed(entry) && fed.table.borrow().version == found_at {
                     continue;
                 }
-                self.room().await;
-                let table = &mut *self.table.borrow_mut();
+                fed.room().await;
+                let table = &mut *fed.table.borrow_mut();
                 if let Some((buffer, _)) = table.find(entry.key).filter(|(_, now)| doomed(now)) {
                     table.purge(buffer);
                     purged += 1;
-                    self.wake.notify();
-                    self.progress.notify();
+                    fed.wake.notify();
+                    fed.progress.notify();
                 }
             }
             true
         };
-        self.visit(tenant, range, false, purge).await;
+        self.visit(range, false, purge).await;
         purged
     }
 }

@@ -81,7 +81,10 @@ impl Slots {
             };
             self.lowest_run = first;
             let run = (first..first + u64::BITS).take(count as usize - slots.len());
-            slots.extend(run.inspect(|&slot| _ = self.free.remove(slot)).map(Slot));
+            for slot in run {
+                self.free.remove(slot);
+                slots.push(Slot(slot));
+            }
         }
         slots.resize_with(count as usize, || self.take().expect("enough are free"));
         slots

@@ -4,14 +4,14 @@
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::index::{Index, Indexer};
+use super::link_state::{LinkState, LinkStatus};
 use super::slots::Slots;
-use super::tenant::{Standing, Tenant};
 use crate::bitset::BitSet;
 use crate::format::{
-    ENTRIES_PER_PAGE, Entry, FormatError, Geometry, Key, Lease, Page, PageBody, RawEntry,
+    DirectoryEntry, ENTRIES_PER_PAGE, Entry, FormatError, Geometry, Key, Page, PageBody, RawEntry,
 };
 use crate::replace::{Replacer, Rules, Victim};
-use crate::units::{BufferId, TenantId, Uid};
+use crate::units::{BufferId, LinkIndex, Uid};
 
 pub struct Table {
     geometry: Geometry,
@@ -20,7 +20,7 @@ pub struct Table {
     free_buffers: BitSet,
     replacer: Replacer,
     pub slots: Slots,
-    tenants: Vec<Option<Tenant>>,
+    links: Vec<Option<LinkState>>,
     dirty: BitSet,
     pub dirty_digest: u64,
     /// Dirty buffers that are being written back and have not changed since that began.
@@ -53,7 +53,7 @@ impl Table {
             free_buffers: BitSet::full(buffers),
             replacer: Replacer::new(buffers),
             slots: Slots::all_free(geometry.slots),
-            tenants: (0..geometry.tenants).map(|_| None).collect(),
+            links: (0..geometry.tenants).map(|_| None).collect(),
             dirty: BitSet::new(buffers),
             dirty_digest: 0,
             flushing: BitSet::new(buffers),
@@ -107,7 +107,7 @@ impl Table {
                 buffer
             }
             None => {
-                let buffer = self.allocate(entry.key.tenant(), rules)?;
+                let buffer = self.allocate(entry.key.link(), rules)?;
                 self.index.insert(entry.key, buffer, &self.rows);
                 self.replacer.insert(buffer.0, entry.key.0, rules);
                 buffer
@@ -115,7 +115,7 @@ impl Table {
         };
         self.slots.adopt(entry.slot);
         self.set_row(buffer, Some(entry));
-        self.tenant_mut(entry.key.tenant()).counters.writes += 1;
+        self.link_mut(entry.key.link()).counters.writes += 1;
         Ok(())
     }
 
@@ -137,41 +137,36 @@ impl Table {
         self.free_buffers.insert(buffer.0);
     }
 
-    fn allocate(&mut self, tenant: TenantId, rules: Rules) -> Result<BufferId, Shortage> {
-        let at_limit = self.tenant(tenant).census.resident >= self.tenant(tenant).buffers_high;
+    fn allocate(&mut self, link: LinkIndex, rules: Rules) -> Result<BufferId, Shortage> {
+        let at_limit = self.link(link).census.resident >= self.link(link).buffers_high;
         if at_limit || self.free_buffers.is_empty() {
-            self.evict(tenant, at_limit, rules)?;
+            self.evict(link, at_limit, rules)?;
         }
         let buffer = self.free_buffers.next_from(0).expect("one was free or has been evicted");
         self.free_buffers.remove(buffer);
         Ok(BufferId(buffer))
     }
 
-    /// Frees a buffer for `tenant`: one of its own, or unless `own_only`, one that another can spare.
-    pub fn evict(
-        &mut self,
-        tenant: TenantId,
-        own_only: bool,
-        rules: Rules,
-    ) -> Result<(), Shortage> {
-        let Self { replacer, rows, tenants, damaged, .. } = self;
+    /// Frees a buffer for `link`: one of its own, or unless `own_only`, one that another can spare.
+    pub fn evict(&mut self, link: LinkIndex, own_only: bool, rules: Rules) -> Result<(), Shortage> {
+        let Self { replacer, rows, links, damaged, .. } = self;
         let allowed = |buffer: u32| {
             let row = &rows[buffer as usize];
-            let owner = tenants[row.key().tenant().0 as usize].as_ref().expect("rows have tenants");
-            let can_free = match owner.standing {
-                Standing::Active => !row.is_dirty() || !damaged.contains(buffer),
-                Standing::Stuck => !row.is_dirty(),
-                Standing::Absent => false,
+            let owner = links[row.key().link().0 as usize].as_ref().expect("rows have links");
+            let can_free = match owner.status {
+                LinkStatus::Online => !row.is_dirty() || !damaged.contains(buffer),
+                LinkStatus::Sealed => !row.is_dirty(),
+                LinkStatus::Offline => false,
             };
             let can_spare = !own_only && owner.census.resident > owner.buffers_low;
-            can_free && (row.key().tenant() == tenant || can_spare)
+            can_free && (row.key().link() == link || can_spare)
         };
         match replacer.evict(rules, |buffer| rows[buffer as usize].key().0, allowed) {
             Victim::Clean(buffer) => {
-                let owner = self.tenant_mut(self.rows[buffer as usize].key().tenant());
+                let owner = self.link_mut(self.rows[buffer as usize].key().link());
                 owner.counters.drops += 1;
                 owner.activity.drops += 1;
-                self.tenant_mut(tenant).counters.evictions += 1;
+                self.link_mut(link).counters.evictions += 1;
                 self.free(BufferId(buffer));
                 Ok(())
             }
@@ -189,7 +184,7 @@ impl Table {
             self.dirty_digest.wrapping_add(row.dirty_digest()).wrapping_sub(old_row.dirty_digest());
         for (entry, sign) in [(old.as_ref(), -1), (entry, 1)] {
             if let Some(entry) = entry {
-                self.tenant_mut(entry.key.tenant()).count(entry, sign);
+                self.link_mut(entry.key.link()).count(entry, sign);
             }
         }
         if old_row.is_dirty() {
@@ -204,10 +199,11 @@ impl Table {
     }
 
     fn set_dirty(&mut self, buffer: BufferId, dirty: bool) {
-        match dirty {
-            true => self.dirty.insert(buffer.0),
-            false => self.dirty.remove(buffer.0),
-        };
+        if dirty {
+            self.dirty.insert(buffer.0);
+        } else {
+            self.dirty.remove(buffer.0);
+        }
         self.replacer.set_dirty(buffer.0, dirty);
     }
 
@@ -223,8 +219,8 @@ impl Table {
                 body.copy_from_slice(rows[..ENTRIES_PER_PAGE as usize].as_bytes());
             }
             None => {
-                let tenant = &self.tenants[(page % self.geometry.tenants) as usize];
-                *body = tenant.as_ref().map_or(Page::EMPTY_BODY, |tenant| tenant.lease.encode());
+                let link = &self.links[(page % self.geometry.tenants) as usize];
+                *body = link.as_ref().map_or(Page::EMPTY_BODY, |link| link.directory.encode());
             }
         }
     }
@@ -237,11 +233,11 @@ impl Table {
             return false;
         }
         let entry = row.get(&self.geometry);
-        let Some(tenant) = &mut self.tenants[entry.key.tenant().0 as usize] else { return false };
-        if entry.valid.end > tenant.lease.bed_bytes || !self.slots.restore(entry.slot) {
+        let Some(link) = &mut self.links[entry.key.link().0 as usize] else { return false };
+        if entry.valid.end > link.directory.bed_bytes || !self.slots.restore(entry.slot) {
             return false;
         }
-        tenant.count(&entry, 1);
+        link.count(&entry, 1);
         self.free_buffers.remove(buffer.0);
         self.replacer.restore(buffer.0);
         if entry.dirty {
@@ -270,56 +266,53 @@ impl Table {
     }
 
     /// Recovery: takes in a directory page read from the device.
-    pub fn restore_tenant(&mut self, id: TenantId, lease: Lease) {
-        self.tenants[id.0 as usize] = Some(Tenant::new(lease));
+    pub fn restore_link(&mut self, id: LinkIndex, directory: DirectoryEntry) {
+        self.links[id.0 as usize] = Some(LinkState::new(directory));
     }
 
     #[inline]
-    pub fn tenant(&self, id: TenantId) -> &Tenant {
-        self.tenants[id.0 as usize].as_ref().expect("a tenant outlives its users")
+    pub fn link(&self, id: LinkIndex) -> &LinkState {
+        self.links[id.0 as usize].as_ref().expect("a link outlives its users")
     }
 
     #[inline]
-    pub fn tenant_mut(&mut self, id: TenantId) -> &mut Tenant {
-        self.tenants[id.0 as usize].as_mut().expect("a tenant outlives its users")
+    pub fn link_mut(&mut self, id: LinkIndex) -> &mut LinkState {
+        self.links[id.0 as usize].as_mut().expect("a link outlives its users")
     }
 
-    pub fn tenants(&self) -> impl Iterator<Item = (TenantId, &Tenant)> {
-        (0..)
-            .map(TenantId)
-            .zip(&self.tenants)
-            .filter_map(|(id, tenant)| Some((id, tenant.as_ref()?)))
+    pub fn links(&self) -> impl Iterator<Item = (LinkIndex, &LinkState)> {
+        (0..).map(LinkIndex).zip(&self.links).filter_map(|(id, link)| Some((id, link.as_ref()?)))
     }
 
-    pub fn tenant_of(&self, link: Uid) -> Option<TenantId> {
-        self.tenants().find(|(_, tenant)| tenant.lease.link == link).map(|(id, _)| id)
+    pub fn find_link(&self, id: Uid) -> Option<LinkIndex> {
+        self.links().find(|(_, link)| link.directory.link == id).map(|(index, _)| index)
     }
 
     /// `None` if the directory is full.
-    pub fn add_tenant(&mut self, lease: Lease) -> Option<TenantId> {
-        let id = TenantId(self.tenants.iter().position(Option::is_none)? as u16);
-        self.restore_tenant(id, lease);
-        self.touch_lease(id);
+    pub fn add_link(&mut self, directory: DirectoryEntry) -> Option<LinkIndex> {
+        let id = LinkIndex(self.links.iter().position(Option::is_none)? as u16);
+        self.restore_link(id, directory);
+        self.touch_directory(id);
         Some(id)
     }
 
-    pub fn remove_tenant(&mut self, id: TenantId) {
+    pub fn remove_link(&mut self, id: LinkIndex) {
         // The next volume to get this number would take any rows left behind for its own.
-        assert_eq!(self.tenant(id).census.resident, 0);
-        self.tenants[id.0 as usize] = None;
-        self.touch_lease(id);
+        assert_eq!(self.link(id).census.resident, 0);
+        self.links[id.0 as usize] = None;
+        self.touch_directory(id);
     }
 
-    pub fn edit_lease(&mut self, id: TenantId, edit: impl FnOnce(&mut Lease)) {
-        let lease = &mut self.tenant_mut(id).lease;
-        let before = lease.clone();
-        edit(lease);
-        if *lease != before {
-            self.touch_lease(id);
+    pub fn edit_directory(&mut self, id: LinkIndex, edit: impl FnOnce(&mut DirectoryEntry)) {
+        let directory = &mut self.link_mut(id).directory;
+        let before = directory.clone();
+        edit(directory);
+        if *directory != before {
+            self.touch_directory(id);
         }
     }
 
-    fn touch_lease(&mut self, id: TenantId) {
+    fn touch_directory(&mut self, id: LinkIndex) {
         self.touch_page(id.0.into());
         self.touch_page(self.geometry.tenants + u32::from(id.0));
     }
@@ -339,8 +332,8 @@ mod tests {
     #[test]
     fn of_two_recovered_rows_for_a_block_the_second_leaves_no_trace() {
         let geometry = Geometry::new(2 << 20, 4096).unwrap();
-        let (mut table, tenant) = (Table::new(geometry).unwrap(), TenantId(0));
-        let lease = Lease {
+        let (mut table, link) = (Table::new(geometry).unwrap(), LinkIndex(0));
+        let directory = DirectoryEntry {
             link: Uid(1),
             volume: Uid(2),
             name: "disk".into(),
@@ -353,8 +346,8 @@ mod tests {
             witness: Witness::default(),
             intents: Intents::none(1 << 20),
         };
-        table.restore_tenant(tenant, lease);
-        let (key, valid) = (Key::new(tenant, Block(7)), geometry.block_range(Block(7)));
+        table.restore_link(link, directory);
+        let (key, valid) = (Key::new(link, Block(7)), geometry.block_range(Block(7)));
         let entries =
             [3, 4].map(|slot| Entry { key, dirty: true, slot: Slot(slot), checksum: 0, valid });
         let rows = entries.map(|entry| RawEntry::new(&entry, &geometry));
@@ -365,7 +358,7 @@ mod tests {
         assert!(!table.take_rows_back(indexer));
         assert_eq!(table.find(key), Some((BufferId(0), entries[0])));
         assert_eq!((table.try_entry(BufferId(1)), table.slots.is_free(Slot(4))), (None, true));
-        assert_eq!((table.tenant(tenant).census.dirty, table.dirty().len()), (1, 1));
+        assert_eq!((table.link(link).census.dirty, table.dirty().len()), (1, 1));
         assert_eq!(table.dirty_digest, rows[0].dirty_digest());
     }
 }

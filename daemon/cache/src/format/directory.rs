@@ -50,7 +50,9 @@ impl Intents {
     }
 
     pub fn set(&mut self, range: ByteRange) {
-        self.bits_of(range).for_each(|bit| self.bits[bit / 8] |= 1 << (bit % 8));
+        for bit in self.bits_of(range) {
+            self.bits[bit / 8] |= 1 << (bit % 8);
+        }
     }
 
     /// Clears every bit that is set in neither `first` nor `second`.
@@ -65,9 +67,9 @@ impl Intents {
     }
 }
 
-/// A volume's right to keep buffers on a FED, with enough about it to rescue them.
+/// What a FED knows about one link: enough to rescue its buffers.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Lease {
+pub struct DirectoryEntry {
     pub link: Uid,
     pub volume: Uid,
     pub name: String,
@@ -86,7 +88,7 @@ pub struct Lease {
 
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
 #[repr(C)]
-struct RawLease {
+struct RawDirectoryEntry {
     /// Zero in a free page.
     link: U64,
     volume: U64,
@@ -106,7 +108,7 @@ struct RawLease {
     intents: [u8; INTENT_BITS as usize / 8],
 }
 
-const _: () = assert!(size_of::<RawLease>() == size_of::<PageBody>());
+const _: () = assert!(size_of::<RawDirectoryEntry>() == size_of::<PageBody>());
 
 fn put_text(field: &mut [u8], text: &str) {
     let text = &text[..text.floor_char_boundary(field.len())];
@@ -118,9 +120,9 @@ fn get_text(field: &[u8]) -> String {
     String::from_utf8_lossy(field).trim_end_matches('\0').replace(char::is_control, "?")
 }
 
-impl Lease {
+impl DirectoryEntry {
     pub fn encode(&self) -> PageBody {
-        let mut raw = RawLease::new_zeroed();
+        let mut raw = RawDirectoryEntry::new_zeroed();
         raw.link = self.link.0.into();
         raw.volume = self.volume.0.into();
         raw.bed_bytes = self.bed_bytes.into();
@@ -142,7 +144,7 @@ impl Lease {
 
     /// `None` for a free page.
     pub fn parse(body: &PageBody) -> Option<Self> {
-        let raw: &RawLease = zerocopy::transmute_ref!(body);
+        let raw: &RawDirectoryEntry = zerocopy::transmute_ref!(body);
         let known = |index: usize| {
             (raw.witnessed.get() >> index & 1 == 1).then(|| raw.witness[index].get())
         };
@@ -174,8 +176,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_lease_round_trips_and_its_text_is_made_harmless() {
-        let mut lease = Lease {
+    fn an_entry_round_trips_and_its_text_is_made_harmless() {
+        let mut entry = DirectoryEntry {
             link: Uid(1),
             volume: Uid(2),
             name: "disk".into(),
@@ -188,9 +190,9 @@ mod tests {
             witness: Witness { identity: Some(0), change_stamp: None, samples: [Some(5); SAMPLES] },
             intents: Intents::none(1 << 20),
         };
-        lease.intents.set(ByteRange { start: 1 << 47, end: (1 << 47) + 512 });
-        assert_eq!(Lease::parse(&lease.encode()).as_ref(), Some(&lease));
-        lease.name = "a\x1b[2J\n".into();
-        assert_eq!(Lease::parse(&lease.encode()).unwrap().name, "a?[2J?");
+        entry.intents.set(ByteRange { start: 1 << 47, end: (1 << 47) + 512 });
+        assert_eq!(DirectoryEntry::parse(&entry.encode()).as_ref(), Some(&entry));
+        entry.name = "a\x1b[2J\n".into();
+        assert_eq!(DirectoryEntry::parse(&entry.encode()).unwrap().name, "a?[2J?");
     }
 }

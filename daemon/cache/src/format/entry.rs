@@ -5,24 +5,29 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::Geometry;
-use crate::units::{Block, Slot, TenantId, mix};
+use crate::units::{Block, LinkIndex, Slot, mix};
 
 const BLOCK_BITS: u32 = 48;
 const DIRTY: u64 = 1 << 63;
 
-/// A block of one tenant. Never zero, which marks a free row.
+/// A block of one link. Never zero, which marks a free row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key(pub u64);
 
 impl Key {
     pub const VOLUME_BYTES_MAX: u64 = (Geometry::BLOCK_BYTES_MIN as u64) << BLOCK_BITS;
 
-    pub fn new(tenant: TenantId, block: Block) -> Self {
-        Self((u64::from(tenant.0) + 1) << BLOCK_BITS | block.0)
+    pub fn new(link: LinkIndex, block: Block) -> Self {
+        Self((u64::from(link.0) + 1) << BLOCK_BITS | block.0)
     }
 
-    pub fn tenant(self) -> TenantId {
-        TenantId(((self.0 >> BLOCK_BITS) as u16).wrapping_sub(1))
+    pub fn link(self) -> LinkIndex {
+        LinkIndex(((self.0 >> BLOCK_BITS) as u16).wrapping_sub(1))
+    }
+
+    #[deprecated = "use `link`"]
+    pub fn tenant(self) -> LinkIndex {
+        self.link()
     }
 
     pub fn block(self) -> Block {
@@ -90,7 +95,7 @@ impl RawEntry {
     #[inline]
     pub fn fits(&self, geometry: &Geometry) -> bool {
         let end_sector = u64::from(self.first_sector.get()) + u64::from(self.sectors.get());
-        u32::from(self.key().tenant().0) < geometry.tenants
+        u32::from(self.key().link().0) < geometry.tenants
             && self.key().block() < geometry.block_at(Key::VOLUME_BYTES_MAX)
             && self.slot.get() < geometry.slots
             && self.sectors != 0

@@ -6,11 +6,14 @@ mod geometry;
 mod header;
 mod page;
 
-pub use directory::{INTENT_BITS, Intents, Lease, SAMPLES, Witness};
+pub use directory::{DirectoryEntry, INTENT_BITS, Intents, SAMPLES, Witness};
 pub use entry::{Entry, Key, RawEntry, data_checksum};
 pub use geometry::{Geometry, Place};
 pub use header::{CommitRecord, Digests, Superblock};
 pub use page::{Page, PageBody};
+
+#[deprecated = "use `DirectoryEntry`"]
+pub type Lease = DirectoryEntry;
 
 pub const FORMAT_VERSION: u32 = 1;
 pub const PAGE_BYTES: u64 = 4096;

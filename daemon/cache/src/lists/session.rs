@@ -11,10 +11,12 @@ use vdm_io::{Device, SharedBuf};
 use vdm_protocol::lists::wire::{Command, Reply, Welcome};
 use vdm_protocol::lists::{BLOCK_BYTES, Outcome, ReadBlock, Reason, SLOTS_MAX, Stop, WriteBlock};
 
-use super::roster::Holder;
-use super::{Lists, Secondary, Vector};
-use crate::volume::Hold;
-use crate::{CacheError, Volume};
+use super::Secondary;
+use crate::copies::Lists;
+use crate::copies::classes::Classes;
+use crate::copies::roster::{Holder, Vector};
+use crate::error::CacheError;
+use crate::volume::{LockedBlocks, Volume};
 
 /// Of all the connections to one volume.
 const VOLUME_SLOTS_MAX: u64 = 4 * SLOTS_MAX as u64;
@@ -65,12 +67,7 @@ impl Session {
     }
 
     fn new(volume: Rc<Volume>, terms: Terms, is_secondary: bool) -> Result<Self, CacheError> {
-        if volume.stopping.get() {
-            return Err(CacheError::Stopping);
-        } else if volume.wiring().is_none() {
-            volume.up()?;
-        }
-        let (lists, info, name) = (volume.start_lists(), volume.info(), volume.name());
+        let (lists, info, name) = (volume.start_lists()?, volume.info(), volume.name());
         let welcome = Welcome {
             token: volume.runtime().random().max(1),
             series: lists.roster.borrow().series(),
@@ -178,22 +175,20 @@ impl Session {
         }
     }
 
-    pub(super) async fn hold(
+    pub(super) async fn lock(
         &self,
         blocks: &[u64],
         changes_data: bool,
         request_id: u64,
-    ) -> Result<(Hold<'_>, Permit), Stop> {
+    ) -> Result<(LockedBlocks<'_>, Permit), Stop> {
         let turn = async {
-            let share = self.lists.held_blocks.acquire(blocks.len() as u64).await;
-            let access = match changes_data || self.volume.would_fill(blocks) {
-                true => Access::Exclusive,
-                false => Access::Shared,
-            };
-            (self.volume.hold(blocks, access).await, share)
+            let share = self.lists.locked_blocks.acquire(blocks.len() as u64).await;
+            let is_exclusive = changes_data || LockedBlocks::would_fill(&self.volume, blocks);
+            let access = if is_exclusive { Access::Exclusive } else { Access::Shared };
+            (LockedBlocks::lock(&self.volume, blocks, access).await, share)
         };
         let held = self.unless_purged(request_id, turn).await?;
-        if self.volume.whole().end < self.welcome.blocks * BLOCK_BYTES as u64 {
+        if self.volume.info().size_bytes < self.welcome.blocks * BLOCK_BYTES as u64 {
             return Err(Stop::new(Reason::Closed, "the volume has shrunk"));
         }
         Ok(held)
@@ -219,10 +214,10 @@ impl Session {
             let check = |read: &ReadBlock| self.check_place(read.block, Some(read.slot));
             let blocks: Vec<_> =
                 reads.iter().map_while(|read| check(read).ok().map(|()| read.block)).collect();
-            let (hold, _share) = self.hold(&blocks, false, request_id).await?;
-            let found = hold.read(&blocks).await;
+            let (locked, _share) = self.lock(&blocks, false, request_id).await?;
+            let found = locked.read(&blocks).await;
             // A seal during the reading did not find these copies to invalidate.
-            hold.check_serving(false).map_err(device_stop)?;
+            locked.check_serving(false).map_err(device_stop)?;
             let roster = &mut *self.lists.roster.borrow_mut();
             for read in reads {
                 check(read)?;
@@ -254,13 +249,13 @@ impl Session {
             let _turn = self.unless_purged(request_id, self.lists.casting_out.acquire(1)).await?;
             let mut from_block = 0;
             while !self.closed.get() {
-                let members = |classes: &super::Classes| -> Vec<_> {
+                let members = |classes: &Classes| -> Vec<_> {
                     classes.cast_out_class(class, from_block).take(ROUND_BLOCKS).collect()
                 };
                 let blocks = members(&self.lists.classes.borrow());
                 let Some(&last) = blocks.last() else { return Ok(()) };
-                let hold = self.volume.hold(&blocks, Access::Shared).await;
-                hold.write_back(&blocks).await.map_err(device_stop)?;
+                let locked = LockedBlocks::lock(&self.volume, &blocks, Access::Shared).await;
+                locked.write_back(&blocks).await.map_err(device_stop)?;
                 count += blocks.len() as u64;
                 from_block = last + 1;
             }

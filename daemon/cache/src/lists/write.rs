@@ -1,4 +1,4 @@
-//! A write list: hold its blocks, decide on each in order, store them together, sync once.
+//! A write list: lock its blocks, decide on each in order, store them together, sync once.
 //!
 //! All that can refuse a block is decided before any data moves, which is how a list that is
 //! written concurrently still stops at an exact index.
@@ -9,10 +9,10 @@ use vdm_io::{DeviceError, SharedBuf};
 use vdm_protocol::lists::wire::Reply;
 use vdm_protocol::lists::{BLOCK_BYTES, Outcome, Reason, Stop, WriteBlock, data_bytes};
 
-use super::classes::CHANGED_BLOCKS_MAX;
-use super::roster::Roster;
 use super::session::{Session, device_stop};
-use crate::volume::{Hold, Store, gather};
+use crate::copies::classes::CHANGED_BLOCKS_MAX;
+use crate::copies::roster::Roster;
+use crate::volume::{LockedBlocks, Store, gather};
 
 /// A list on its way through.
 struct List<'a> {
@@ -95,20 +95,22 @@ impl Session {
         let is_sound = |write: &&WriteBlock| self.check(write, list.suppress_local).is_ok();
         let sound = &writes[..writes.iter().take_while(is_sound).count()];
         let blocks: Vec<_> = sound.iter().map(|write| write.block).collect();
-        let (hold, _share) = self.hold(&blocks, true, request_id).await?;
+        let (locked, _share) = self.lock(&blocks, true, request_id).await?;
 
         let asking =
             sound.iter().filter(|write| write.suppress_assignment).map(|write| write.block);
-        list.cached = asking.filter(|&block| self.volume.has_block(block, false)).collect();
+        list.cached = asking.filter(|&block| locked.is_cached(block)).collect();
         let to_check = list.to_check(&self.lists.roster.borrow(), sound);
-        list.contents = hold.read(&to_check).await;
-        hold.check_serving(sound.iter().any(|write| write.changed)).map_err(device_stop)?;
+        list.contents = locked.read(&to_check).await;
+        locked.check_serving(sound.iter().any(|write| write.changed)).map_err(device_stop)?;
 
         let accepted = writes.iter().try_for_each(|write| self.accept(list, write));
-        let stored = self.store(list, &hold).await;
+        let stored = self.store(list, &locked).await;
         let roster = self.lists.roster.borrow();
         for outcome in &list.outcomes {
-            outcome.slot.inspect(|&slot| roster.publish(self.holder(slot), outcome.version));
+            if let Some(slot) = outcome.slot {
+                roster.publish(self.holder(slot), outcome.version);
+            }
         }
         stored.and(accepted)
     }
@@ -182,15 +184,15 @@ impl Session {
     }
 
     /// Makes the accepted data durable, on the second volume too.
-    async fn store(&self, list: &mut List<'_>, hold: &Hold<'_>) -> Result<(), Stop> {
+    async fn store(&self, list: &mut List<'_>, locked: &LockedBlocks<'_>) -> Result<(), Stop> {
         if list.stores.is_empty() {
             return Ok(());
         }
-        let written = hold.write(&list.stores, list.data).await;
-        self.classify(list, written.doubtful_end);
+        let written = locked.write(&list.stores, list.data).await;
+        self.classify(locked, list, written.doubtful_end);
         let mut failure = written.error.map(|error| (written.durable, device_stop(error)));
         if let Some(secondary) = self.secondary.as_ref().filter(|_| written.durable > 0) {
-            // Still under the hold, or two lists could reach the two volumes in different orders.
+            // Still under the lock, or two lists could reach the two volumes in different orders.
             let unconditional = |&index: &usize| {
                 let write = &list.writes[index];
                 WriteBlock::changed(write.block).classes(write.storage_class, write.cast_out_class)
@@ -209,11 +211,11 @@ impl Session {
     }
 
     /// Puts those of the first `stores` that are dirty into their classes.
-    fn classify(&self, list: &mut List, stores: usize) {
+    fn classify(&self, locked: &LockedBlocks<'_>, list: &mut List, stores: usize) {
         let classes = &mut *self.lists.classes.borrow_mut();
         for &index in &list.store_indexes[..stores] {
             let WriteBlock { block, storage_class, cast_out_class, .. } = list.writes[index];
-            if self.volume.has_block(block, true) {
+            if locked.is_dirty(block) {
                 classes.insert(block, storage_class, cast_out_class);
             }
             let outcome = &mut list.outcomes[index];

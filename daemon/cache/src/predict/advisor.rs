@@ -120,7 +120,9 @@ impl Advisor {
     /// Starts the counts again. The miniatures stay warm, as a real cache does.
     pub fn reset(&mut self) {
         self.uncounted = self.accesses;
-        self.miniatures.iter_mut().for_each(|miniature| miniature.misses = 0);
+        for miniature in &mut self.miniatures {
+            miniature.misses = 0;
+        }
     }
 
     /// The curve ends at the first size that holds all that the volume has used.

@@ -105,7 +105,9 @@ impl Model {
     pub fn purge_range(&mut self, keys: Range<u64>) -> u32 {
         let before = self.len;
         if keys.end.saturating_sub(keys.start) <= self.ever_used.into() {
-            keys.for_each(|key| _ = self.purge(key));
+            for key in keys {
+                self.purge(key);
+            }
         } else {
             for buffer in 0..self.ever_used {
                 if keys.contains(&self.keys[buffer as usize]) {

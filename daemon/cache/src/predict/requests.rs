@@ -151,11 +151,9 @@ impl RequestModel {
     }
 
     fn admit(&mut self, key: u64, rules: Rules) -> u64 {
-        self.blocks
-            .admit(key, rules)
-            .inspect(|evicted| _ = self.partial.remove(evicted))
-            .is_some()
-            .into()
+        let Some(evicted) = self.blocks.admit(key, rules) else { return 0 };
+        self.partial.remove(&evicted);
+        1
     }
 }
 

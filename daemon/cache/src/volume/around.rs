@@ -1,91 +1,73 @@
 //! Writes, zeroes and trims that go to the BED without waiting in the cache.
 
-use vdm_io::sync::Access;
-use vdm_io::{ByteRange, DeviceError, SharedBuf, ZeroMode};
-use vdm_protocol::attributes::CacheState;
+use vdm_io::{ByteRange, DeviceError, ZeroMode};
 
-use super::watch::{Announcement, Change};
-use super::{Fault, Seat, Volume, Wiring};
+use super::read::fetch_one;
+use crate::backing::{Backing, Devices, IoError};
 use crate::format::Entry;
+use crate::guard::{BedGuard, Change, Operation, WriteIntent};
+use crate::statistics::Statistics;
 
-#[derive(Clone, Copy)]
-pub(super) enum Operation<'a> {
-    Write(&'a SharedBuf),
-    Zero(ZeroMode),
-    Trim,
+/// The way around the cache, for a caller that has locked its range exclusively.
+pub(super) struct WriteAround<'a> {
+    pub backing: &'a Backing,
+    pub guard: &'a BedGuard,
+    pub statistics: &'a Statistics,
+    pub devices: &'a Devices,
 }
 
-impl Seat {
-    /// The entries at the two ends of `range` that also hold bytes outside it.
-    pub(super) fn cut_by(&self, range: ByteRange) -> Vec<Entry> {
-        let mut ends: Vec<_> = [range.start, range.end - 1]
-            .into_iter()
-            .filter_map(|offset| self.entry_at(offset))
-            .collect();
-        ends.dedup();
-        ends.retain(|entry| !range.contains(entry.valid));
-        ends
-    }
-}
-
-impl Volume {
-    /// The caller holds the range exclusively.
-    pub(super) async fn go_around(
-        &self,
-        wiring: &Wiring,
+impl<'a> WriteAround<'a> {
+    pub async fn write(
+        self,
         range: ByteRange,
         operation: Operation<'_>,
         ahead_bytes: u64,
-    ) -> Result<(), Fault> {
-        let _announcement = self.change_bed(wiring, range, operation, ahead_bytes).await?;
-        self.purge(wiring, range, false).await;
+    ) -> Result<(), IoError> {
+        let _intent = self.change_bed(range, operation, ahead_bytes).await?;
+        self.purge(range, false).await;
         Ok(())
     }
 
     /// Changes the BED and drops the dirty buffers that the change supersedes. On success the clean
-    /// buffers of the range are stale, and must be dealt with before the announcement is dropped.
-    pub(super) async fn change_bed(
+    /// buffers of the range are stale, and must be dealt with before the intent is dropped.
+    pub async fn change_bed(
         &self,
-        wiring: &Wiring,
         range: ByteRange,
         operation: Operation<'_>,
         ahead_bytes: u64,
-    ) -> Result<Announcement<'_>, Fault> {
-        let blocks = range.align_out(self.lock_bytes.get()).intersect(self.whole());
+    ) -> Result<WriteIntent<'a>, IoError> {
+        let blocks = range.align_out(self.backing.lock_bytes()).intersect(self.backing.whole());
         // A write-back in flight could otherwise land on top of us.
-        let _writing = self.bed_writes.lock(blocks, Access::Exclusive).await;
-        let announcement = self.announce(blocks, Change::Around, ahead_bytes).await?;
-        let result = self.supersede(wiring, range, operation).await;
-        if !matches!(result, Ok(()) | Err(Fault::Device(DeviceError::Unsupported))) {
-            self.purge(wiring, range, false).await;
+        let _writing = self.guard.lock(blocks).await;
+        let intent = self.guard.begin_write(blocks, Change::Around, ahead_bytes).await?;
+        let result = self.supersede(&intent, range, operation).await;
+        if !matches!(result, Ok(()) | Err(IoError::Device(DeviceError::Unsupported))) {
+            self.purge(range, false).await;
         }
-        result.map(|()| announcement)
+        result.map(|()| intent)
     }
 
     async fn supersede(
         &self,
-        wiring: &Wiring,
+        intent: &WriteIntent<'_>,
         range: ByteRange,
         operation: Operation<'_>,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), IoError> {
         let mut covers_dirty = false;
-        for seat in wiring.seats() {
+        for link in self.devices.links() {
             // One that was just written back will not equal the BED after all.
             let keep_dirty = async |entries: &[Entry]| {
-                let table = &mut *seat.fed.table.borrow_mut();
                 for entry in entries {
-                    table
-                        .find(entry.key)
-                        .inspect(|(buffer, _)| _ = table.flushing.remove(buffer.0));
+                    link.cancel_cleaning(entry);
                     covers_dirty = true;
                 }
                 true
             };
-            seat.fed.visit(seat.tenant, range, true, keep_dirty).await;
+            link.visit(range, true, keep_dirty).await;
             // The buffers at the ends are going to be dropped whole, so the rest of them goes home first.
-            for entry in seat.cut_by(range).iter().filter(|entry| entry.dirty) {
-                if let Some(held) = seat.fetch_one(entry).await? {
-                    self.apply(wiring, held.valid, Operation::Write(&held.data)).await?;
+            for entry in link.cut_by(range).iter().filter(|entry| entry.dirty) {
+                if let Some(cached) = fetch_one(link, entry).await? {
+                    self.apply(intent, cached.valid, Operation::Write(&cached.data)).await?;
                 }
             }
         }
@@ -93,64 +75,45 @@ impl Volume {
             Operation::Trim => Operation::Zero(ZeroMode { no_hole: false, fast_only: true }),
             operation => operation,
         };
-        match (self.apply(wiring, range, first_choice).await, operation) {
+        match (self.apply(intent, range, first_choice).await, operation) {
             (Err(DeviceError::Unsupported), Operation::Trim) => {
-                return Ok(self.apply(wiring, range, operation).await?);
+                return Ok(self.apply(intent, range, operation).await?);
             }
             (result, _) => result?,
         }
         if covers_dirty {
             // Any commit may make the dropping durable. Had the BED then still to be synced, a power
             // cut would take both the flushed data and what replaced it.
-            wiring.bed.sync().await.inspect_err(|error| self.seal_bed("sync", error))?;
-            self.purge(wiring, range, true).await;
+            if let Err(error) = self.devices.bed.sync().await {
+                self.backing.seal_bed("sync", &error);
+                return Err(error.into());
+            }
+            self.purge(range, true).await;
         }
         Ok(())
     }
 
     async fn apply(
         &self,
-        wiring: &Wiring,
+        intent: &WriteIntent<'_>,
         range: ByteRange,
         operation: Operation<'_>,
     ) -> Result<(), DeviceError> {
-        let device = &wiring.bed.device;
-        let result = match operation {
-            Operation::Write(data) => {
-                self.accounts.counters.borrow_mut().bed_write_count +=
-                    self.accounts.block_count(range);
-                device.write(range.offset(), data.clone()).await
-            }
-            Operation::Zero(mode) => device.zero(range, mode).await,
-            Operation::Trim => device.trim(range).await.or_else(|error| match error {
-                DeviceError::Unsupported => Ok(()),
-                error => Err(error),
-            }),
-        };
-        wiring.bed.note_change(&result, true);
-        result.inspect_err(|error| {
-            if *error != DeviceError::Unsupported {
-                self.seal_bed(&format!("write {range} of"), error);
-            }
-        })
+        if let Operation::Write(_) = operation {
+            let blocks = self.statistics.block_count(range);
+            self.statistics.count(|counters| counters.bed_write_count += blocks);
+        }
+        intent.apply(self.devices, range, operation).await
     }
 
     /// Drops the clean buffers of `range`, or the dirty ones.
-    pub(super) async fn purge(&self, wiring: &Wiring, range: ByteRange, dirty: bool) {
-        for seat in wiring.seats() {
-            let purged = seat.fed.purge(seat.tenant, range, |entry| entry.dirty == dirty).await;
-            self.accounts.counters.borrow_mut().write_purge_count += purged;
+    pub async fn purge(&self, range: ByteRange, dirty: bool) {
+        for link in self.devices.links() {
+            let purged = link.purge(range, |entry| entry.dirty == dirty).await;
+            self.statistics.count(|counters| counters.write_purge_count += purged);
         }
         if dirty {
-            self.review_classes(range);
+            self.backing.note_cleaned(range);
         }
-    }
-
-    pub(crate) fn seal_bed(&self, action: &str, error: &DeviceError) {
-        let name = self.name();
-        let reason = format!(
-            "cannot {action} the BED: {error}. All dirty data is kept; mend the BED and run `admvdisk recover {name}`"
-        );
-        self.seal(CacheState::SealedBedFailed, reason);
     }
 }

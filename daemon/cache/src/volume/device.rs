@@ -8,10 +8,12 @@ use vdm_io::{
 };
 use vdm_protocol::trace::Op;
 
-use super::accounts::Ticket;
-use super::around::Operation;
-use super::{Fault, Volume};
+use super::Volume;
+use super::request::Request;
+use crate::backing::IoError;
 use crate::format::Entry;
+use crate::guard::Operation;
+use crate::statistics::Completion;
 
 /// Requests without blocks share this range, so that whoever holds all requests holds them too.
 const NO_BLOCKS: ByteRange = ByteRange { start: u64::MAX - 1, end: u64::MAX };
@@ -20,27 +22,31 @@ const STATUS_BYTES_MAX: u64 = 256 << 20;
 
 impl Device for Volume {
     fn info(&self) -> DeviceInfo {
-        self.info.get()
+        self.backing.info()
     }
 
     fn read_now(&self, offset: ByteOffset, out: &mut [u8]) -> bool {
         let range = ByteRange::at(offset, out.len() as u64);
-        self.at_once(Op::Read, range, |ticket| self.read_hit_now(ticket, range, out))
+        self.without_waiting(Op::Read, range, |request| self.read_hit_now(request, range, out))
     }
 
     fn anticipate(&self, offsets: &[ByteOffset]) {
-        let wiring = self.wiring.borrow();
-        for seat in wiring.iter().flat_map(|wiring| wiring.seats()).filter(|seat| seat.fed.mapped) {
+        let devices = self.backing.devices();
+        for link in
+            devices.iter().flat_map(|devices| devices.links()).filter(|link| link.fed.mapped)
+        {
             // The offsets are a client's, and have not been checked yet.
-            let inside = offsets.iter().filter(|offset| offset.0 < self.whole().end);
-            seat.fed.anticipate(inside.map(|offset| seat.key_at(offset.0)));
+            let inside = offsets.iter().filter(|offset| offset.0 < self.backing.whole().end);
+            link.anticipate(inside.map(|offset| offset.0));
         }
     }
 
     fn write_now(&self, offset: ByteOffset, data: &[u8]) -> bool {
         let range = ByteRange::at(offset, data.len() as u64);
-        !self.info.get().read_only
-            && self.at_once(Op::Write, range, |ticket| self.write_back_now(ticket, range, data))
+        !self.backing.info().read_only
+            && self.without_waiting(Op::Write, range, |request| {
+                self.write_back_now(request, range, data)
+            })
     }
 
     fn read(&self, offset: ByteOffset, buf: IoBuf) -> IoFuture<'_, IoBuf> {
@@ -48,15 +54,15 @@ impl Device for Volume {
         if range.is_empty() {
             return Box::pin(async { Ok(buf) });
         }
-        Box::pin(self.accounted(Op::Read, range, async move |ticket| {
-            self.read_into(range, buf, !ticket.verdict.bypassed, &ticket.tally).await
+        Box::pin(self.accounted(Op::Read, range, async move |request| {
+            self.read_into(range, buf, !request.decision.bypassed, &request.count).await
         }))
     }
 
     fn write(&self, offset: ByteOffset, data: SharedBuf) -> IoFuture<'_, ()> {
         let range = ByteRange::at(offset, data.len() as u64);
-        self.change(Op::Write, range, async move |ticket| {
-            self.write_request(ticket, range, &data).await
+        self.change(Op::Write, range, async move |request| {
+            self.write_request(request, range, &data).await
         })
     }
 
@@ -94,41 +100,78 @@ impl Volume {
     fn is_in_range(&self, range: ByteRange) -> bool {
         (range.start | range.end).is_multiple_of(SECTOR_BYTES)
             && range.start <= range.end
-            && range.end <= self.whole().end
+            && range.end <= self.backing.whole().end
     }
 
     fn check_range(&self, range: ByteRange) -> Result<(), DeviceError> {
-        match self.is_in_range(range) {
-            true => Ok(()),
-            false => {
-                Err(DeviceError::Invalid(format!("{range} are not whole sectors of the volume")))
-            }
+        if !self.is_in_range(range) {
+            return Err(DeviceError::Invalid(format!(
+                "{range} are not whole sectors of the volume"
+            )));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn new_request(&self, op: Op, range: ByteRange) -> Request {
+        Request::new(op, range, self.context.runtime.now())
+    }
+
+    /// The request is going to be answered by the path that it is on.
+    #[inline]
+    pub(super) fn begin_request(&self, request: &Request) {
+        self.statistics.begin_request(request.started);
+        if matches!(request.op, Op::Read | Op::Write) {
+            self.admission.record(request.range);
+        }
+    }
+
+    pub(super) fn end_request(&self, request: &Request, succeeded: bool) {
+        let Request { op, range, started, ref count, .. } = *request;
+        let mode = self.admission.mode();
+        let (bypassed, went_around) = (request.decision.bypassed, request.went_around());
+        let done = Completion { op, range, started, succeeded, bypassed, went_around, count };
+        self.statistics.end_request(&done, self.context.runtime.now(), mode.rules);
+        if matches!(op, Op::Read | Op::Write)
+            && !went_around
+            && let Some(devices) = self.backing.devices()
+            && let Some(link) = devices.home(range.start)
+        {
+            link.count_activity(op == Op::Write, count.hits.get(), count.misses.get());
+        }
+        if mode.policy.cache_only_meta_data && !matches!(op, Op::Read | Op::Flush) {
+            self.admission.note_change(range);
+            self.backing.wake.notify();
         }
     }
 
     #[inline]
-    fn at_once(&self, op: Op, range: ByteRange, attempt: impl FnOnce(&mut Ticket) -> bool) -> bool {
+    fn without_waiting(
+        &self,
+        op: Op,
+        range: ByteRange,
+        attempt: impl FnOnce(&mut Request) -> bool,
+    ) -> bool {
         let access = if op == Op::Read { Access::Shared } else { Access::Exclusive };
         let is_mapped = || {
-            self.wiring
-                .borrow()
-                .as_ref()
-                .and_then(|wiring| wiring.home(range.start))
-                .is_some_and(|seat| seat.fed.mapped)
+            let devices = self.backing.devices();
+            devices.is_some_and(|devices| {
+                devices.home(range.start).is_some_and(|link| link.fed.mapped)
+            })
         };
         if range.is_empty()
             || !self.is_in_range(range)
-            || !self.is_up()
+            || !self.backing.health.is_up()
             || !is_mapped()
             || !self.requests.is_free(range, access)
         {
             return false;
         }
-        let mut ticket = self.ticket(op, range);
-        let done = attempt(&mut ticket);
+        let mut request = self.new_request(op, range);
+        let done = attempt(&mut request);
         if done {
-            self.open_account(&ticket);
-            self.close_account(&ticket, true);
+            self.begin_request(&request);
+            self.end_request(&request, true);
         }
         done
     }
@@ -137,16 +180,17 @@ impl Volume {
         &self,
         op: Op,
         range: ByteRange,
-        request: impl AsyncFnOnce(&Ticket) -> Result<T, DeviceError>,
+        serve: impl AsyncFnOnce(&Request) -> Result<T, DeviceError>,
     ) -> Result<T, DeviceError> {
         self.check_range(range)?;
-        let mut ticket = self.ticket(op, range);
+        let mut request = self.new_request(op, range);
         if matches!(op, Op::Read | Op::Write) {
-            ticket.verdict = self.judge(&self.mode(), range, op == Op::Write);
+            request.decision =
+                self.admission.decide(&self.admission.mode(), range, op == Op::Write);
         }
-        self.open_account(&ticket);
-        let result = request(&ticket).await;
-        self.close_account(&ticket, result.is_ok());
+        self.begin_request(&request);
+        let result = serve(&request).await;
+        self.end_request(&request, result.is_ok());
         result
     }
 
@@ -154,67 +198,74 @@ impl Volume {
         &'a self,
         op: Op,
         range: ByteRange,
-        request: impl AsyncFnOnce(&Ticket) -> Result<(), DeviceError> + 'a,
+        serve: impl AsyncFnOnce(&Request) -> Result<(), DeviceError> + 'a,
     ) -> IoFuture<'a, ()> {
-        if self.info.get().read_only {
+        if self.backing.info().read_only {
             Box::pin(async { Err(DeviceError::ReadOnly) })
         } else if range.start == range.end {
             Box::pin(async { Ok(()) })
         } else {
-            Box::pin(self.accounted(op, range, request))
+            Box::pin(self.accounted(op, range, serve))
         }
     }
 
     async fn discard(&self, range: ByteRange, operation: Operation<'_>) -> Result<(), DeviceError> {
         let _blocks = self.lock(range, Access::Exclusive).await;
-        self.invalidate_copies(range);
-        self.with_failover(true, async |wiring| self.go_around(wiring, range, operation, 0).await)
+        self.copies.invalidate(range);
+        self.backing
+            .with_failover(true, async |devices| {
+                self.around(devices).write(range, operation, 0).await
+            })
             .await
     }
 
     async fn flush(&self) -> Result<(), DeviceError> {
         let _running = self.requests.lock(NO_BLOCKS, Access::Shared).await;
         self.sync_devices().await?;
-        match self.lost_writes.take() {
-            true => Err(DeviceError::Io(
+        if self.backing.doubts.take_lost_writes() {
+            return Err(DeviceError::Io(
                 "a device failed and lost writes made since the last flush".into(),
-            )),
-            false => Ok(()),
+            ));
         }
+        Ok(())
     }
 
     /// Makes completed writes durable. The caller holds some part of `requests`.
     pub(super) async fn sync_devices(&self) -> Result<(), DeviceError> {
-        self.with_failover(false, async |wiring| {
-            // A dirty buffer is dropped only after the BED is synced, so these two need no order.
-            let (bed, feds) = join(wiring.bed.sync_owed(), wiring.commit()).await;
-            bed.inspect_err(|error| self.seal_bed("sync", error))?;
-            feds.or(Err(Fault::Fed))
-        })
-        .await
+        self.backing
+            .with_failover(false, async |devices| {
+                // A dirty buffer is dropped only after the BED is synced, so these two need no order.
+                let (bed, feds) = join(devices.bed.sync_owed(), devices.commit()).await;
+                if let Err(error) = bed {
+                    self.backing.seal_bed("sync", &error);
+                    return Err(error.into());
+                }
+                feds.or(Err(IoError::Fed))
+            })
+            .await
     }
 
     async fn block_status(&self, mut range: ByteRange) -> Result<Vec<Extent>, DeviceError> {
         self.check_range(range)?;
         let _running = self.requests.lock(NO_BLOCKS, Access::Shared).await;
-        let wiring = self.serving(false)?;
+        let devices = self.backing.serving(false)?;
         if range.is_empty() {
             return Ok(Vec::new());
         }
-        if wiring.seats().any(|seat| seat.tenant().may_hold(range, true)) {
+        if devices.links().any(|link| link.may_hold(range, true)) {
             range.end = range.end.min(range.start + STATUS_BYTES_MAX);
         }
         // The cache first: a buffer that turns clean while we look is on the BED before we ask that.
         let mut dirty = Vec::new();
-        for seat in wiring.seats() {
+        for link in devices.links() {
             let note = async |entries: &[Entry]| {
                 dirty.extend(entries.iter().map(|entry| entry.valid));
                 true
             };
-            seat.fed.visit(seat.tenant, range, true, note).await;
+            link.visit(range, true, note).await;
         }
         dirty.sort();
-        Ok(overlay(range.start, wiring.bed.device.extents(range).await?, &dirty))
+        Ok(overlay(range.start, devices.bed.device.extents(range).await?, &dirty))
     }
 }
 

@@ -30,7 +30,7 @@ impl Faults {
 }
 
 /// A fault that took effect.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::VariantArray)]
 pub enum Mishap {
     ReadError,
     WriteError,
@@ -43,6 +43,10 @@ pub enum Mishap {
     FlipInRead,
     FlipAtRest,
     MisdirectedWrite,
+}
+
+impl Mishap {
+    pub const ALL: &[Self] = <Self as strum::VariantArray>::VARIANTS;
 }
 
 /// A 512-byte sector that a disk silently got wrong.

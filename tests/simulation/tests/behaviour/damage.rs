@@ -22,7 +22,9 @@ fn filled(mirrored: bool) -> Rig {
 }
 
 fn is_sound(rig: &Rig, device: &str) -> bool {
-    rig.run(offline::check(rig.machine.sim.runtime(), rig.device(device))).unwrap().is_sound()
+    rig.run(offline::check_with_progress(rig.machine.sim.runtime(), rig.device(device), &|_, _| ()))
+        .unwrap()
+        .is_sound()
 }
 
 #[test]

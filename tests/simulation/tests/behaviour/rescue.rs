@@ -19,7 +19,13 @@ fn crashed_with_dirty_data() -> Rig {
 
 fn rescue(rig: &Rig, bed: &str, force: bool) -> Result<RescueReport, CacheError> {
     let options = RescueOptions { volume: None, force };
-    rig.run(offline::rescue(rig.machine.sim.runtime(), rig.device("fed"), rig.device(bed), options))
+    rig.run(offline::rescue_with_progress(
+        rig.machine.sim.runtime(),
+        rig.device("fed"),
+        rig.device(bed),
+        options,
+        &|_, _| (),
+    ))
 }
 
 #[test]
@@ -29,7 +35,13 @@ fn check_and_dump_write_nothing_and_name_a_damaged_range() {
     let [fed] = rig.traffic(["fed"], || {
         let volume = rig.dump("fed").volumes.remove(0);
         assert_eq!((&*volume.name, &*volume.bed, volume.dirty_bytes), ("disk", "bed", 251 * BLOCK));
-        let report = rig.run(offline::check(rig.machine.sim.runtime(), rig.device("fed"))).unwrap();
+        let report = rig
+            .run(offline::check_with_progress(
+                rig.machine.sim.runtime(),
+                rig.device("fed"),
+                &|_, _| (),
+            ))
+            .unwrap();
         assert_eq!(
             (report.is_sound(), report.damaged_dirty_ranges),
             (false, vec!["bytes 0..4096 of disk".to_owned()])
@@ -37,10 +49,14 @@ fn check_and_dump_write_nothing_and_name_a_damaged_range() {
     });
     assert_eq!(fed.writes, 0);
     assert!(
-        rig.run(offline::check(rig.machine.sim.runtime(), rig.device("bed")))
-            .unwrap_err()
-            .to_string()
-            .contains("not formatted")
+        rig.run(offline::check_with_progress(
+            rig.machine.sim.runtime(),
+            rig.device("bed"),
+            &|_, _| ()
+        ))
+        .unwrap_err()
+        .to_string()
+        .contains("not formatted")
     );
 }
 

@@ -76,7 +76,9 @@ impl Classes {
     pub fn retain(&mut self, blocks: Range<u64>, is_changed: impl Fn(u64) -> bool) {
         let known = self.blocks.range(blocks).map(|(&block, _)| block);
         let clean: Vec<_> = known.filter(|&block| !is_changed(block)).collect();
-        clean.into_iter().for_each(|block| self.remove(block));
+        for block in clean {
+            self.remove(block);
+        }
     }
 
     /// In order.

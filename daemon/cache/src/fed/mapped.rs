@@ -2,36 +2,54 @@
 
 use vdm_io::{ByteOffset, ByteRange, IoBuf};
 
-use super::Fed;
+use super::{Fed, Link};
 use crate::format::{Entry, Key, data_checksum};
 use crate::replace::Rules;
-use crate::units::{BufferId, Slot, TenantId};
+use crate::units::{BufferId, LinkIndex, Slot};
 
 /// How many blocks ahead the processor is told of.
 pub const AHEAD_BLOCKS: usize = 16;
 
+impl Link {
+    /// Starts fetching the blocks at the first of these offsets into the processor's cache.
+    pub fn anticipate(&self, offsets: impl Iterator<Item = u64> + Clone) {
+        self.fed.anticipate(offsets.map(|offset| self.key_at(offset)));
+    }
+
+    /// Serves `range`, if all of it is there and sound.
+    #[inline]
+    pub fn read_now(&self, range: ByteRange, out: &mut [u8], rules: Rules) -> bool {
+        self.fed.read_now(self.index, range, out, rules)
+    }
+
+    /// Stores one whole dirty block. Returns whether it was a hit, or `None` if nothing was done.
+    #[inline]
+    pub fn write_now(&self, offset: u64, data: &[u8], rules: Rules) -> Option<bool> {
+        self.fed.write_now(self.key_at(offset), data, rules)
+    }
+}
+
 impl Fed {
-    /// Starts fetching the first of these blocks into the processor's cache.
-    pub fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
+    fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
         let table = self.table.borrow();
         table.anticipate(keys.clone());
         self.anticipate_slots(keys.filter_map(|key| Some(table.find(key)?.1.slot)));
     }
 
-    /// The same for slots.
-    pub fn anticipate_slots(&self, slots: impl Iterator<Item = Slot>) {
+    /// Starts fetching the first of these slots into the processor's cache.
+    pub(super) fn anticipate_slots(&self, slots: impl Iterator<Item = Slot>) {
         let mut offsets = [ByteOffset(0); AHEAD_BLOCKS];
-        let count = offsets
-            .iter_mut()
-            .zip(slots)
-            .map(|(offset, slot)| *offset = self.geometry.slot_offset(slot))
-            .count();
+        let mut count = 0;
+        for (offset, slot) in offsets.iter_mut().zip(slots) {
+            *offset = self.geometry.slot_offset(slot);
+            count += 1;
+        }
         self.first_whole_half().device.anticipate(&offsets[..count]);
     }
 
     /// Copies the `wanted` bytes of an entry, if the FED is mapped and the slot is sound.
     #[inline]
-    pub fn copy_now(&self, entry: &Entry, wanted: ByteRange, out: &mut [u8]) -> bool {
+    pub(super) fn copy_now(&self, entry: &Entry, wanted: ByteRange, out: &mut [u8]) -> bool {
         let halves = self.halves.borrow();
         let Some(half) = halves.iter().find(|half| half.is_whole()).filter(|_| self.mapped) else {
             return false;
@@ -45,19 +63,16 @@ impl Fed {
             return read(out);
         }
         let mut slot = IoBuf::recycled(whole.bytes() as usize);
-        read(&mut slot).then(|| out.copy_from_slice(&slot[wanted.within(whole)])).is_some()
+        let is_sound = read(&mut slot);
+        if is_sound {
+            out.copy_from_slice(&slot[wanted.within(whole)]);
+        }
+        is_sound
     }
 
-    /// Serves `range`, if all of it is there and sound.
-    pub fn read_now(
-        &self,
-        tenant: TenantId,
-        range: ByteRange,
-        out: &mut [u8],
-        rules: Rules,
-    ) -> bool {
+    fn read_now(&self, link: LinkIndex, range: ByteRange, out: &mut [u8], rules: Rules) -> bool {
         let table = &mut *self.table.borrow_mut();
-        let find = |block| table.find(Key::new(tenant, block));
+        let find = |block| table.find(Key::new(link, block));
 
         let count = self.geometry.block_count(range) as usize;
         // Looking all the blocks up before copying any lets their cache misses overlap.
@@ -68,7 +83,7 @@ impl Fed {
             &one
         } else {
             let blocks = || self.geometry.blocks(range);
-            table.anticipate(blocks().map(|block| Key::new(tenant, block)));
+            table.anticipate(blocks().map(|block| Key::new(link, block)));
             many = Vec::with_capacity(count);
             many.extend(blocks().map_while(find));
             if many.len() < count {
@@ -110,14 +125,14 @@ impl Fed {
             }
         }
         // Only now, or the slow path would count the blocks before a bad one again.
-        found.iter().for_each(|&(buffer, _)| table.hit(buffer, false, rules));
-        table.tenant_mut(tenant).counters.reads += found.len() as u64;
+        for &(buffer, _) in found {
+            table.hit(buffer, false, rules);
+        }
+        table.link_mut(link).counters.reads += found.len() as u64;
         true
     }
 
-    /// Stores one whole dirty block on a FED that needs no waiting. Returns whether it was a hit,
-    /// or `None` if nothing was done.
-    pub fn write_now(&self, key: Key, data: &[u8], rules: Rules) -> Option<bool> {
+    fn write_now(&self, key: Key, data: &[u8], rules: Rules) -> Option<bool> {
         let halves = self.halves.borrow();
         let [half] = &**halves else { return None };
         if !self.mapped || !self.has_room() {
@@ -135,7 +150,9 @@ impl Fed {
             table.slots.put_back(slot);
             return None;
         }
-        old.inspect(|&(buffer, _)| table.hit(buffer, true, rules));
+        if let Some((buffer, _)) = old {
+            table.hit(buffer, true, rules);
+        }
         Some(old.is_some())
     }
 }

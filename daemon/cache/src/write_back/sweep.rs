@@ -5,11 +5,11 @@ use std::rc::Rc;
 
 use vdm_io::ByteRange;
 
-use super::flusher::Draining;
-use super::write_back::Pace;
-use super::{Seat, Volume, Wiring};
-use crate::CacheError;
-use crate::fed::EVERYTHING;
+use super::WriteBack;
+use super::round::Pace;
+use crate::backing::Devices;
+use crate::error::CacheError;
+use crate::fed::{EVERYTHING, Link};
 use crate::format::Entry;
 use crate::meter::Meter;
 
@@ -23,7 +23,7 @@ pub(super) struct Sweep {
     queue: VecDeque<u64>,
 }
 
-impl Volume {
+impl WriteBack {
     /// The offsets of up to `limit` more dirty blocks that `chosen` picks, given whether each is
     /// known to be damaged. Empty at the end of the pass, and then it starts again.
     pub(super) async fn next_dirty(
@@ -32,23 +32,23 @@ impl Volume {
         limit: usize,
         chosen: impl Fn(&Entry, bool) -> bool,
     ) -> Vec<u64> {
-        let _working = self.bed_work.acquire(1).await;
-        let Some(wiring) = self.wiring() else { return Vec::new() };
-        let limit = limit.min((ROUND_BYTES_MAX / self.lock_bytes.get()) as usize);
+        let _paused = self.pause().await;
+        let Some(devices) = self.backing.devices() else { return Vec::new() };
+        let limit = limit.min((ROUND_BYTES_MAX / self.backing.lock_bytes()) as usize);
         if sweep.queue.is_empty() {
             let buffers: usize =
-                wiring.seats().map(|seat| seat.fed.geometry.buffers as usize).sum();
-            sweep.queue = lowest_dirty(&wiring, sweep.from, (buffers / 32).max(2 * limit), chosen)
+                devices.links().map(|link| link.fed.geometry.buffers as usize).sum();
+            sweep.queue = lowest_dirty(&devices, sweep.from, (buffers / 32).max(2 * limit), chosen)
                 .await
                 .into();
             let block_end = |&last: &u64| {
-                last + wiring.home(last).map_or(self.lock_bytes.get(), Seat::block_bytes)
+                last + devices.home(last).map_or(self.backing.lock_bytes(), Link::block_bytes)
             };
             sweep.from = sweep.queue.back().map_or(0, block_end);
         }
         let mut taken = limit.min(sweep.queue.len());
         // A track that two rounds share would be compressed and written twice.
-        let bed = &wiring.bed.device;
+        let bed = &devices.bed.device;
         let unit = |offset: u64| {
             offset
                 .saturating_sub(bed.write_unit_start())
@@ -65,12 +65,12 @@ impl Volume {
     }
 
     /// Writes back the chosen dirty blocks, which requests must have stopped making.
-    pub(crate) async fn drain(&self, chosen: impl Fn(&Entry) -> bool) -> Result<(), CacheError> {
+    pub async fn drain(&self, chosen: impl Fn(&Entry) -> bool) -> Result<(), CacheError> {
         let meter = Rc::new(Meter::default());
-        meter.start(self.up()?.dirty_bytes());
-        let outer_task = self.task.replace(Some(("draining", meter)));
+        meter.start(self.backing.up()?.dirty_bytes());
+        let outer = self.meter.replace(Some(meter));
         let result = self.drain_in_passes(chosen).await;
-        self.task.replace(outer_task);
+        self.meter.replace(outer);
         result
     }
 
@@ -78,7 +78,7 @@ impl Volume {
         let limit = 32 * self.context.tuning.round_buffers;
         let (mut sweep, mut first_pass, mut found) = (Sweep::default(), true, false);
         loop {
-            if self.stopping.get() {
+            if self.backing.health.is_stopping() {
                 return Err(CacheError::Stopping);
             }
             // A damaged buffer gets one more chance: the fault may have been in the reading.
@@ -89,52 +89,35 @@ impl Volume {
                 .await;
             if !offsets.is_empty() {
                 found = true;
-                self.write_back(offsets, Pace::Considerate).await?;
+                self.round(offsets, Pace::Considerate).await?;
             } else if std::mem::take(&mut found) {
                 first_pass = false;
             } else {
                 break;
             }
         }
-        let wiring = self.up()?;
-        let stuck = lowest_dirty(&wiring, 0, 1, |entry, _| chosen(entry)).await;
-        match stuck.first().and_then(|&offset| wiring.home(offset)?.entry_at(offset)) {
+        let devices = self.backing.up()?;
+        let stuck = lowest_dirty(&devices, 0, 1, |entry, _| chosen(entry)).await;
+        match stuck.first().and_then(|&offset| devices.home(offset)?.entry_at(offset)) {
             Some(entry) => Err(CacheError::DirtyDamaged { range: entry.valid }),
             None => Ok(()),
         }
-    }
-
-    /// Writes everything back and durably notes that, however fast clients write. They write
-    /// through until the guard is dropped.
-    pub(crate) async fn drain_all(&self) -> Result<Draining<'_>, CacheError> {
-        let draining = self.pacing.begin_drain();
-        drop(self.hold_requests().await);
-        self.drain(|_| true).await?;
-        self.make_durable().await?;
-        Ok(draining)
     }
 }
 
 /// The lowest `limit` offsets, from `from` on, of the dirty blocks that `chosen` picks.
 async fn lowest_dirty(
-    wiring: &Wiring,
+    devices: &Devices,
     from: u64,
     limit: usize,
     chosen: impl Fn(&Entry, bool) -> bool,
 ) -> Vec<u64> {
     let (mut lowest, mut bound) = (Vec::new(), u64::MAX);
-    for seat in wiring.seats() {
+    for link in devices.links() {
         let collect = async |entries: &[Entry]| {
-            let table = seat.fed.table.borrow();
-            let is_damaged = |entry: &Entry| {
-                !table.damaged.is_empty()
-                    && table
-                        .find(entry.key)
-                        .is_some_and(|(buffer, _)| table.damaged.contains(buffer.0))
-            };
             for entry in entries {
-                let offset = seat.fed.geometry.block_range(entry.key.block()).start;
-                if (from..bound).contains(&offset) && chosen(entry, is_damaged(entry)) {
+                let offset = link.block_of(entry).start;
+                if (from..bound).contains(&offset) && chosen(entry, link.is_damaged(entry)) {
                     lowest.push(offset);
                 }
                 if lowest.len() >= 2 * limit {
@@ -144,7 +127,7 @@ async fn lowest_dirty(
             }
             true
         };
-        seat.fed.visit(seat.tenant, ByteRange { start: from, ..EVERYTHING }, true, collect).await;
+        link.visit(ByteRange { start: from, ..EVERYTHING }, true, collect).await;
     }
     lowest.sort_unstable();
     lowest.dedup();

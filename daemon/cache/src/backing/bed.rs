@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use vdm_io::sync::Semaphore;
-use vdm_io::{Device, DeviceError};
+use vdm_io::{ByteRange, Device, DeviceError, IoBuf};
 
 pub struct Bed {
     pub device: Rc<dyn Device>,
@@ -19,7 +19,7 @@ pub struct Bed {
     sync_failure: RefCell<Option<DeviceError>>,
     write_failure: RefCell<Option<DeviceError>>,
     /// Reads that clients are waiting for.
-    pub misses_in_flight: Cell<u32>,
+    misses_in_flight: Cell<u32>,
 }
 
 impl Bed {
@@ -34,6 +34,18 @@ impl Bed {
             write_failure: RefCell::default(),
             misses_in_flight: Cell::new(0),
         })
+    }
+
+    /// A read that a client is waiting for.
+    pub async fn read(&self, range: ByteRange, buf: IoBuf) -> Result<IoBuf, DeviceError> {
+        self.misses_in_flight.update(|misses| misses + 1);
+        let result = self.device.read(range.offset(), buf).await;
+        self.misses_in_flight.update(|misses| misses - 1);
+        result
+    }
+
+    pub fn has_misses_in_flight(&self) -> bool {
+        self.misses_in_flight.get() > 0
     }
 
     /// Notes the outcome of a write, zero or trim. `only_copy` says that the cache does not hold it dirty.
@@ -75,10 +87,10 @@ impl Bed {
         }
         self.sync_failure.borrow().clone().map_or(Ok(()), Err)?;
         let covered = self.changes.get();
-        self.device
-            .sync()
-            .await
-            .inspect_err(|error| _ = self.sync_failure.replace(Some(error.clone())))?;
+        if let Err(error) = self.device.sync().await {
+            self.sync_failure.replace(Some(error.clone()));
+            return Err(error);
+        }
         self.synced.set(covered);
         Ok(())
     }

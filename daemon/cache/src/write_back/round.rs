@@ -3,18 +3,19 @@
 use std::cell::RefCell;
 
 use futures_util::{StreamExt, stream};
-use vdm_io::sync::{Access, Semaphore};
+use vdm_io::sync::Semaphore;
 use vdm_io::{ByteRange, IoBuf};
 
-use super::watch::Change;
-use super::{Fault, Seat, Volume, Wiring};
-use crate::CacheError;
-use crate::fed::{AHEAD_BLOCKS, Fetched};
+use super::WriteBack;
+use crate::backing::{Devices, IoError};
+use crate::error::CacheError;
+use crate::fed::Link;
 use crate::format::Entry;
+use crate::guard::{Change, Operation};
 
 /// How a round shares the machine with clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Pace {
+pub enum Pace {
     /// Someone is waiting for these blocks.
     Urgent,
     /// Takes small steps while clients are reading, and ends early if one stalls.
@@ -50,38 +51,33 @@ struct Run<'a> {
 }
 
 struct Round<'a> {
-    wiring: &'a Wiring,
+    devices: &'a Devices,
     gathering: Semaphore,
-    written: RefCell<Vec<(&'a Seat, Entry)>>,
+    written: RefCell<Vec<(&'a Link, Entry)>>,
     failure: RefCell<Option<CacheError>>,
 }
 
-impl Volume {
+impl WriteBack {
     /// Writes back those of the blocks at the sorted `offsets` that are dirty. Returns how many
     /// bytes turned clean.
-    pub(super) async fn write_back(
-        &self,
-        mut offsets: Vec<u64>,
-        pace: Pace,
-    ) -> Result<u64, CacheError> {
-        let _working = self.bed_work.acquire(1).await;
-        let wiring = self.up()?;
+    pub async fn round(&self, mut offsets: Vec<u64>, pace: Pace) -> Result<u64, CacheError> {
+        let _paused = self.pause().await;
+        let devices = self.backing.up()?;
         // The FEDs may have changed since the offsets were picked.
         offsets.retain(|&offset| {
-            wiring.home(offset).is_some_and(|seat| {
-                offset & (seat.block_bytes() - 1) == 0 && offset < self.whole().end
+            devices.home(offset).is_some_and(|link| {
+                offset & (link.block_bytes() - 1) == 0 && offset < self.backing.whole().end
             })
         });
         // Only committed versions may go, and this makes nearly all of them so.
-        let has_undurable =
-            wiring.seats().any(|seat| !seat.fed.table.borrow().slots.are_all_durable());
-        if has_undurable && wiring.commit().await.is_err() {
-            self.fail_over().await;
-            return self.up().map(|_| 0);
+        let has_undurable = devices.links().any(|link| !link.is_all_durable());
+        if has_undurable && devices.commit().await.is_err() {
+            self.backing.fail_over().await;
+            return self.backing.up().map(|_| 0);
         }
 
         let round = Round {
-            wiring: &wiring,
+            devices: &devices,
             gathering: Semaphore::new(LONG.gather_buffers as u64),
             written: RefCell::default(),
             failure: RefCell::default(),
@@ -90,17 +86,16 @@ impl Volume {
             (&self.context.runtime, self.context.tuning.lull, &offsets[..]);
         let patient_until = runtime.now() + lull / 4;
         let block_end =
-            |offset| offset + wiring.home(offset).expect("the others were dropped").block_bytes();
+            |offset| offset + devices.home(offset).expect("the others were dropped").block_bytes();
         let runs = std::iter::from_fn(|| {
             let (now, &first) = (runtime.now(), rest.first()?);
-            let is_stalling = || {
-                now > patient_until && wiring.seats().any(|seat| !seat.tenant().wanted.is_empty())
-            };
+            let is_stalling =
+                || now > patient_until && devices.links().any(|link| link.has_wanted());
             if pace != Pace::Urgent && is_stalling() {
                 return None;
             }
             let has_readers =
-                self.accounts.last_read.get().is_some_and(|read| now - read < lull / 10);
+                self.statistics.last_read().is_some_and(|read| now - read < lull / 10);
             let stride = if pace != Pace::Urgent && has_readers { SHORT } else { LONG };
             let joins = |pair: &[u64]| {
                 block_end(pair[0]) == pair[1]
@@ -109,14 +104,14 @@ impl Volume {
             let blocks = 1 + rest.windows(2).take_while(|pair| joins(pair)).count();
             let offsets = rest.split_off(..blocks)?;
             let span = ByteRange { start: first, end: block_end(offsets[blocks - 1]) };
-            Some(Run { offsets, span: span.intersect(self.whole()), stride })
+            Some(Run { offsets, span: span.intersect(self.backing.whole()), stride })
         });
         let in_flight = Semaphore::new(IN_FLIGHT_BYTES_MAX);
         let write = async |run: Run| {
             let _budget = in_flight.acquire(run.span.bytes().max(run.stride.cost_bytes)).await;
-            let may_go_on = self.is_up() && !self.stopping.get();
-            if may_go_on && matches!(self.write_run(&round, run).await, Err(Fault::Fed)) {
-                self.fail_over().await;
+            let may_go_on = self.backing.health.is_up() && !self.backing.health.is_stopping();
+            if may_go_on && matches!(self.write_run(&round, run).await, Err(IoError::Fed)) {
+                self.backing.fail_over().await;
             }
         };
         let depth = if pace == Pace::Yielding { DEPTH_YIELDING } else { DEPTH_FULL };
@@ -131,8 +126,8 @@ impl Volume {
         round: &Round<'a>,
         Run { offsets: run, span, stride }: Run<'_>,
         data: &mut [u8],
-    ) -> Result<Vec<(&'a Seat, Entry)>, Fault> {
-        let home = |offset| round.wiring.home(offset).expect("runs are of cached blocks");
+    ) -> Result<Vec<(&'a Link, Entry)>, IoError> {
+        let home = |offset| round.devices.home(offset).expect("runs are of cached blocks");
         // One run at a time where reading takes our own thread, so that the first is soon on its way.
         let share = (LONG.gather_buffers / stride.gather_buffers * run.len()) as u64;
         let _gathering =
@@ -140,33 +135,10 @@ impl Volume {
         let mut gathered = Vec::with_capacity(run.len());
         let by_home = run.chunk_by(|&first, &second| std::ptr::eq(home(first), home(second)));
         for offsets in by_home.flat_map(|offsets| offsets.chunks(stride.gather_buffers)) {
-            let seat = home(offsets[0]);
-            seat.fed.table.borrow().anticipate(offsets.iter().map(|&offset| seat.key_at(offset)));
-            let entries: Vec<_> =
-                offsets.iter().filter_map(|&offset| ready_entry(seat, offset)).collect();
-            let mut slow = Vec::new();
-            for entries in entries.chunks(AHEAD_BLOCKS) {
-                seat.fed.anticipate_slots(entries.iter().map(|entry| entry.slot));
-                for entry in entries {
-                    match seat.fed.copy_now(entry, entry.valid, &mut data[entry.valid.within(span)])
-                    {
-                        true => gathered.push((seat, *entry)),
-                        false => slow.push(*entry),
-                    }
-                }
-            }
-            seat.tenant().counters.reads += (entries.len() - slow.len()) as u64;
-            for (entry, fetched) in
-                slow.iter().zip(seat.fed.fetch(&slow).await.or(Err(Fault::Fed))?)
-            {
-                if let Fetched::Sound(slot) = fetched {
-                    let block = seat.fed.geometry.block_range(entry.key.block());
-                    data[entry.valid.within(span)]
-                        .copy_from_slice(&slot[entry.valid.within(block)]);
-                    gathered.push((seat, *entry));
-                }
-            }
-            if seat.fed.mapped {
+            let link = home(offsets[0]);
+            let entries = link.begin_cleaning(offsets, span, data).await.or(Err(IoError::Fed))?;
+            gathered.extend(entries.into_iter().map(|entry| (link, entry)));
+            if link.fed.mapped {
                 self.context.runtime.yield_now().await;
             }
         }
@@ -174,36 +146,30 @@ impl Volume {
         Ok(gathered)
     }
 
-    async fn write_run(&self, round: &Round<'_>, run: Run<'_>) -> Result<(), Fault> {
-        let (wiring, span) = (round.wiring, run.span);
-        let _writing = self.bed_writes.lock(span, Access::Exclusive).await;
+    async fn write_run(&self, round: &Round<'_>, run: Run<'_>) -> Result<(), IoError> {
+        let (devices, span) = (round.devices, run.span);
+        let _writing = self.guard.lock(span).await;
         let mut data = IoBuf::recycled(span.bytes() as usize);
         let gathered = self.gather(round, run, &mut data).await?;
         if gathered.is_empty() {
             return Ok(());
         }
-        let _announcement = self.announce(span, Change::Matching, 0).await?;
+        let intent = self.guard.begin_write(span, Change::Matching, 0).await?;
         let data = data.share();
         for piece in
             gathered.chunk_by(|(_, first), (_, second)| first.valid.end == second.valid.start)
         {
             let range = piece[0].1.valid.span(piece[piece.len() - 1].1.valid);
-            let result =
-                wiring.bed.device.write(range.offset(), data.slice(range.within(span))).await;
-            wiring.bed.note_change(&result, false);
-            self.accounts.counters.borrow_mut().bed_write_count += piece.len() as u64;
-            match result {
-                Ok(()) => {
-                    round.written.borrow_mut().extend_from_slice(piece);
-                    self.task.borrow().iter().for_each(|(_, meter)| meter.advance(range.bytes()));
-                }
-                Err(source) => {
-                    self.seal_bed(&format!("write {range} of"), &source);
-                    round
-                        .failure
-                        .borrow_mut()
-                        .get_or_insert(CacheError::WriteBack { range, source });
-                }
+            let piece_data = data.slice(range.within(span));
+            let result = intent.apply(devices, range, Operation::Write(&piece_data)).await;
+            self.statistics.count(|counters| counters.bed_write_count += piece.len() as u64);
+            if let Err(source) = result {
+                round.failure.borrow_mut().get_or_insert(CacheError::WriteBack { range, source });
+                continue;
+            }
+            round.written.borrow_mut().extend_from_slice(piece);
+            if let Some(meter) = &*self.meter.borrow() {
+                meter.advance(range.bytes());
             }
         }
         Ok(())
@@ -217,40 +183,22 @@ impl Volume {
         };
         // The BED may still hold these blocks in volatile memory. Were they marked clean first,
         // eviction followed by a power cut would destroy the only durable copy.
-        if let Err(source) = round.wiring.bed.sync().await {
-            self.seal_bed("sync", &source);
+        if let Err(source) = round.devices.bed.sync().await {
+            self.backing.seal_bed("sync", &source);
             return Err(CacheError::WriteBack { range, source });
         }
         let mut cleaned_bytes = 0;
         for batch in written.chunks(128) {
             for ours in batch.chunk_by(|(one, _), (next, _)| std::ptr::eq(*one, *next)) {
-                ours[0].0.fed.table.borrow().anticipate(ours.iter().map(|(_, entry)| entry.key));
+                cleaned_bytes +=
+                    ours[0].0.finish_cleaning(ours.iter().map(|(_, entry)| entry)).await;
             }
-            for (seat, entry) in batch {
-                seat.fed.room().await;
-                let table = &mut *seat.fed.table.borrow_mut();
-                if let Some((buffer, _)) = table.find(entry.key)
-                    && table.flushing.remove(buffer.0)
-                {
-                    table.mark_clean(buffer);
-                    cleaned_bytes += entry.valid.bytes();
-                }
-                seat.fed.wake.notify();
+            for (_, entry) in batch {
+                self.backing.note_cleaned(entry.valid);
             }
-            batch.iter().for_each(|(_, entry)| self.review_classes(entry.valid));
             self.context.runtime.yield_now().await;
         }
-        self.wake.notify();
+        self.backing.wake.notify();
         Ok(cleaned_bytes)
     }
-}
-
-/// The block's entry if it is dirty and may be written back, which this marks it as being.
-fn ready_entry(seat: &Seat, offset: u64) -> Option<Entry> {
-    let table = &mut *seat.fed.table.borrow_mut();
-    let (buffer, entry) = table.find(seat.key_at(offset))?;
-    // A crash could bring back the version before an uncommitted one, and if that is clean it must
-    // still equal the BED.
-    let ready = entry.dirty && table.slots.is_durable(entry.slot);
-    ready.then(|| table.flushing.insert(buffer.0)).map(|_| entry)
 }

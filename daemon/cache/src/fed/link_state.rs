@@ -1,26 +1,26 @@
-//! What a FED keeps in RAM about each volume in its directory.
+//! What a FED keeps in RAM about each link in its directory.
 
 use std::rc::Rc;
 
 use vdm_io::sync::Event;
 use vdm_io::{ByteRange, SECTOR_BYTES};
 
-use crate::format::{Entry, Lease};
+use crate::format::{DirectoryEntry, Entry};
 use crate::swap::Activity;
 use crate::units::Block;
 
 const ZONE_SHIFT: u32 = 26;
 const ZONES: u64 = 4096;
 
-/// What may be done with a tenant's buffers.
+/// What may be done with a link's buffers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Standing {
+pub enum LinkStatus {
     /// Its volume is not running: the buffers await recovery and nobody may take them.
     #[default]
-    Absent,
-    Active,
-    /// Its BED has failed, so only its clean buffers can be taken.
-    Stuck,
+    Offline,
+    Online,
+    /// Its volume writes nothing back, so only its clean buffers can be taken.
+    Sealed,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,7 +30,7 @@ pub struct Census {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct TenantCounters {
+pub struct LinkCounters {
     pub reads: u64,
     pub writes: u64,
     /// Its buffers that were evicted.
@@ -41,9 +41,9 @@ pub struct TenantCounters {
     pub damaged: u64,
 }
 
-pub struct Tenant {
-    pub lease: Lease,
-    pub standing: Standing,
+pub struct LinkState {
+    pub directory: DirectoryEntry,
+    pub status: LinkStatus,
     pub census: Census,
     pub resident_sectors: u64,
     pub dirty_bytes: u64,
@@ -52,7 +52,7 @@ pub struct Tenant {
     zones: Vec<Census>,
     pub buffers_low: u32,
     pub buffers_high: u32,
-    pub counters: TenantCounters,
+    pub counters: LinkCounters,
     /// What it has done since the FED's last review for swapping.
     pub activity: Activity,
     /// Dirty blocks that a stalled request waits to evict.
@@ -61,18 +61,18 @@ pub struct Tenant {
     pub wake: Rc<Event>,
 }
 
-impl Tenant {
-    pub fn new(lease: Lease) -> Self {
+impl LinkState {
+    pub fn new(directory: DirectoryEntry) -> Self {
         Self {
-            lease,
-            standing: Standing::Absent,
+            directory,
+            status: LinkStatus::Offline,
             census: Census::default(),
             resident_sectors: 0,
             dirty_bytes: 0,
             zones: vec![Census::default(); ZONES as usize],
             buffers_low: 0,
             buffers_high: u32::MAX,
-            counters: TenantCounters::default(),
+            counters: LinkCounters::default(),
             activity: Activity::default(),
             wanted: Vec::new(),
             wake: Rc::default(),

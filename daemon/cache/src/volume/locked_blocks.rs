@@ -1,24 +1,25 @@
-//! Scattered blocks that are held together, and read, written or written back under that hold.
+//! Scattered blocks that are locked together, and read, written or written back under that lock.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
 use vdm_io::sync::{Access, RangeGuard};
-use vdm_io::{ByteRange, DeviceError, IoBuf, Runtime, SharedBuf};
+use vdm_io::{ByteRange, DeviceError, IoBuf, SharedBuf};
 use vdm_protocol::lists::BLOCK_BYTES;
 use vdm_protocol::trace::Op;
 
-use super::accounts::Ticket;
-use super::mode::{Mode, Verdict};
+use super::Volume;
 use super::read::Fills;
-use super::write_back::Pace;
-use super::{Fault, Seat, Volume, Wiring};
-use crate::CacheError;
-use crate::fed::{Freshness, StoreError};
-use crate::lists::block_range;
+use super::request::Request;
+use crate::admission::{Decision, Mode};
+use crate::backing::{Devices, IoError};
+use crate::copies::block_range;
+use crate::error::CacheError;
+use crate::fed::{Freshness, Link, StoreError};
+use crate::write_back::Pace;
 
-pub struct Hold<'a> {
+pub struct LockedBlocks<'a> {
     volume: &'a Volume,
     access: Access,
     _guards: Vec<RangeGuard>,
@@ -71,59 +72,54 @@ fn span(sorted_blocks: &[u64]) -> ByteRange {
     block_range(sorted_blocks[0]).span(block_range(sorted_blocks[sorted_blocks.len() - 1]))
 }
 
-impl Volume {
-    pub(crate) fn runtime(&self) -> &dyn Runtime {
-        &*self.context.runtime
-    }
-
-    /// Whether the cache has any of the block's data, or any that is dirty.
-    pub(crate) fn has_block(&self, block: u64, dirty_only: bool) -> bool {
-        let (range, wiring) = (block_range(block), self.wiring.borrow());
-        let entry =
-            wiring.as_ref().and_then(|wiring| wiring.home(range.start)?.entry_at(range.start));
-        entry.is_some_and(|entry| entry.valid.overlaps(range) && (entry.dirty || !dirty_only))
-    }
-
-    /// Whether reading the blocks would cache some, which takes an exclusive hold.
-    pub(crate) fn would_fill(&self, blocks: &[u64]) -> bool {
-        let lacks_any =
-            |wiring: &Wiring| blocks.iter().any(|&block| wiring.lacks_any(block_range(block)));
-        self.mode().caching && self.wiring.borrow().as_deref().is_some_and(lacks_any)
-    }
-
-    /// Cuts sorted blocks into groups whose locks neither overlap nor touch.
-    fn lock_groups<'a>(&self, blocks: &'a [u64]) -> impl Iterator<Item = &'a [u64]> + use<'a> {
-        let lock_bytes = self.lock_bytes.get();
-        let locked = move |block| block_range(block).align_out(lock_bytes);
-        blocks.chunk_by(move |&first, &second| locked(first).end >= locked(second).start)
-    }
-
-    pub(crate) async fn hold(&self, blocks: &[u64], access: Access) -> Hold<'_> {
-        let blocks = sorted(blocks.iter().copied());
-        let ranges =
-            self.lock_groups(&blocks).map(|group| span(group).align_out(self.lock_bytes.get()));
-        let guards = self.requests.lock_all(ranges, access).await;
-        let stalled = guards.iter().any(RangeGuard::contended);
-        self.accounts.counters.borrow_mut().state_stall_count += u64::from(stalled);
-        Hold { volume: self, access, _guards: guards }
-    }
-
-    /// Opens the account of part of a list. That is never a stream, whatever its order.
-    fn list_ticket(&self, op: Op, range: ByteRange) -> Ticket {
-        let mut ticket = self.ticket(op, range);
-        if op != Op::Flush {
-            let verdict = self.judge(&self.mode(), range, op == Op::Write);
-            let bypassed = verdict.bypassed && verdict.stream_bytes.is_none();
-            ticket.verdict = Verdict { bypassed, stream_bytes: None };
-        }
-        self.open_account(&ticket);
-        ticket
-    }
+/// Cuts sorted blocks into groups whose locks neither overlap nor touch.
+fn lock_groups(blocks: &[u64], lock_bytes: u64) -> impl Iterator<Item = &[u64]> {
+    let locked = move |block| block_range(block).align_out(lock_bytes);
+    blocks.chunk_by(move |&first, &second| locked(first).end >= locked(second).start)
 }
 
-impl Hold<'_> {
+impl<'a> LockedBlocks<'a> {
+    /// Whether reading the blocks would cache some, which takes an exclusive lock.
+    pub fn would_fill(volume: &Volume, blocks: &[u64]) -> bool {
+        let lacks_any =
+            |devices: &Devices| blocks.iter().any(|&block| devices.lacks_any(block_range(block)));
+        volume.admission.mode().caching
+            && volume.backing.devices().as_deref().is_some_and(lacks_any)
+    }
+
+    pub async fn lock(volume: &'a Volume, blocks: &[u64], access: Access) -> Self {
+        let (blocks, lock_bytes) = (sorted(blocks.iter().copied()), volume.backing.lock_bytes());
+        let ranges =
+            lock_groups(&blocks, lock_bytes).map(|group| span(group).align_out(lock_bytes));
+        let guards = volume.requests.lock_all(ranges, access).await;
+        let stalled = guards.iter().any(RangeGuard::contended);
+        volume.statistics.count(|counters| counters.state_stall_count += u64::from(stalled));
+        Self { volume, access, _guards: guards }
+    }
+
+    /// Whether the cache has any of the block's data.
+    pub fn is_cached(&self, block: u64) -> bool {
+        self.volume.backing.has_block(block, false)
+    }
+
+    pub fn is_dirty(&self, block: u64) -> bool {
+        self.volume.backing.has_block(block, true)
+    }
+
+    /// Begins part of a list. That is never a stream, whatever its order.
+    fn begin_request(&self, op: Op, range: ByteRange) -> Request {
+        let (admission, mut request) = (&self.volume.admission, self.volume.new_request(op, range));
+        if op != Op::Flush {
+            let decision = admission.decide(&admission.mode(), range, op == Op::Write);
+            let bypassed = decision.bypassed && decision.stream_bytes.is_none();
+            request.decision = Decision { bypassed, stream_bytes: None };
+        }
+        self.volume.begin_request(&request);
+        request
+    }
+
     pub fn check_serving(&self, changes_data: bool) -> Result<(), DeviceError> {
-        self.volume.serving(changes_data).map(drop)
+        self.volume.backing.serving(changes_data).map(drop)
     }
 
     pub async fn read(&self, blocks: &[u64]) -> BTreeMap<u64, Result<SharedBuf, DeviceError>> {
@@ -146,42 +142,43 @@ impl Hold<'_> {
             }
             found
         };
-        let groups = self.volume.lock_groups(&blocks);
+        let groups = lock_groups(&blocks, self.volume.backing.lock_bytes());
         join_all(groups.map(read_group)).await.into_iter().flatten().collect()
     }
 
     async fn read_range(&self, range: ByteRange) -> Result<SharedBuf, DeviceError> {
-        let (volume, mode) = (self.volume, self.volume.mode());
-        let ticket = volume.list_ticket(Op::Read, range);
-        let fill = self.access == Access::Exclusive && mode.caching && !ticket.verdict.bypassed;
+        let (volume, mode) = (self.volume, self.volume.admission.mode());
+        let request = self.begin_request(Op::Read, range);
+        let fill = self.access == Access::Exclusive && mode.caching && !request.decision.bypassed;
         let buf = IoBuf::recycled(range.bytes() as usize);
         let fills = Fills::default();
         let result =
-            volume.read_locked(&mode, range, buf, fill.then_some(&fills), &ticket.tally).await;
+            volume.read_locked(&mode, range, buf, fill.then_some(&fills), &request.count).await;
         fills.store(mode.rules).await;
-        volume.close_account(&ticket, result.is_ok());
+        volume.end_request(&request, result.is_ok());
         result.map(IoBuf::share)
     }
 
     /// Does the stores as if in order, up to the first that fails, and then syncs once.
     pub async fn write(&self, stores: &[Store], data: &SharedBuf) -> Written {
         assert_eq!(self.access, Access::Exclusive);
-        let (volume, mode) = (self.volume, self.volume.mode());
-        let ticket = |store: &Store| volume.list_ticket(Op::Write, block_range(store.block));
-        let tickets: Vec<_> = stores.iter().map(ticket).collect();
+        let (volume, mode) = (self.volume, self.volume.admission.mode());
+        let request = |store: &Store| self.begin_request(Op::Write, block_range(store.block));
+        let requests: Vec<_> = stores.iter().map(request).collect();
         let batch =
-            Batch { stores, data, mode: &mode, tickets: &tickets, doubtful_end: Cell::new(0) };
+            Batch { stores, data, mode: &mode, requests: &requests, doubtful_end: Cell::new(0) };
 
         let mut done = 0;
         let write = async {
-            let cached =
-                volume.with_failover(true, async |wiring| batch.cache(volume, wiring).await);
+            let cached = volume
+                .backing
+                .with_failover(true, async |devices| batch.cache(volume, devices).await);
             // The rest go one by one: a write to the BED could not be taken back if an earlier one failed.
-            for ((store, ticket), cached) in stores.iter().zip(&tickets).zip(cached.await?) {
+            for ((store, request), cached) in stores.iter().zip(&requests).zip(cached.await?) {
                 if !cached {
                     batch.note_attempt(done);
                     let range = block_range(store.block);
-                    volume.write_locked(&mode, ticket, range, &store.data(data)).await?;
+                    volume.write_locked(&mode, request, range, &store.data(data)).await?;
                 }
                 done += 1;
             }
@@ -189,32 +186,35 @@ impl Hold<'_> {
         };
         let mut result = write.await;
         if done > 0 {
-            let ticket = volume.list_ticket(Op::Flush, ByteRange::default());
+            let request = self.begin_request(Op::Flush, ByteRange::default());
             if let Err(error) = volume.sync_devices().await {
                 (done, result) = (0, Err(error));
             }
-            volume.close_account(&ticket, done > 0);
+            volume.end_request(&request, done > 0);
         }
-        for (index, ticket) in tickets.iter().enumerate() {
-            volume.close_account(ticket, index < done);
+        for (index, request) in requests.iter().enumerate() {
+            volume.end_request(request, index < done);
         }
         Written { durable: done, doubtful_end: batch.doubtful_end.get(), error: result.err() }
     }
 
-    /// Returns once none of `blocks` is dirty. The hold keeps them from being rewritten meanwhile.
+    /// Returns once none of `blocks` is dirty. The lock keeps them from being rewritten meanwhile.
     pub async fn write_back(&self, blocks: &[u64]) -> Result<(), CacheError> {
         let volume = self.volume;
-        let dirty = || blocks.iter().filter(|&&block| volume.has_block(block, true));
+        let dirty = || blocks.iter().filter(|&&block| self.is_dirty(block));
         // A round does nothing if another FED drops out during it.
         for _ in 0..2 {
-            let wiring = volume.up()?;
+            let devices = volume.backing.up()?;
             let buffer_offset = |&block| {
                 let range = block_range(block);
-                Some(range.align_out(wiring.home(range.start)?.block_bytes()).start)
+                Some(range.align_out(devices.home(range.start)?.block_bytes()).start)
             };
-            volume.write_back(sorted(dirty().filter_map(buffer_offset)), Pace::Urgent).await?;
+            volume
+                .write_back
+                .round(sorted(dirty().filter_map(buffer_offset)), Pace::Urgent)
+                .await?;
         }
-        volume.up()?;
+        volume.backing.up()?;
         dirty()
             .next()
             .map_or(Ok(()), |&block| Err(CacheError::DirtyDamaged { range: block_range(block) }))
@@ -226,7 +226,7 @@ struct Batch<'a> {
     stores: &'a [Store],
     data: &'a SharedBuf,
     mode: &'a Mode,
-    tickets: &'a [Ticket],
+    requests: &'a [Request],
     doubtful_end: Cell<usize>,
 }
 
@@ -236,28 +236,30 @@ impl Batch<'_> {
     }
 
     /// If every store simply makes a whole buffer dirty, does them at once. Says which were done.
-    async fn cache(&self, volume: &Volume, wiring: &Wiring) -> Result<Vec<bool>, Fault> {
+    async fn cache(&self, volume: &Volume, devices: &Devices) -> Result<Vec<bool>, IoError> {
         let mut cached = vec![false; self.stores.len()];
-        let mut shares = Vec::<(&Seat, Vec<usize>)>::new();
-        for (index, (store, ticket)) in self.stores.iter().zip(self.tickets).enumerate() {
+        let mut shares = Vec::<(&Link, Vec<usize>)>::new();
+        for (index, (store, request)) in self.stores.iter().zip(self.requests).enumerate() {
             let range = block_range(store.block);
-            let is_plain = |seat: &&Seat| {
-                seat.block_bytes() == range.bytes()
-                    && !ticket.verdict.bypassed
-                    && volume.admits(wiring, self.mode, range)
-                    && volume.may_dirty(seat, self.mode)
+            let is_plain = |link: &&Link| {
+                link.block_bytes() == range.bytes()
+                    && !request.decision.bypassed
+                    && volume.admits(devices, self.mode, range)
+                    && volume.may_dirty(link, self.mode)
                     && !self.mode.flushes_eagerly()
             };
-            let Some(seat) = wiring.home(range.start).filter(is_plain) else { return Ok(cached) };
-            match shares.iter_mut().find(|(other, _)| std::ptr::eq(*other, seat)) {
+            let Some(link) = devices.home(range.start).filter(is_plain) else { return Ok(cached) };
+            match shares.iter_mut().find(|(other, _)| std::ptr::eq(*other, link)) {
                 Some((_, indexes)) => indexes.push(index),
-                None => shares.push((seat, vec![index])),
+                None => shares.push((link, vec![index])),
             }
         }
-        volume.claim_bed(wiring).await?;
-        let on_seats = shares.iter().map(|(seat, indexes)| self.cache_on(volume, seat, indexes));
-        for done in join_all(on_seats).await {
-            done?.iter().for_each(|&index| cached[index] = true);
+        volume.guard.mark.set(devices).await?;
+        let on_links = shares.iter().map(|(link, indexes)| self.cache_on(volume, link, indexes));
+        for done in join_all(on_links).await {
+            for &index in done? {
+                cached[index] = true;
+            }
         }
         Ok(cached)
     }
@@ -266,27 +268,26 @@ impl Batch<'_> {
     async fn cache_on<'a>(
         &self,
         volume: &Volume,
-        seat: &Seat,
+        link: &Link,
         indexes: &'a [usize],
-    ) -> Result<&'a [usize], Fault> {
+    ) -> Result<&'a [usize], IoError> {
         let stores: Vec<_> = indexes.iter().map(|&index| self.stores[index]).collect();
         let range_of = |place: usize| block_range(stores[place].block);
-        let touch = |place| seat.touch(range_of(place), true, self.mode).pop();
+        let touch = |place| link.touch(range_of(place), true, self.mode.rules).pop();
         let old: Vec<_> = (0..stores.len()).map(touch).collect();
         let new_dirty = old.iter().filter(|old| !old.is_some_and(|old| old.dirty)).count();
-        volume.throttle(seat, self.mode, new_dirty as u64).await;
+        volume.write_back.throttle(link, new_dirty as u64).await;
 
         let (data, rules) = (gather(&stores, self.data), self.mode.rules);
-        let (count, result) =
-            seat.fed.store_each(seat.tenant, &data, range_of, Freshness::Dirty, rules).await;
-        volume.wake.notify();
+        let (count, result) = link.store_each(&data, range_of, Freshness::Dirty, rules).await;
+        volume.backing.wake.notify();
         for (&index, old) in indexes[..count].iter().zip(old) {
             self.note_attempt(index);
-            self.tickets[index].tally.add(old.is_some().into(), old.is_none().into());
+            self.requests[index].count.add(old.is_some().into(), old.is_none().into());
         }
         match result {
             Ok(()) | Err(StoreError::NoBuffer) => Ok(&indexes[..count]),
-            Err(StoreError::Failed) => Err(Fault::Fed),
+            Err(StoreError::Failed) => Err(IoError::Fed),
         }
     }
 }

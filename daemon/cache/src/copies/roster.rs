@@ -6,7 +6,12 @@ use std::ops::Range;
 use vdm_protocol::lists::Version;
 use vdm_protocol::lists::wire::{FIRST_SLOT_WORD, TOKEN_WORD};
 
-use super::Vector;
+/// A connection's validity vector, laid out as [`vdm_protocol::lists::wire`] says. It cannot be
+/// read, so nothing that a client does to it matters here.
+pub trait Vector {
+    /// The client must see the value by the time that this returns.
+    fn store(&self, word: usize, value: u64);
+}
 
 /// How many blocks that nobody has registered keep their versions.
 const IDLE_RECORDS_MAX: usize = 1 << 16;
@@ -39,7 +44,9 @@ impl Member {
     }
 
     fn free(&mut self, slot: u32) -> Option<u64> {
-        self.blocks.remove(&slot).inspect(|_| self.show(slot, 0))
+        let block = self.blocks.remove(&slot)?;
+        self.show(slot, 0);
+        Some(block)
     }
 
     fn revoke(&mut self) {
@@ -85,11 +92,15 @@ impl Roster {
 
     /// Makes all of the connection's copies invalid at once, and for good.
     pub fn revoke(&mut self, token: u64) {
-        self.members.get_mut(&token).into_iter().for_each(Member::revoke);
+        if let Some(member) = self.members.get_mut(&token) {
+            member.revoke();
+        }
     }
 
     pub fn revoke_all(&mut self) {
-        self.members.values_mut().for_each(Member::revoke);
+        for member in self.members.values_mut() {
+            member.revoke();
+        }
     }
 
     /// Frees up to `limit` registrations of a revoked connection. Returns whether it is gone.

@@ -1,0 +1,99 @@
+//! Whether a device may be formatted, and writing the header of an empty FED.
+
+use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf, SharedBuf};
+
+use super::{Half, Header, Loaded};
+use crate::error::CacheError;
+use crate::format::{CommitRecord, FormatError, PAGE_BYTES, Place, Superblock};
+
+/// What a device that is about to be formatted holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Contents {
+    Nothing,
+    /// In words.
+    Something(String),
+}
+
+/// Whether the ends of a device, where every partition table and file system leaves a mark, are zero.
+pub async fn is_blank(device: &dyn Device) -> Result<bool, DeviceError> {
+    const END_BYTES: u64 = 4 << 20;
+    let size = device.info().size_bytes;
+    let head = ByteRange { start: 0, end: size.min(END_BYTES) };
+    let tail = ByteRange { start: size.saturating_sub(END_BYTES).max(head.end), end: size };
+    for chunk in head.split(1 << 20).chain(tail.split(1 << 20)) {
+        let data = device.read(chunk.offset(), IoBuf::recycled(chunk.bytes() as usize)).await?;
+        if data.chunks(512).any(|sector| sector != [0; 512]) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+pub async fn survey(half: &Half) -> Result<Contents, CacheError> {
+    let loaded = match Header::read(half).await {
+        // Whatever took the first page may have been put there on purpose.
+        Ok(header) if header.bad_superblock == Some(Place::Superblock0) && header.has_history() => {
+            return Ok(Contents::Something("other data, over what was once a FED".into()));
+        }
+        Ok(header) => header.load(half, false).await,
+        Err(error) => Err(error),
+    };
+    let holds = match loaded {
+        Ok(Loaded { table, .. }) => {
+            let links = table.links().map(|(_, link)| link).filter(|link| link.census.resident > 0);
+            let described: Vec<_> = links
+                .map(|link| match (&link.directory.name, &link.directory.bed, link.dirty_bytes) {
+                    (name, bed, 0) => format!("a clean cache of volume {name} on {bed}"),
+                    (name, bed, bytes) => format!(
+                        "{bytes} bytes of volume {name} that were never written to {bed} \
+                         (`admvdisk fed rescue` writes them)"
+                    ),
+                })
+                .collect();
+            described.join(" and ")
+        }
+        Err(CacheError::Format { source: FormatError::NotFormatted, .. }) => {
+            let unused = async {
+                Ok::<_, DeviceError>(is_blank(&*half.device).await? || is_unfinished(half).await?)
+            };
+            if unused.await.map_err(CacheError::device(&half.name))? { "" } else { "other data" }
+                .to_owned()
+        }
+        Err(CacheError::Format { source, .. }) => format!("a FED that cannot be opened ({source})"),
+        Err(error) => return Err(error),
+    };
+    Ok(if holds.is_empty() { Contents::Nothing } else { Contents::Something(holds) })
+}
+
+/// Whether a format was interrupted before it wrote a superblock.
+async fn is_unfinished(half: &Half) -> Result<bool, DeviceError> {
+    let pages = half.read(Place::ALL).await?;
+    let page = |place: Place| &pages[place.range().within(Place::ALL)];
+    Ok(CommitRecord::parse(page(Place::Record0)).is_some_and(|record| record.epoch.0 == 0)
+        && [Place::Superblock0, Place::Record1]
+            .iter()
+            .all(|&place| page(place).iter().all(|&byte| byte == 0)))
+}
+
+/// Each step is synced before the next, so that a power cut leaves the old FED, none, or the new one.
+pub(super) async fn write_header(half: &Half, superblock: &Superblock) -> Result<(), DeviceError> {
+    let zeroes = IoBuf::zeroed(PAGE_BYTES as usize).share();
+    let record = CommitRecord::first(superblock).encode();
+    let at = |place: Place, page: &SharedBuf| -> (ByteOffset, SharedBuf) {
+        (place.range().offset(), page.clone())
+    };
+    let steps = [
+        Place::SUPERBLOCKS.map(|place| at(place, &zeroes)).to_vec(),
+        vec![
+            at(Place::Record0, &record),
+            at(Place::Record1, &zeroes),
+            at(Place::Confirmation, &zeroes),
+        ],
+        Place::SUPERBLOCKS.map(|place| at(place, &superblock.encode())).to_vec(),
+    ];
+    for writes in steps {
+        half.write_all(&writes).await?;
+        half.device.sync().await?;
+    }
+    Ok(())
+}

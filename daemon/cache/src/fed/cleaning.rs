@@ -1,0 +1,129 @@
+//! A link's side of write-back: which dirty buffers are in the way, and turning them clean.
+
+use vdm_io::{ByteRange, DeviceError};
+
+use super::mapped::AHEAD_BLOCKS;
+use super::{Fetched, Link};
+use crate::format::Entry;
+use crate::units::BufferId;
+
+impl Link {
+    /// Offsets of the dirty blocks that stalled requests wait to evict.
+    pub fn wanted(&self) -> Vec<u64> {
+        let geometry = &self.fed.geometry;
+        self.state().wanted.iter().map(|&block| geometry.block_range(block).start).collect()
+    }
+
+    pub fn has_wanted(&self) -> bool {
+        !self.state().wanted.is_empty()
+    }
+
+    /// Lets the requests that waited for the blocks at these offsets look for a buffer again.
+    pub fn release_wanted(&self, is_handled: impl Fn(u64) -> bool) {
+        let geometry = &self.fed.geometry;
+        self.state().wanted.retain(|&block| !is_handled(geometry.block_range(block).start));
+        self.fed.progress.notify();
+    }
+
+    /// Offsets of its dirty blocks that replacement has had to pass over.
+    pub fn overdue(&self, limit: usize) -> Vec<u64> {
+        let table = self.fed.table.borrow();
+        let buffers = table.overdue().iter().take(4 * limit);
+        let sound = buffers.filter(|&buffer| !table.damaged.contains(buffer));
+        let entries = sound.map(|buffer| table.entry(BufferId(buffer)));
+        let ours = entries.filter(|entry| entry.key.link() == self.index);
+        ours.take(limit).map(|entry| self.block_of(&entry).start).collect()
+    }
+
+    /// Whether replacement has had to pass over any link's dirty blocks.
+    pub fn is_eviction_blocked(&self) -> bool {
+        !self.fed.table.borrow().overdue().is_empty()
+    }
+
+    /// Whether a dirty entry's data was found unreadable.
+    pub fn is_damaged(&self, entry: &Entry) -> bool {
+        let table = self.fed.table.borrow();
+        !table.damaged.is_empty()
+            && table.find(entry.key).is_some_and(|(buffer, _)| table.damaged.contains(buffer.0))
+    }
+
+    /// Whether a commit has covered every current version on the FED.
+    pub fn is_all_durable(&self) -> bool {
+        self.fed.table.borrow().slots.are_all_durable()
+    }
+
+    /// Starts the write-back of those of the blocks at `offsets` that are ready for it, and reads
+    /// them into `data`, which stands for `span`. Returns their entries.
+    pub async fn begin_cleaning(
+        &self,
+        offsets: &[u64],
+        span: ByteRange,
+        data: &mut [u8],
+    ) -> Result<Vec<Entry>, DeviceError> {
+        self.fed.table.borrow().anticipate(offsets.iter().map(|&offset| self.key_at(offset)));
+        let mut unread: Vec<_> =
+            offsets.iter().filter_map(|&offset| self.ready_entry(offset)).collect();
+        let mut read = Vec::with_capacity(unread.len());
+        if self.fed.mapped {
+            for entries in std::mem::take(&mut unread).chunks(AHEAD_BLOCKS) {
+                self.fed.anticipate_slots(entries.iter().map(|entry| entry.slot));
+                for entry in entries {
+                    if self.fed.copy_now(entry, entry.valid, &mut data[entry.valid.within(span)]) {
+                        read.push(*entry);
+                    } else {
+                        unread.push(*entry);
+                    }
+                }
+            }
+            self.state().counters.reads += read.len() as u64;
+        }
+        for (entry, fetched) in unread.iter().zip(self.fetch(&unread).await?) {
+            if let Fetched::Sound(slot) = fetched {
+                let valid = &slot[entry.valid.within(self.block_of(entry))];
+                data[entry.valid.within(span)].copy_from_slice(valid);
+                read.push(*entry);
+            }
+        }
+        Ok(read)
+    }
+
+    /// The block's entry if it is dirty and may be written back, which this marks it as being.
+    fn ready_entry(&self, offset: u64) -> Option<Entry> {
+        let table = &mut *self.fed.table.borrow_mut();
+        let (buffer, entry) = table.find(self.key_at(offset))?;
+        // A crash could bring back the version before an uncommitted one, and if that is clean it
+        // must still equal the BED.
+        if !entry.dirty || !table.slots.is_durable(entry.slot) {
+            return None;
+        }
+        table.flushing.insert(buffer.0);
+        Some(entry)
+    }
+
+    /// Keeps a write-back that has begun from turning the entry clean.
+    pub fn cancel_cleaning(&self, entry: &Entry) {
+        let table = &mut *self.fed.table.borrow_mut();
+        if let Some((buffer, _)) = table.find(entry.key) {
+            table.flushing.remove(buffer.0);
+        }
+    }
+
+    /// The BED durably holds these versions. Turns clean those that have not changed since, and
+    /// returns how many bytes that is.
+    pub async fn finish_cleaning(&self, entries: impl Iterator<Item = &Entry> + Clone) -> u64 {
+        self.fed.table.borrow().anticipate(entries.clone().map(|entry| entry.key));
+        let mut cleaned_bytes = 0;
+        for entry in entries {
+            self.fed.room().await;
+            let table = &mut *self.fed.table.borrow_mut();
+            if let Some((buffer, _)) = table.find(entry.key)
+                && table.flushing.remove(buffer.0)
+            {
+                table.mark_clean(buffer);
+                cleaned_bytes += entry.valid.bytes();
+            }
+            self.fed.wake.notify();
+        }
+        cleaned_bytes
+    }
+}

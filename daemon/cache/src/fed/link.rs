@@ -1,0 +1,265 @@
+//! A link: one volume's part in a FED. It is all that a volume sees of the table.
+
+use std::cell::{Ref, RefMut};
+use std::rc::Rc;
+
+use vdm_io::sync::Event;
+use vdm_io::{ByteRange, DeviceError, SharedBuf};
+
+use super::data::{Blocks, Fetched, Freshness, StoreError};
+use super::link_state::{LinkCounters, LinkState, LinkStatus};
+use super::table::Shortage;
+use super::{EVERYTHING, Fed};
+use crate::format::{DirectoryEntry, Entry, Key};
+use crate::replace::Rules;
+use crate::swap::Activity;
+use crate::units::{Block, LinkIndex, Uid};
+
+#[derive(Clone)]
+pub struct Link {
+    pub fed: Rc<Fed>,
+    pub(super) index: LinkIndex,
+}
+
+/// How much of a FED a link has.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Holdings {
+    pub buffers: u32,
+    pub sectors: u64,
+    pub dirty_buffers: u32,
+    pub dirty_bytes: u64,
+}
+
+impl Fed {
+    pub fn link(self: &Rc<Self>, id: Uid) -> Option<Link> {
+        self.table.borrow().find_link(id).map(|index| Link { fed: self.clone(), index })
+    }
+
+    pub fn links(self: &Rc<Self>) -> Vec<Link> {
+        self.table.borrow().links().map(|(index, _)| Link { fed: self.clone(), index }).collect()
+    }
+
+    /// Adds a volume to the directory. `None` if that is full of links that `is_named` knows.
+    pub fn add_link(
+        self: &Rc<Self>,
+        directory: DirectoryEntry,
+        is_named: impl Fn(Uid) -> bool,
+    ) -> Option<Link> {
+        let table = &mut *self.table.borrow_mut();
+        let index = table.add_link(directory.clone()).or_else(|| {
+            // An interrupted link leaves an empty place that no volume names.
+            let is_orphan =
+                |link: &LinkState| link.census.resident == 0 && !is_named(link.directory.link);
+            let (orphan, _) = table.links().find(|(_, link)| is_orphan(link))?;
+            table.remove_link(orphan);
+            table.add_link(directory)
+        })?;
+        Some(Link { fed: self.clone(), index })
+    }
+
+    /// Takes a link's buffers and its place in the directory away, if it has any.
+    pub async fn remove_link(self: &Rc<Self>, id: Uid) -> Result<(), DeviceError> {
+        let Some(link) = self.link(id) else { return Ok(()) };
+        link.purge(EVERYTHING, |_| true).await;
+        self.table.borrow_mut().remove_link(link.index);
+        self.commit().await
+    }
+}
+
+impl Link {
+    #[inline]
+    pub(super) fn state(&self) -> RefMut<'_, LinkState> {
+        RefMut::map(self.fed.table.borrow_mut(), |table| table.link_mut(self.index))
+    }
+
+    #[inline]
+    pub(super) fn key_at(&self, offset: u64) -> Key {
+        Key::new(self.index, self.fed.geometry.block_at(offset))
+    }
+
+    #[inline]
+    pub fn block_bytes(&self) -> u64 {
+        self.fed.geometry.bytes(1)
+    }
+
+    #[inline]
+    pub fn block_count(&self, range: ByteRange) -> u64 {
+        self.fed.geometry.block_count(range)
+    }
+
+    /// The whole block that an entry is part of.
+    #[inline]
+    pub fn block_of(&self, entry: &Entry) -> ByteRange {
+        self.fed.geometry.block_range(entry.key.block())
+    }
+
+    pub fn directory(&self) -> Ref<'_, DirectoryEntry> {
+        Ref::map(self.fed.table.borrow(), |table| &table.link(self.index).directory)
+    }
+
+    /// The change is durable after the FED's next commit.
+    pub fn edit_directory(&self, edit: impl FnOnce(&mut DirectoryEntry)) {
+        self.fed.table.borrow_mut().edit_directory(self.index, edit);
+    }
+
+    #[inline]
+    pub fn holdings(&self) -> Holdings {
+        let state = self.state();
+        Holdings {
+            buffers: state.census.resident,
+            sectors: state.resident_sectors,
+            dirty_buffers: state.census.dirty,
+            dirty_bytes: state.dirty_bytes,
+        }
+    }
+
+    /// The FED notifies `wake` when it needs the volume's background tasks.
+    pub fn set_wake(&self, wake: Rc<Event>) {
+        self.state().wake = wake;
+    }
+
+    pub fn set_status(&self, status: LinkStatus) {
+        // A link that is dropping out must not come back through a seal.
+        if status != LinkStatus::Sealed || self.state().status == LinkStatus::Online {
+            self.state().status = status;
+        }
+        self.fed.progress.notify();
+    }
+
+    /// Sets the shares of the FED that others cannot take, and that this link may not exceed.
+    pub fn set_share(&self, low_percentage: u32, high_percentage: u32) {
+        let buffers = u64::from(self.fed.geometry.buffers);
+        let share = |percentage: u32| (buffers * u64::from(percentage) / 100) as u32;
+        let mut state = self.state();
+        state.buffers_low = share(low_percentage);
+        state.buffers_high = share(high_percentage).max(1);
+    }
+
+    /// The most buffers that it may hold.
+    #[inline]
+    pub fn share_buffers(&self) -> u32 {
+        self.state().buffers_high.min(self.fed.geometry.buffers)
+    }
+
+    /// Evicts its own buffers until it is within its share, or `may_go_on` says no.
+    pub async fn shrink_to_share(&self, rules: Rules, may_go_on: impl Fn() -> bool) {
+        let (fed, context) = (&self.fed, &self.fed.context);
+        let excess = || self.holdings().buffers.saturating_sub(self.share_buffers());
+        // Each buffer may need writing back first. Any that resist go as new ones come in.
+        for step in 0..2 * excess() as usize {
+            fed.room().await;
+            if excess() == 0 || !may_go_on() {
+                break;
+            }
+            let evicted = fed.table.borrow_mut().evict(self.index, true, rules);
+            fed.wake.notify();
+            if let Err(shortage @ Shortage::Dirty(_)) = evicted {
+                fed.relieve(self.index, shortage).await;
+            } else if step % context.tuning.scan_stride == 0 {
+                context.runtime.yield_now().await;
+            }
+        }
+    }
+
+    pub fn entry_at(&self, offset: u64) -> Option<Entry> {
+        self.fed.table.borrow().find(self.key_at(offset)).map(|(_, entry)| entry)
+    }
+
+    /// The entries at the two ends of `range` that also hold bytes outside it.
+    pub fn cut_by(&self, range: ByteRange) -> Vec<Entry> {
+        let ends = [range.start, range.end - 1];
+        let mut ends: Vec<_> =
+            ends.into_iter().filter_map(|offset| self.entry_at(offset)).collect();
+        ends.dedup();
+        ends.retain(|entry| !range.contains(entry.valid));
+        ends
+    }
+
+    /// False only if no buffer (or with `dirty_only`, no dirty one) lies in `range`, of any length.
+    pub fn may_hold(&self, range: ByteRange, dirty_only: bool) -> bool {
+        self.state().may_hold(range, dirty_only)
+    }
+
+    /// Whether any block in `range`, which is no longer than a request, is cached or dirty.
+    pub fn holds(&self, range: ByteRange, dirty_only: bool) -> bool {
+        let table = self.fed.table.borrow();
+        let is_held = |block| {
+            let found = table.find(Key::new(self.index, block));
+            found.is_some_and(|(_, entry)| entry.dirty || !dirty_only)
+        };
+        table.link(self.index).may_hold(range, dirty_only)
+            && self.fed.geometry.blocks(range).any(is_held)
+    }
+
+    /// Counts a use of each cached block of `range`, and returns their entries.
+    pub fn touch(&self, range: ByteRange, write: bool, rules: Rules) -> Vec<Entry> {
+        let table = &mut *self.fed.table.borrow_mut();
+        let touch = |block: Block| {
+            let (buffer, entry) = table.find(Key::new(self.index, block))?;
+            table.hit(buffer, write, rules);
+            Some(entry)
+        };
+        self.fed.geometry.blocks(range).filter_map(touch).collect()
+    }
+
+    pub async fn fetch(&self, entries: &[Entry]) -> Result<Vec<Fetched>, DeviceError> {
+        self.fed.fetch(entries).await
+    }
+
+    /// Writes blocks to free slots, and then makes them current. The caller holds their range
+    /// exclusively, so that no other version of them appears meanwhile.
+    pub async fn store(&self, blocks: &Blocks, rules: Rules) -> Result<(), StoreError> {
+        let geometry = &self.fed.geometry;
+        let first = geometry.block_at(blocks.valid.start).0;
+        let valid_of = |place: usize| {
+            geometry.block_range(Block(first + place as u64)).intersect(blocks.valid)
+        };
+        self.store_each(&blocks.data, valid_of, blocks.freshness, rules).await.1
+    }
+
+    /// [`Link::store`] for any blocks: `valid_of` says where each one in `data` belongs. They become
+    /// current in order. Also returns how many did.
+    pub async fn store_each(
+        &self,
+        data: &SharedBuf,
+        valid_of: impl Fn(usize) -> ByteRange,
+        freshness: Freshness,
+        rules: Rules,
+    ) -> (usize, Result<(), StoreError>) {
+        self.fed.store_each(self.index, data, valid_of, freshness, rules).await
+    }
+
+    /// Takes the counts that belong in the volume's own statistics.
+    pub fn take_counters(&self) -> LinkCounters {
+        let counters = &mut self.state().counters;
+        LinkCounters {
+            evictions: std::mem::take(&mut counters.evictions),
+            flush_stalls: std::mem::take(&mut counters.flush_stalls),
+            damaged: std::mem::take(&mut counters.damaged),
+            ..LinkCounters::default()
+        }
+    }
+
+    /// Counts a request's buffers towards the FED's next review for swapping.
+    #[inline]
+    pub fn count_activity(&self, write: bool, hits: u64, misses: u64) {
+        let activity = &mut self.state().activity;
+        if write {
+            activity.writes += hits + misses;
+        } else {
+            activity.reads += hits + misses;
+        }
+        activity.hits += hits;
+        self.fed.review.count(hits + misses, &self.fed.context);
+    }
+
+    /// What it has done since the last call.
+    pub fn take_activity(&self) -> Activity {
+        let mut state = self.state();
+        Activity {
+            volume: self.index.0.into(),
+            buffers: state.census.resident.into(),
+            ..std::mem::take(&mut state.activity)
+        }
+    }
+}

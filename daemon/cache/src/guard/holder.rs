@@ -1,0 +1,96 @@
+//! The mark that tells other hosts that newer data for a shared BED is in this cache.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use vdm_io::sync::Semaphore;
+use vdm_io::{Device, DeviceError};
+
+use crate::backing::{Backing, Devices};
+use crate::context::Context;
+use crate::units::Uid;
+
+pub struct HolderMark {
+    context: Rc<Context>,
+    backing: Rc<Backing>,
+    is_set: Cell<bool>,
+    changing: Semaphore,
+}
+
+/// Whether a BED's mark was made by another volume.
+pub fn is_foreign(mark: &str, volume: Uid) -> bool {
+    !mark.ends_with(&format!("({volume})"))
+}
+
+impl HolderMark {
+    pub(super) fn new(context: &Rc<Context>, backing: &Rc<Backing>) -> Self {
+        Self {
+            context: context.clone(),
+            backing: backing.clone(),
+            is_set: Cell::new(false),
+            changing: Semaphore::new(1),
+        }
+    }
+
+    #[inline]
+    pub fn is_set(&self) -> bool {
+        self.is_set.get()
+    }
+
+    fn text(&self) -> String {
+        let host = &self.context.settings.borrow().host_name;
+        format!("volume {} on {host} ({})", self.backing.name(), self.backing.id())
+    }
+
+    /// Marks the BED before the first dirty buffer is made, so that no other host serves it stale.
+    pub async fn set(&self, devices: &Devices) -> Result<(), DeviceError> {
+        let _changing = self.changing.acquire(1).await;
+        if !self.is_set.get() {
+            if let Err(error) = devices.bed.device.set_holder(Some(self.text())).await {
+                self.backing.seal_bed("mark", &error);
+                return Err(error);
+            }
+            self.is_set.set(true);
+        }
+        Ok(())
+    }
+
+    pub(super) async fn clear_if(&self, devices: &Devices, is_unneeded: impl Fn() -> bool) {
+        let _changing = self.changing.acquire(1).await;
+        if !(is_unneeded() && self.is_set.take()) {
+            return;
+        }
+        // Until this commit, a crash would make the buffers dirty again.
+        if devices.commit().await.is_err() {
+            self.is_set.set(true);
+        } else if let Err(error) = devices.bed.device.set_holder(None).await {
+            self.backing.seal_bed("unmark", &error);
+        }
+    }
+
+    /// Takes the mark off a BED whose cache is durably clean, and that no request is using.
+    pub async fn clear(&self, devices: &Devices) -> Result<(), DeviceError> {
+        if self.is_set.take()
+            && let Err(error) = devices.bed.device.set_holder(None).await
+        {
+            self.backing.seal_bed("unmark", &error);
+            return Err(error);
+        }
+        Ok(())
+    }
+
+    /// As the volume starts, makes the mark of a BED that `was_marked` or not say what is true.
+    pub async fn restore(&self, devices: &Devices, was_marked: bool) -> Result<(), DeviceError> {
+        let is_needed = devices.dirty_buffers() > 0;
+        if (is_needed || was_marked) && !self.backing.info().read_only {
+            devices.bed.device.set_holder(is_needed.then(|| self.text())).await?;
+        }
+        self.is_set.set(is_needed);
+        Ok(())
+    }
+
+    /// Gives a second copy of the BED the mark that the first has, or none.
+    pub async fn copy_to(&self, device: &dyn Device) -> Result<(), DeviceError> {
+        device.set_holder(self.is_set.get().then(|| self.text())).await
+    }
+}

@@ -1,0 +1,240 @@
+//! The only way to write a volume's BED.
+//!
+//! Before a write, the FEDs must durably know where clean buffers may turn stale (the write
+//! intents), and that the change is our own (the witness). Before a buffer turns dirty, a BED that
+//! other hosts can open must say so (the holder's mark).
+
+mod holder;
+mod witness;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+pub use holder::{HolderMark, is_foreign};
+use vdm_io::sync::{Access, RangeGuard, RangeLock};
+use vdm_io::{ByteRange, DeviceError, SharedBuf, ZeroMode};
+use witness::sample_ranges;
+pub use witness::{describe_change, observe};
+
+use crate::backing::{Backing, Devices, IoError};
+use crate::context::Context;
+use crate::format::{Intents, Witness};
+
+/// How the BED is about to change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// No clean buffer will differ from it.
+    Matching,
+    /// It gets data that the cache does not have.
+    Around,
+    /// Another device with the same contents takes its place.
+    Substitute,
+}
+
+#[derive(Clone, Copy)]
+pub enum Operation<'a> {
+    Write(&'a SharedBuf),
+    Zero(ZeroMode),
+    Trim,
+}
+
+pub struct BedGuard {
+    backing: Rc<Backing>,
+    region_bytes: u64,
+    writes: RangeLock,
+    intents: RefCell<Intents>,
+    /// Regions of the writes that began since the last settling did.
+    recent: RefCell<Intents>,
+    witness: Cell<Witness>,
+    in_flight: RefCell<Vec<ByteRange>>,
+    writes_begun: Cell<u64>,
+    /// `writes_begun` when the last settling began.
+    seen: Cell<u64>,
+    /// Counts the warnings given to the FEDs, and those that are durable.
+    warned: Cell<u64>,
+    durably_warned: Cell<u64>,
+    unsettled: Cell<bool>,
+    pub mark: HolderMark,
+}
+
+/// The right to write a range of the BED. Its intents and the witness are not settled while it lasts.
+pub struct WriteIntent<'a> {
+    guard: &'a BedGuard,
+    range: ByteRange,
+    change: Change,
+}
+
+impl WriteIntent<'_> {
+    /// A failure seals the volume, unless the BED merely cannot do such a thing.
+    pub async fn apply(
+        &self,
+        devices: &Devices,
+        range: ByteRange,
+        operation: Operation<'_>,
+    ) -> Result<(), DeviceError> {
+        debug_assert!(self.range.contains(range));
+        let device = &devices.bed.device;
+        let result = match operation {
+            Operation::Write(data) => device.write(range.offset(), data.clone()).await,
+            Operation::Zero(mode) => device.zero(range, mode).await,
+            Operation::Trim => match device.trim(range).await {
+                Err(DeviceError::Unsupported) => Ok(()),
+                result => result,
+            },
+        };
+        devices.bed.note_change(&result, self.change == Change::Around);
+        match &result {
+            Ok(()) | Err(DeviceError::Unsupported) => (),
+            Err(error) => self.guard.backing.seal_bed(&format!("write {range} of"), error),
+        }
+        result
+    }
+}
+
+impl Drop for WriteIntent<'_> {
+    fn drop(&mut self) {
+        let in_flight = &mut *self.guard.in_flight.borrow_mut();
+        let index = in_flight.iter().position(|&range| range == self.range).expect("it was added");
+        in_flight.swap_remove(index);
+    }
+}
+
+impl BedGuard {
+    pub fn new(context: &Rc<Context>, backing: &Rc<Backing>) -> Self {
+        let region_bytes = context.tuning.intent_region_bytes;
+        Self {
+            backing: backing.clone(),
+            region_bytes,
+            writes: RangeLock::default(),
+            intents: RefCell::new(Intents::none(region_bytes)),
+            recent: RefCell::new(Intents::none(region_bytes)),
+            witness: Cell::default(),
+            in_flight: RefCell::default(),
+            writes_begun: Cell::new(0),
+            seen: Cell::new(0),
+            warned: Cell::new(0),
+            durably_warned: Cell::new(0),
+            unsettled: Cell::new(false),
+            mark: HolderMark::new(context, backing),
+        }
+    }
+
+    /// Starts again from a synced BED that no clean buffer differs from.
+    pub fn reset(&self, devices: &Devices, witness: Witness) {
+        self.intents.replace(Intents::none(self.region_bytes));
+        self.witness.set(witness);
+        self.unsettled.set(false);
+        self.publish(devices);
+    }
+
+    /// Copies the intents and witness into the FEDs' directories, for their next commits.
+    pub fn publish(&self, devices: &Devices) {
+        for link in devices.persistent_links() {
+            link.edit_directory(|directory| {
+                directory.intents.clone_from(&self.intents.borrow());
+                directory.witness = self.witness.get();
+            });
+            link.fed.commit_soon();
+        }
+    }
+
+    /// Keeps two writes of the same blocks from being in flight together.
+    pub async fn lock(&self, blocks: ByteRange) -> RangeGuard {
+        self.writes.lock(blocks, Access::Exclusive).await
+    }
+
+    /// Returns once `range` of the BED may be written. A stream passes in `ahead_bytes` how far it
+    /// is likely to go on, so that it does not wait for a commit at every region.
+    pub async fn begin_write(
+        &self,
+        range: ByteRange,
+        change: Change,
+        ahead_bytes: u64,
+    ) -> Result<WriteIntent<'_>, IoError> {
+        let devices = self.backing.devices().ok_or(DeviceError::ShuttingDown)?;
+        let size_bytes = self.backing.whole().end;
+        self.in_flight.borrow_mut().push(range);
+        let intent = WriteIntent { guard: self, range, change };
+        self.writes_begun.update(|count| count + 1);
+        if !self.unsettled.replace(true) {
+            self.backing.wake.notify();
+        }
+
+        let mut witness = Witness { change_stamp: None, ..self.witness.get() };
+        for (sample, place) in witness.samples.iter_mut().zip(sample_ranges(size_bytes)) {
+            if place.overlaps(range) {
+                *sample = None;
+            }
+        }
+        if change == Change::Substitute {
+            witness.identity = None;
+        }
+        let mut is_news = self.witness.replace(witness) != witness;
+        if change == Change::Around {
+            self.recent.borrow_mut().set(range);
+            if !self.intents.borrow().covers(range) {
+                let marked = ByteRange { end: size_bytes.min(range.end + ahead_bytes), ..range };
+                self.intents.borrow_mut().set(marked);
+                is_news = true;
+            }
+        }
+        if is_news {
+            self.warned.update(|count| count + 1);
+            self.publish(&devices);
+        }
+
+        let warned = self.warned.get();
+        if self.durably_warned.get() < warned {
+            devices.commit().await.or(Err(IoError::Fed))?;
+            self.durably_warned.set(self.durably_warned.get().max(warned));
+        }
+        Ok(intent)
+    }
+
+    /// Whether [`BedGuard::tidy`] has anything to do.
+    pub fn is_untidy(&self, devices: &Devices) -> bool {
+        (self.unsettled.get() && devices.persistent_links().next().is_some())
+            || (self.mark.is_set() && devices.dirty_buffers() == 0)
+    }
+
+    /// Settles the BED, and takes our mark off it if nothing is dirty and `no_writers` holds. The
+    /// caller has paused write-back, and for `eager`, all requests.
+    pub async fn tidy(&self, devices: &Devices, eager: bool, no_writers: impl Fn() -> bool) {
+        if (self.unsettled.get() || eager)
+            && devices.persistent_links().next().is_some()
+            && let Err(error) = self.settle(devices, eager).await
+        {
+            return self.backing.seal_bed("sync", &error);
+        }
+        self.mark.clear_if(devices, || no_writers() && devices.dirty_buffers() == 0).await;
+    }
+
+    /// Syncs the BED, clears the intents of regions that have been quiet since the last time (with
+    /// `eager`, of all that are quiet now), and if all of it has been quiet, takes a new witness.
+    async fn settle(&self, devices: &Devices, eager: bool) -> Result<(), DeviceError> {
+        let writes_begun = self.writes_begun.get();
+        let was_quiet = (self.seen.replace(writes_begun) == writes_begun || eager)
+            && self.in_flight.borrow().is_empty();
+        let none = Intents::none(self.region_bytes);
+        let recent = self.recent.replace(none.clone());
+        let mut busy = if eager { none } else { recent };
+        for &range in self.in_flight.borrow().iter() {
+            busy.set(range);
+        }
+
+        // Until the writes of a region are durable, a clean buffer read from it may be ahead of the BED.
+        devices.bed.sync().await?;
+        self.intents.borrow_mut().keep_only(&busy, &self.recent.borrow());
+        if was_quiet {
+            let witness = observe(&*devices.bed.device, self.witness.get().samples).await?;
+            if self.writes_begun.get() == writes_begun {
+                self.witness.set(witness);
+                self.unsettled.set(!self.intents.borrow().is_empty());
+            }
+        }
+        if let Some(current) = self.backing.devices() {
+            self.publish(&current);
+        }
+        Ok(())
+    }
+}

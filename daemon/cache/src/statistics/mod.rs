@@ -1,0 +1,273 @@
+//! Counting requests, and showing them to the tracer, the advisor and the `stat` model.
+
+use std::cell::{Cell, RefCell};
+
+use vdm_io::{ByteRange, Moment, SECTOR_BYTES};
+use vdm_protocol::attributes::{Counters, Occupancy, Usage};
+use vdm_protocol::trace::{Advice, Op, Record};
+
+use crate::format::Geometry;
+use crate::predict::{Advisor, Extent, Outcome, RequestModel};
+use crate::replace::Rules;
+
+pub type Tracer = Box<dyn Fn(Record)>;
+
+/// The FED that run type `stat` models when none is linked and no size is given.
+const MODELLED_BYTES_DEFAULT: u64 = 1 << 30;
+
+/// How many of a request's buffers were there.
+#[derive(Default)]
+pub struct HitCount {
+    pub hits: Cell<u64>,
+    pub misses: Cell<u64>,
+}
+
+impl HitCount {
+    #[inline]
+    pub fn add(&self, hits: u64, misses: u64) {
+        self.hits.set(self.hits.get() + hits);
+        self.misses.set(self.misses.get() + misses);
+    }
+}
+
+/// What became of a request.
+pub struct Completion<'a> {
+    pub op: Op,
+    pub range: ByteRange,
+    pub started: Moment,
+    pub succeeded: bool,
+    /// Admission gave it no buffers.
+    pub bypassed: bool,
+    /// And it took none, although the write path may overrule admission.
+    pub went_around: bool,
+    pub count: &'a HitCount,
+}
+
+pub struct Statistics {
+    counters: RefCell<Counters>,
+    usage: RefCell<Usage>,
+    in_progress: Cell<u32>,
+    busy_since: Cell<Moment>,
+    requests: Cell<u64>,
+    last_read: Cell<Option<Moment>>,
+    /// The block size in which uncached requests are counted and modelled.
+    block_bytes: Cell<u32>,
+    model: RefCell<Option<RequestModel>>,
+    advisor: RefCell<Advisor>,
+    tracer: RefCell<Option<Tracer>>,
+}
+
+impl Default for Statistics {
+    fn default() -> Self {
+        Self {
+            counters: RefCell::default(),
+            usage: RefCell::default(),
+            in_progress: Cell::new(0),
+            busy_since: Cell::default(),
+            requests: Cell::new(0),
+            last_read: Cell::new(None),
+            block_bytes: Cell::new(Geometry::BLOCK_BYTES_MIN),
+            model: RefCell::default(),
+            advisor: RefCell::new(Advisor::new(Geometry::BLOCK_BYTES_MIN)),
+            tracer: RefCell::default(),
+        }
+    }
+}
+
+impl Statistics {
+    /// `feds` gives the size and block size of each linked FED. With `modelled_bytes`, requests are
+    /// counted as a FED of that size would serve them; 0 stands for the linked ones.
+    pub fn configure(&self, feds: &[(u64, u32)], modelled_bytes: Option<u64>) {
+        let block_bytes =
+            feds.first().map_or(Geometry::BLOCK_BYTES_MIN, |&(_, block_bytes)| block_bytes);
+        if self.block_bytes.replace(block_bytes) != block_bytes {
+            self.advisor.replace(Advisor::new(block_bytes));
+            self.model.take();
+        }
+        let fed_sizes = || feds.iter().map(|&(size_bytes, _)| size_bytes);
+        self.advisor.borrow_mut().set_fed_bytes(fed_sizes().sum());
+        let sizes = match modelled_bytes {
+            None => Vec::new(),
+            Some(0) if feds.is_empty() => vec![MODELLED_BYTES_DEFAULT],
+            Some(0) => fed_sizes().collect(),
+            Some(size_bytes) => vec![size_bytes],
+        };
+        let geometries =
+            sizes.into_iter().filter_map(|size_bytes| Geometry::new(size_bytes, block_bytes).ok());
+        let buffers = geometries.fold(0u32, |sum, geometry| sum.saturating_add(geometry.buffers));
+        let wanted = (buffers > 0).then_some(buffers);
+        if self.model.borrow().as_ref().map(RequestModel::capacity) != wanted {
+            self.model.replace(wanted.map(RequestModel::new));
+        }
+    }
+
+    pub fn block_bytes(&self) -> u32 {
+        self.block_bytes.get()
+    }
+
+    #[inline]
+    fn blocks(&self, range: ByteRange) -> std::ops::Range<u64> {
+        let shift = self.block_bytes.get().trailing_zeros();
+        range.start >> shift..((range.end - 1) >> shift) + 1
+    }
+
+    pub fn block_count(&self, range: ByteRange) -> u64 {
+        let blocks = self.blocks(range);
+        blocks.end - blocks.start
+    }
+
+    #[inline]
+    pub fn count(&self, add: impl FnOnce(&mut Counters)) {
+        add(&mut self.counters.borrow_mut());
+    }
+
+    pub fn counters(&self) -> Counters {
+        *self.counters.borrow()
+    }
+
+    pub fn usage(&self) -> Usage {
+        *self.usage.borrow()
+    }
+
+    pub fn reset(&self) {
+        self.counters.take();
+        self.usage.take();
+        self.advisor.borrow_mut().reset();
+    }
+
+    pub fn advice(&self) -> Advice {
+        self.advisor.borrow().curve()
+    }
+
+    pub fn set_tracer(&self, tracer: Option<Tracer>) {
+        self.tracer.replace(tracer);
+    }
+
+    /// How full the modelled FED is, if there is one.
+    pub fn modelled_occupancy(&self) -> Option<Occupancy> {
+        let model = self.model.borrow();
+        let (total, allocated) =
+            (u64::from(model.as_ref()?.capacity()), u64::from(model.as_ref()?.len()));
+        let sectors = u64::from(self.block_bytes()) / SECTOR_BYTES;
+        Some(Occupancy {
+            total_buffers_count: total,
+            allocated_buffers_count: allocated,
+            total_data_blocks_count: total * sectors,
+            allocated_data_blocks_count: allocated * sectors,
+            ..Occupancy::default()
+        })
+    }
+
+    pub fn requests_in_progress(&self) -> u32 {
+        self.in_progress.get()
+    }
+
+    /// It is never reset, so it tells whether clients have been idle.
+    pub fn requests_completed(&self) -> u64 {
+        self.requests.get()
+    }
+
+    pub fn last_read(&self) -> Option<Moment> {
+        self.last_read.get()
+    }
+
+    #[inline]
+    pub fn begin_request(&self, started: Moment) {
+        if self.in_progress.replace(self.in_progress.get() + 1) == 0 {
+            self.busy_since.set(started);
+        }
+    }
+
+    pub fn end_request(&self, done: &Completion, now: Moment, rules: Rules) {
+        self.count_usage(done, now);
+        if let Some(model) = &mut *self.model.borrow_mut()
+            && done.op != Op::Flush
+        {
+            self.run_model(model, rules, done);
+        }
+        if matches!(done.op, Op::Read | Op::Write) {
+            self.count_transfer(done);
+        }
+        if let Some(tracer) = &*self.tracer.borrow() {
+            tracer(Record {
+                time_nanoseconds: done.started.0.as_nanos() as u64,
+                op: done.op,
+                offset_bytes: done.range.start,
+                length_bytes: done.range.bytes(),
+                hit_buffers: done.count.hits.get() as u32,
+                missed_buffers: done.count.misses.get() as u32,
+                bypassed: done.went_around,
+            });
+        }
+    }
+
+    #[inline]
+    fn count_usage(&self, done: &Completion, now: Moment) {
+        self.requests.update(|requests| requests + 1);
+        if done.op == Op::Read {
+            self.last_read.set(Some(now));
+        }
+        let usage = &mut *self.usage.borrow_mut();
+        if self.in_progress.replace(self.in_progress.get() - 1) == 1 {
+            usage.busy_nanoseconds += (now - self.busy_since.get()).as_nanos() as u64;
+        }
+        let kind = match done.op {
+            Op::Read => &mut usage.reads,
+            Op::Write => &mut usage.writes,
+            Op::Flush => &mut usage.flushes,
+            Op::Trim | Op::Zero => &mut usage.discards,
+        };
+        kind.requests += 1;
+        kind.errors += u64::from(!done.succeeded);
+        kind.bytes += if done.succeeded { done.range.bytes() } else { 0 };
+        kind.latency.record((now - done.started).as_nanos() as u64);
+    }
+
+    /// Counts what a real FED would have done with the request.
+    fn run_model(&self, model: &mut RequestModel, rules: Rules, done: &Completion) {
+        // The keys of a FED's first volume, so that even the policy's hash collisions are the same.
+        let extent = Extent::new(1, done.range.start..done.range.end, self.block_bytes.get());
+        let outcome = match done.op {
+            Op::Read => model.read(&extent, done.bypassed, rules),
+            Op::Write => model.write(&extent, done.bypassed, rules),
+            _ => {
+                let write_purges = model.purge_range(extent.keys.clone()).into();
+                Outcome { write_purges, ..Outcome::default() }
+            }
+        };
+        let counters = &mut *self.counters.borrow_mut();
+        counters.allocate_purge_count += outcome.evictions;
+        counters.read_purge_count += outcome.read_purges;
+        counters.write_purge_count += outcome.write_purges;
+        if matches!(done.op, Op::Read | Op::Write) {
+            done.count.hits.set(outcome.hits);
+            done.count.misses.set(self.block_count(done.range) - outcome.hits);
+        }
+        if done.op == Op::Read {
+            counters.bed_read_count = counters.bed_read_count.saturating_sub(outcome.hits);
+        }
+    }
+
+    #[inline]
+    fn count_transfer(&self, done: &Completion) {
+        let (hits, misses) = (done.count.hits.get(), done.count.misses.get());
+        let counters = &mut *self.counters.borrow_mut();
+        if done.op == Op::Write {
+            counters.write_count += 1;
+            counters.write_hit_count += hits;
+            counters.write_miss_count += misses;
+        } else {
+            counters.read_count += 1;
+            counters.read_hit_count += hits;
+            counters.read_miss_count += misses;
+        }
+        let advisor = &mut *self.advisor.borrow_mut();
+        for block in self.blocks(done.range) {
+            if done.went_around {
+                advisor.bypass(block, done.op == Op::Write);
+            } else {
+                advisor.access(block);
+            }
+        }
+    }
+}

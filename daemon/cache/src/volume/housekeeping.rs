@@ -1,0 +1,68 @@
+//! Work for quiet moments: failed FEDs, the BED's guard, and the map of metadata.
+
+use std::rc::Rc;
+
+use vdm_io::sync::Access;
+use vdm_io::{ByteOffset, ByteRange, IoBuf};
+use vdm_protocol::attributes::CacheState;
+use vdm_protocol::policy::Policy;
+
+use super::Volume;
+use crate::backing::Backing;
+use crate::fed::EVERYTHING;
+use crate::metadata::MetadataMap;
+use crate::statistics::HitCount;
+
+fn has_failed_fed(backing: &Backing) -> bool {
+    let is_handled = matches!(
+        backing.health.reported(),
+        CacheState::SealedFedFailed | CacheState::SealedCacheFailed | CacheState::Recovering
+    );
+    !is_handled
+        && backing
+            .devices()
+            .is_some_and(|devices| devices.links().any(|link| link.fed.check().is_err()))
+}
+
+pub(super) async fn run_in_background(volume: Rc<Volume>) {
+    let Volume { context, backing, admission, guard, write_back, requests, .. } = &*volume;
+    let is_urgent = || backing.health.is_stopping() || has_failed_fed(backing);
+    let has_chores = || {
+        let devices = backing.devices().filter(|_| backing.health.is_up());
+        devices.is_some_and(|devices| guard.is_untidy(&devices) || admission.is_metadata_stale())
+    };
+    loop {
+        backing.wake.until(|| is_urgent() || has_chores()).await;
+        context.runtime.timeout(context.tuning.lull, backing.wake.until(is_urgent)).await;
+        if backing.health.is_stopping() {
+            return;
+        }
+        if has_failed_fed(backing) {
+            let _paused = write_back.pause().await;
+            backing.fail_over().await;
+            continue;
+        }
+        map_metadata(&volume).await;
+        let _paused = write_back.pause().await;
+        if let Ok(devices) = backing.up() {
+            guard.tidy(&devices, false, || requests.is_free(EVERYTHING, Access::Shared)).await;
+        }
+    }
+}
+
+/// Finds the volume's metadata again, if it may have moved.
+pub(super) async fn map_metadata(volume: &Volume) {
+    let Ok(devices) = volume.up() else { return };
+    let read = async |range: ByteRange| {
+        let buf = IoBuf::recycled(range.bytes() as usize);
+        volume.read_into(range, buf, false, &HitCount::default()).await.ok()
+    };
+    let discover = async |policy: &Policy| {
+        let named = policy.metadata_ranges.iter();
+        let named =
+            named.map(|range| ByteRange::at(ByteOffset(range.offset_bytes), range.length_bytes));
+        let named = named.chain(devices.bed.device.metadata_ranges()).collect();
+        MetadataMap::discover(volume.backing.whole(), named, read).await
+    };
+    volume.admission.map_metadata(discover).await;
+}

@@ -1,0 +1,328 @@
+//! Starting and stopping a volume, and changing the devices under it.
+
+use std::rc::Rc;
+
+use vdm_io::Device;
+
+use super::{Volume, housekeeping};
+use crate::backing::{Bed, Devices, Home, Layout};
+use crate::catalog::{FedRecord, LinkRecord, VolumeRecord};
+use crate::error::{CacheError, Loss};
+use crate::fed::{Link, LinkStatus};
+use crate::format::{DirectoryEntry, FormatError, Witness};
+use crate::guard::{Change, HolderMark};
+use crate::health::Event;
+use crate::meter::Meter;
+use crate::units::Uid;
+
+/// Open devices whose buffers are known to belong to their BED.
+pub struct Reconciled {
+    pub devices: Devices,
+    pub witness: Witness,
+    /// The BED has a holder's mark.
+    pub was_marked: bool,
+}
+
+/// Except for `stop`, the caller has the volume's turn.
+#[derive(Clone, Copy)]
+pub struct Lifecycle<'a>(pub(super) &'a Volume);
+
+impl Lifecycle<'_> {
+    /// Lets go of the devices, and goes on with what `open` gives. Requests wait meanwhile. An error
+    /// from `open` comes with whether it was the BED that could not be opened.
+    pub async fn restart(
+        self,
+        open: impl AsyncFnOnce(&VolumeRecord, &Rc<Meter>) -> Result<Reconciled, (CacheError, bool)>,
+    ) -> Result<(), CacheError> {
+        let (volume, health) = (self.0, &self.0.backing.health);
+        let quiesced = volume.quiesce().await;
+        let meter = Rc::new(Meter::default());
+        health.apply(Event::RecoveryBegan);
+        volume.recovery.replace(Some(meter.clone()));
+        volume.copies.invalidate_all();
+        self.detach().await;
+        self.notice(String::new());
+        let start = async {
+            let record =
+                volume.record().filter(|_| !volume.is_stopping()).map(|record| record.clone());
+            let record = record.ok_or((CacheError::Stopping, false))?;
+            let reconciled = open(&record, &meter).await?;
+            self.attach(&record, reconciled).await.map_err(|error| (error, false))
+        };
+        let result = start.await;
+        health.apply(match &result {
+            Ok(()) => Event::Recovered,
+            Err((error, bed_missing)) => {
+                tracing::error!("volume {} cannot start: {error}", volume.name());
+                let damaged =
+                    matches!(error, CacheError::Format { source: FormatError::Damaged(_), .. });
+                Event::StartFailed { reason: error.to_string(), damaged, bed_missing: *bed_missing }
+            }
+        });
+        volume.recovery.take();
+        volume.control().load_policy();
+        drop(quiesced);
+        result.map_err(|(error, _)| error)?;
+        volume.control().apply_dma().await?;
+        housekeeping::map_metadata(volume).await;
+        Ok(())
+    }
+
+    /// Tells the administrator something about a volume that serves.
+    pub fn notice(self, text: String) {
+        self.0.backing.health.apply(Event::Noticed(text));
+    }
+
+    /// Ends the volume for good. An error says that not every answered write is durable.
+    pub async fn stop(self) -> Result<(), CacheError> {
+        let volume = self.0;
+        volume.backing.health.apply(Event::StopBegan);
+        volume.copies.revoke();
+        volume.backing.stop_write_back();
+        let _quiesced = volume.quiesce().await;
+        self.detach().await;
+        if volume.has_doubts() {
+            return Err(CacheError::Refused(format!(
+                "a device of volume {} failed, and writes made since the last flush may be lost",
+                volume.name()
+            )));
+        }
+        Ok(())
+    }
+
+    /// Makes durable what can be, notes what cannot, and lets go of the BED.
+    async fn detach(self) {
+        let backing = &self.0.backing;
+        let Some(devices) = backing.devices() else { return };
+        if devices.bed.sync().await.is_ok() && backing.up().is_ok() {
+            self.0.tidy(&devices).await;
+        }
+        if devices.bed.may_have_lost_writes() {
+            backing.doubts.note_lost_writes();
+        }
+        if devices.commit().await.is_err() {
+            backing.fail_over().await;
+        }
+        for link in backing.replace_devices(None).iter().flat_map(|devices| devices.links()) {
+            backing.doubts.note_detached(&link.fed);
+            self.take_offline(link);
+        }
+        if let Err(error) = devices.bed.device.close().await {
+            tracing::warn!("cannot close the BED of {}: {error}", backing.name());
+        }
+    }
+
+    fn take_offline(self, link: &Link) {
+        self.0.backing.collect_counters(link);
+        link.set_status(LinkStatus::Offline);
+    }
+
+    async fn attach(self, record: &VolumeRecord, reconciled: Reconciled) -> Result<(), CacheError> {
+        let backing = &self.0.backing;
+        if let Err(error) = self.vouch_for(record, &reconciled).await {
+            let _ = reconciled.devices.bed.device.close().await;
+            return Err(error);
+        }
+        for link in reconciled.devices.links() {
+            link.set_wake(backing.wake.clone());
+            link.set_status(LinkStatus::Online);
+        }
+        backing.doubts.note_attached();
+        if backing.doubts.has_lost_writes() {
+            let notice = "a device failed and may have lost writes made since the last flush; the next flush fails to say so. Check the file system";
+            tracing::error!("volume {}: {notice}", record.name);
+            self.notice(notice.into());
+        }
+        backing.replace_devices(Some(reconciled.devices));
+        backing.note_cleaned(backing.whole());
+        self.describe_on_feds();
+        Ok(())
+    }
+
+    /// Makes the FEDs, the BED's mark and the catalog describe the BED as it is now.
+    async fn vouch_for(
+        self,
+        record: &VolumeRecord,
+        reconciled: &Reconciled,
+    ) -> Result<(), CacheError> {
+        let (Reconciled { devices, witness, was_marked }, guard) = (reconciled, &self.0.guard);
+        let size_bytes = devices.bed.device.info().size_bytes;
+        // Only once all are purged, or one of the FEDs could miss that the BED has changed.
+        for link in devices.links() {
+            link.edit_directory(|directory| directory.bed_bytes = size_bytes);
+        }
+        guard.reset(devices, *witness);
+        devices.commit().await.map_err(|source| CacheError::FedLost {
+            fed: "a FED".into(),
+            why: format!("it failed ({source})"),
+        })?;
+        guard.mark.restore(devices, *was_marked).await.map_err(CacheError::device(&record.bed))?;
+        if size_bytes != record.size_bytes {
+            let VolumeRecord { name, size_bytes: old_bytes, .. } = record;
+            tracing::warn!("volume {name} now has {size_bytes} bytes, not {old_bytes}");
+            self.0.control().save_record(|record| record.size_bytes = size_bytes).await?;
+        }
+        self.0.backing.set_size(size_bytes);
+        Ok(())
+    }
+
+    /// Brings the FEDs' descriptions of the volume up to date with the catalog.
+    pub fn describe_on_feds(self) {
+        let (Some(record), Some(devices)) = (self.0.record(), self.0.devices()) else { return };
+        let region_bytes = self.0.context.tuning.intent_region_bytes;
+        for link in devices.links() {
+            link.edit_directory(|directory| {
+                *directory = DirectoryEntry {
+                    witness: directory.witness,
+                    intents: directory.intents.clone(),
+                    ..record.directory_entry(directory.link, region_bytes)
+                };
+            });
+            link.fed.commit_soon();
+        }
+    }
+
+    /// Starts caching on a FED that durably knows the volume. The link exists once the catalog is
+    /// saved. By then the other FEDs durably hold no block that moves to it.
+    pub async fn add_link(self, record: LinkRecord, link: Link) -> Result<(), CacheError> {
+        let (volume, backing, control) = (self.0, &self.0.backing, self.0.control());
+        let old_stripe_bytes = volume.record().ok_or(CacheError::Stopping)?.stripe_bytes;
+        let stripe_bytes = old_stripe_bytes.max(link.block_bytes());
+        backing.widen_locks(link.block_bytes());
+        backing.edit_devices(|devices| {
+            let mut homes = devices.layout.homes.clone();
+            homes.push(Home { record: record.clone(), link: Some(link.clone()) });
+            devices.next = Some(Layout { homes, stripe_bytes });
+        });
+        let switch = async {
+            drop(volume.pause_requests().await);
+            let (devices, fed) = (backing.up()?, &link.fed);
+            control.vacate(|entry| devices.is_moving(entry.valid.start)).await?;
+            backing.make_durable().await?;
+            let fed = FedRecord::new(fed.id(), &fed.halves()[0].name, &fed.geometry, fed.volatile);
+            let add = |volume: &mut VolumeRecord| {
+                volume.links.push(record);
+                volume.stripe_bytes = stripe_bytes;
+            };
+            backing
+                .save(|catalog| {
+                    catalog.add_fed(fed);
+                    catalog.edit_volume(volume.id(), add);
+                })
+                .await
+        };
+        if let Err(error) = switch.await {
+            self.cancel_layout_change();
+            return Err(error);
+        }
+
+        let quiesced = volume.quiesce().await;
+        link.set_wake(backing.wake.clone());
+        link.set_status(if backing.up().is_ok() { LinkStatus::Online } else { LinkStatus::Sealed });
+        backing.edit_devices(|devices| {
+            devices.layout = devices.next.take().expect("set above, and we have the turn")
+        });
+        self.describe_on_feds();
+        control.load_policy();
+        let devices = backing.devices().ok_or(CacheError::Stopping)?;
+        // Writes that went around the cache before now may still be unsynced.
+        volume.guard.publish(&devices);
+        volume.tidy(&devices).await;
+        backing.make_durable().await?;
+        drop(quiesced);
+        control.enforce_policy().await
+    }
+
+    pub fn cancel_layout_change(self) {
+        self.0.backing.edit_devices(|devices| devices.next = None);
+    }
+
+    /// Writes back what one FED holds, and stops caching on it.
+    pub async fn drain_fed(self, fed: Uid) -> Result<(), CacheError> {
+        let volume = self.0;
+        volume.backing.edit_devices(|devices| {
+            let mut next = devices.layout.clone();
+            next.homes.retain(|home| home.record.fed != fed);
+            devices.next = Some(next);
+        });
+        drop(volume.pause_requests().await);
+        let devices = volume.up()?;
+        volume.write_back.drain(|entry| devices.is_moving(entry.valid.start)).await?;
+        volume.backing.make_durable().await
+    }
+
+    /// Ends the link to `fed`, once `at_stake` has said what that loses. It ends when the catalog is
+    /// saved. Whatever the FED still holds for it is never used again: no later link has its id.
+    pub async fn remove_link(
+        self,
+        fed: Uid,
+        discard_dirty: bool,
+        at_stake: impl AsyncFnOnce(&LinkRecord) -> Loss,
+    ) -> Result<(LinkRecord, Loss), CacheError> {
+        let (volume, backing) = (self.0, &self.0.backing);
+        let _quiesced = volume.quiesce().await;
+        let record = volume.record().and_then(|record| record.link_to(fed).cloned());
+        let record = record.ok_or(CacheError::Stopping)?;
+        let loss = at_stake(&record).await;
+        if loss != Loss::NOTHING && !discard_dirty {
+            return Err(backing.up().err().unwrap_or(CacheError::Stopping));
+        }
+        if loss != Loss::NOTHING {
+            volume.copies.invalidate_all();
+        }
+        let stripe_bytes_min = volume.context.tuning.stripe_bytes;
+        let forget = |volume: &mut VolumeRecord| {
+            volume.links.retain(|other| other.id != record.id);
+            // With other FEDs left it stays, or their blocks would change homes.
+            if volume.links.is_empty() {
+                volume.stripe_bytes = stripe_bytes_min;
+            }
+        };
+        backing
+            .save(|catalog| {
+                catalog.edit_fed(fed, |fed| fed.discarded.push(record.id));
+                catalog.edit_volume(volume.id(), forget);
+            })
+            .await?;
+        let link = backing
+            .devices()
+            .and_then(|devices| devices.links().find(|link| link.fed.id() == fed).cloned());
+        backing.doubts.note_unlinked(fed, link.as_ref().map(|link| link.fed.clone()));
+        if let Some(link) = &link {
+            self.take_offline(link);
+        }
+        backing.edit_devices(|devices| {
+            devices.layout.homes.retain(|home| home.record.id != record.id);
+            devices.next = None;
+            if devices.layout.homes.is_empty() {
+                devices.layout.stripe_bytes = stripe_bytes_min;
+            }
+        });
+        backing.note_cleaned(backing.whole());
+        if record.dropped_out {
+            self.notice(String::new());
+        }
+        self.describe_on_feds();
+        volume.control().load_policy();
+        if let Ok(devices) = backing.up() {
+            volume.tidy(&devices).await;
+        }
+        Ok((record, loss))
+    }
+
+    /// Goes on with the BED that `substitute` gives, which has the same contents as the present one.
+    pub async fn substitute_bed(
+        self,
+        substitute: impl AsyncFnOnce(&Devices, &HolderMark) -> Result<Rc<dyn Device>, CacheError>,
+    ) -> Result<(), CacheError> {
+        let volume = self.0;
+        let switch = async |devices: &Devices| {
+            let device = substitute(devices, &volume.guard.mark).await?;
+            volume.backing.edit_devices(|devices| devices.bed = Bed::new(device));
+            Ok(())
+        };
+        volume.control().while_quiesced(Change::Substitute, switch).await?;
+        self.describe_on_feds();
+        Ok(())
+    }
+}
