@@ -43,6 +43,7 @@ pub struct Backing {
     id: Uid,
     name: RefCell<VolumeName>,
     info: Cell<DeviceInfo>,
+    resized: Event,
     /// `None` while the volume is down.
     devices: RefCell<Option<Rc<Devices>>>,
     /// The largest block size of its FEDs, to which locks are widened.
@@ -74,6 +75,7 @@ impl Backing {
                 read_only: record.read_only,
                 ..DeviceInfo::plain(record.size_bytes)
             }),
+            resized: Event::default(),
             devices: RefCell::default(),
             lock_bytes: Cell::new(feds.map(|fed| fed.block_bytes).max().unwrap_or(512).into()),
             failing_over: Semaphore::new(1),
@@ -109,6 +111,11 @@ impl Backing {
 
     pub fn set_size(&self, size_bytes: u64) {
         self.info.set(DeviceInfo { size_bytes, ..self.info.get() });
+        self.resized.notify();
+    }
+
+    pub async fn until_resized(&self, known_bytes: u64) {
+        self.resized.until(|| self.info().size_bytes != known_bytes).await;
     }
 
     #[inline]

@@ -102,6 +102,11 @@ impl Volume {
         self.backing.health.reported()
     }
 
+    /// Returns once the volume's size differs from `known_bytes`.
+    pub async fn until_resized(&self, known_bytes: u64) {
+        self.backing.until_resized(known_bytes).await;
+    }
+
     /// Drains the cache, holds client I/O, and runs `work` on the synced BED.
     pub async fn with_still_bed<T>(
         &self,
