@@ -111,13 +111,13 @@ impl Parsers {
 }
 
 /// The long options that prose names, without their dashes. `--name=value` is another program's.
-pub fn options_in(prose: &str) -> impl Iterator<Item = &str> {
+fn options_in(prose: &str) -> impl Iterator<Item = &str> {
     let words = prose.split(|c: char| !c.is_ascii_alphanumeric() && !"-={".contains(c));
     let options = words.filter_map(|word| word.strip_prefix("--"));
     options.filter(|name| name.starts_with(char::is_lowercase) && !name.contains(['=', '{']))
 }
 
-pub fn find_option<'a>(command: &'a Command, name: &str) -> Option<&'a clap::Arg> {
+fn find_option<'a>(command: &'a Command, name: &str) -> Option<&'a clap::Arg> {
     command.get_arguments().find(|option| {
         option.get_long() == Some(name)
             || option.get_all_aliases().is_some_and(|all| all.contains(&name))

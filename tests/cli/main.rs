@@ -134,6 +134,17 @@ fn missing_and_foreign_input_exits_1_is_named_and_stays_untouched() {
 }
 
 #[test]
+fn the_daemon_says_how_to_link_a_fed_that_its_options_cannot() {
+    for (fed, advice) in [("new", "give --fed-size"), ("used", "an option of `admvdisk link`")] {
+        let sandbox = Sandbox::new();
+        fs::write(sandbox.0.path().join("used"), vec![7; 4 << 20]).unwrap();
+        let ran = sandbox.run(&format!("vdmcached --state-dir state --bed bed --fed {fed}"));
+        assert_eq!(ran.status, Some(1));
+        assert!(ran.stderr.contains(advice), "{}", ran.stderr);
+    }
+}
+
+#[test]
 fn odd_bytes_in_a_path_are_an_error_and_reach_no_terminal() {
     let sandbox = Sandbox::new();
     for reader in READERS {

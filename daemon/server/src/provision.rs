@@ -1,6 +1,7 @@
 //! The volume that the command line names.
 
-use vdm_cache::{CreateOptions, LinkOptions};
+use vdm_cache::{CacheError, CreateOptions, LinkOptions};
+use vdm_io::{DeviceError, DeviceSpec};
 use vdm_protocol::attributes::{CacheState, ChildType};
 use vdm_protocol::name::VolumeName;
 
@@ -17,6 +18,13 @@ pub enum ProvisionError {
     Held { name: VolumeName, reason: String },
     #[error("cannot set up volume {name}: {cause}")]
     Failed { name: VolumeName, cause: VolumeError },
+    #[error("cannot set up volume {name}: {cause}; to create a FED file, give --fed-size")]
+    NoFedSize { name: VolumeName, cause: VolumeError },
+    #[error(
+        "cannot set up volume {name}: {cause}. That is an option of `admvdisk link`: \
+         start without --fed, and link the FED that way"
+    )]
+    NeedsLink { name: VolumeName, cause: VolumeError },
 }
 
 #[derive(Clone)]
@@ -119,6 +127,23 @@ impl Wanted {
     }
 
     fn failed(&self, cause: VolumeError) -> ProvisionError {
-        ProvisionError::Failed { name: self.name.clone(), cause }
+        let name = self.name.clone();
+        let is_fed_path = |device: &str| {
+            let path = device.strip_prefix("pmem:").unwrap_or(device);
+            let mut feds = self.feds.iter().filter_map(|fed| fed.parse::<DeviceSpec>().ok());
+            path.starts_with('/') && feds.any(|fed| fed.canonical() == device)
+        };
+        match &cause {
+            VolumeError::Cache(CacheError::Device { device, source: DeviceError::Missing(_) })
+                if self.fed_bytes.is_none() && is_fed_path(device) =>
+            {
+                ProvisionError::NoFedSize { name, cause }
+            }
+            // It advises an option that we lack.
+            VolumeError::Cache(CacheError::NotBlank { .. }) => {
+                ProvisionError::NeedsLink { name, cause }
+            }
+            _ => ProvisionError::Failed { name, cause },
+        }
     }
 }
