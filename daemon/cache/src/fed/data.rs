@@ -10,7 +10,7 @@ use super::halves::Half;
 use super::link_state::LinkStatus;
 use super::table::Shortage;
 use crate::format::{Entry, Key, data_checksum};
-use crate::replace::Rules;
+use crate::replace::Arrival;
 use crate::units::{LinkIndex, Slot};
 
 /// How often one block waits for a buffer before its write goes around the cache instead.
@@ -169,7 +169,7 @@ impl Fed {
         data: &SharedBuf,
         valid_of: impl Fn(usize) -> ByteRange,
         freshness: Freshness,
-        rules: Rules,
+        arrival_of: impl Fn(ByteRange) -> Option<Arrival>,
     ) -> (usize, Result<(), StoreError>) {
         let block_bytes = self.geometry.block_bytes as usize;
         // Half of the spare slots can always be had by committing.
@@ -193,7 +193,7 @@ impl Fed {
                         checksum: data_checksum(block),
                         valid,
                     };
-                    result = self.install(entry, freshness, rules).await;
+                    result = self.install(entry, freshness, &arrival_of).await;
                 }
                 match result {
                     Ok(()) => stored += 1,
@@ -230,16 +230,21 @@ impl Fed {
         self.on_halves(async |half| half.write_all(&writes).await).await
     }
 
+    /// A block that `arrival_of` no longer wants gives its slot back, and counts as done.
     async fn install(
         &self,
         mut entry: Entry,
         freshness: Freshness,
-        rules: Rules,
+        arrival_of: impl Fn(ByteRange) -> Option<Arrival>,
     ) -> Result<(), StoreError> {
         let link = entry.key.link();
         for _ in 0..STALLS_MAX {
             self.room().await;
             self.check().or(Err(StoreError::Failed))?;
+            let Some(arrival) = arrival_of(entry.valid) else {
+                self.table.borrow_mut().slots.put_back(entry.slot);
+                return Ok(());
+            };
             let shortage = {
                 let table = &mut *self.table.borrow_mut();
                 if table.link(link).status == LinkStatus::Offline {
@@ -248,12 +253,28 @@ impl Fed {
                 if freshness == Freshness::Unchanged {
                     entry.dirty = table.find(entry.key).is_some_and(|(_, old)| old.dirty);
                 }
-                let Err(shortage) = table.install(&entry, rules) else { return Ok(()) };
+                let Err(shortage) = table.install(&entry, arrival) else { return Ok(()) };
                 shortage
             };
+            if arrival.optional {
+                self.hint_at(shortage);
+                break;
+            }
             Box::pin(self.relieve(link, shortage)).await;
         }
         Err(StoreError::NoBuffer)
+    }
+
+    /// Has a dirty victim written back for the sake of later blocks, unless its volume is busy with
+    /// others. Without this, a FED that is full of dirty data would never cache a read again.
+    fn hint_at(&self, shortage: Shortage) {
+        let Shortage::Dirty(victim) = shortage else { return };
+        let table = &mut *self.table.borrow_mut();
+        let owner = table.link_mut(victim.link());
+        if owner.wanted.is_empty() {
+            owner.wanted.push(victim.block());
+            owner.wake.notify();
+        }
     }
 
     /// Waits until looking for a victim again may succeed.

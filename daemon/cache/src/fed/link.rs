@@ -11,7 +11,7 @@ use super::link_state::{LinkCounters, LinkState, LinkStatus};
 use super::table::Shortage;
 use super::{EVERYTHING, Fed};
 use crate::format::{DirectoryEntry, Entry, Key};
-use crate::replace::Rules;
+use crate::replace::{Arrival, Rules};
 use crate::swap::Activity;
 use crate::units::{Block, LinkIndex, Uid};
 
@@ -208,13 +208,26 @@ impl Link {
 
     /// Writes blocks to free slots, and then makes them current. The caller holds their range
     /// exclusively, so that no other version of them appears meanwhile.
-    pub async fn store(&self, blocks: &Blocks, rules: Rules) -> Result<(), StoreError> {
+    pub async fn store(&self, blocks: &Blocks, arrival: Arrival) -> Result<(), StoreError> {
+        self.store_if(blocks, |_| Some(arrival)).await
+    }
+
+    /// [`Link::store`] with no lock. `arrival_of` is asked in the same step in which a block becomes
+    /// current, and leaves the block out by giving `None`.
+    pub async fn store_if(
+        &self,
+        blocks: &Blocks,
+        arrival_of: impl Fn(ByteRange) -> Option<Arrival>,
+    ) -> Result<(), StoreError> {
         let geometry = &self.fed.geometry;
         let first = geometry.block_at(blocks.valid.start).0;
         let valid_of = |place: usize| {
             geometry.block_range(Block(first + place as u64)).intersect(blocks.valid)
         };
-        self.store_each(&blocks.data, valid_of, blocks.freshness, rules).await.1
+        self.fed
+            .store_each(self.index, &blocks.data, valid_of, blocks.freshness, arrival_of)
+            .await
+            .1
     }
 
     /// [`Link::store`] for any blocks: `valid_of` says where each one in `data` belongs. They become
@@ -226,7 +239,7 @@ impl Link {
         freshness: Freshness,
         rules: Rules,
     ) -> (usize, Result<(), StoreError>) {
-        self.fed.store_each(self.index, data, valid_of, freshness, rules).await
+        self.fed.store_each(self.index, data, valid_of, freshness, |_| Some(rules.into())).await
     }
 
     /// Takes the counts that belong in the volume's own statistics.

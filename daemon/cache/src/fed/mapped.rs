@@ -4,7 +4,7 @@ use vdm_io::{ByteOffset, ByteRange, IoBuf};
 
 use super::{Fed, Link};
 use crate::format::{Entry, Key, data_checksum};
-use crate::replace::Rules;
+use crate::replace::{Arrival, Rules};
 use crate::units::{BufferId, LinkIndex, Slot};
 
 /// How many blocks ahead the processor is told of.
@@ -24,8 +24,8 @@ impl Link {
 
     /// Stores one whole dirty block. Returns whether it was a hit, or `None` if nothing was done.
     #[inline]
-    pub fn write_now(&self, offset: u64, data: &[u8], rules: Rules) -> Option<bool> {
-        self.fed.write_now(self.key_at(offset), data, rules)
+    pub fn write_now(&self, offset: u64, data: &[u8], arrival: Arrival) -> Option<bool> {
+        self.fed.write_now(self.key_at(offset), data, arrival)
     }
 }
 
@@ -132,7 +132,7 @@ impl Fed {
         true
     }
 
-    fn write_now(&self, key: Key, data: &[u8], rules: Rules) -> Option<bool> {
+    fn write_now(&self, key: Key, data: &[u8], arrival: Arrival) -> Option<bool> {
         let halves = self.halves.borrow();
         let [half] = &**halves else { return None };
         if !self.mapped || !self.has_room() {
@@ -145,13 +145,13 @@ impl Fed {
         let old = table.find(key);
         self.wake.notify();
         if !half.device.write_now(self.geometry.slot_offset(slot), data)
-            || table.install(&entry, rules).is_err()
+            || table.install(&entry, arrival).is_err()
         {
             table.slots.put_back(slot);
             return None;
         }
         if let Some((buffer, _)) = old {
-            table.hit(buffer, true, rules);
+            table.hit(buffer, true, arrival.rules);
         }
         Some(old.is_some())
     }

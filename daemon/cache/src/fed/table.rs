@@ -10,7 +10,7 @@ use crate::bitset::BitSet;
 use crate::format::{
     DirectoryEntry, ENTRIES_PER_PAGE, Entry, FormatError, Geometry, Key, Page, PageBody, RawEntry,
 };
-use crate::replace::{Replacer, Rules, Victim};
+use crate::replace::{Arrival, Replacer, Rules, Victim};
 use crate::units::{BufferId, LinkIndex, Uid};
 
 pub struct Table {
@@ -100,16 +100,16 @@ impl Table {
     }
 
     /// Makes `entry` its block's current version. Its slot is written, and was taken from `slots`.
-    pub fn install(&mut self, entry: &Entry, rules: Rules) -> Result<(), Shortage> {
+    pub fn install(&mut self, entry: &Entry, arrival: Arrival) -> Result<(), Shortage> {
         let buffer = match self.find(entry.key) {
             Some((buffer, old)) => {
                 self.slots.retire(old.slot);
                 buffer
             }
             None => {
-                let buffer = self.allocate(entry.key.link(), rules)?;
+                let buffer = self.allocate(entry.key.link(), arrival.rules)?;
                 self.index.insert(entry.key, buffer, &self.rows);
-                self.replacer.insert(buffer.0, entry.key.0, rules);
+                self.replacer.insert(buffer.0, entry.key.0, arrival);
                 buffer
             }
         };

@@ -10,6 +10,10 @@ impl Replacer {
         key_of: impl Fn(u32) -> u64,
         allowed: impl Fn(u32) -> bool,
     ) -> Victim {
+        if let Some(buffer) = self.search_streamed(rules, &allowed) {
+            self.states[buffer as usize] = 0;
+            return Victim::Clean(buffer);
+        }
         let victim = self
             .revisit_spared(rules, &allowed)
             .map(Victim::Clean)
@@ -17,12 +21,32 @@ impl Replacer {
             .unwrap_or_else(|| self.search_set_aside(rules, &allowed));
         if let Victim::Clean(buffer) = victim {
             match self.pool(buffer) {
+                _ if self.is_unused(buffer) => (),
                 Pool::Main => self.main_ghosts.add(key_of(buffer)),
                 Pool::Young | Pool::Probation => self.probation_ghosts.add(key_of(buffer)),
             }
             self.states[buffer as usize] = 0;
         }
         victim
+    }
+
+    /// Free buffers are taken in rising order, so the hand meets a stream's oldest blocks first.
+    fn search_streamed(&mut self, rules: Rules, allowed: impl Fn(u32) -> bool) -> Option<u32> {
+        while !self.streamed.is_empty() {
+            let buffer = next_around(&self.streamed, self.streamed_hand)?;
+            self.streamed_hand = buffer + 1;
+            self.streamed.remove(buffer);
+            if self.count(buffer) > 0 {
+                self.keep(buffer, rules);
+            } else if !allowed(buffer) {
+                self.spared.insert(buffer);
+            } else if self.is_dirty(buffer) {
+                self.hold(buffer);
+            } else {
+                return Some(buffer);
+            }
+        }
+        None
     }
 
     /// A spared buffer has had its turn, so it comes before the queues once it is allowed.

@@ -2,10 +2,11 @@
 //!
 //! Under the adaptive rules, a buffer passes through three queues: *young*, where hits do not count
 //! because they belong to the burst that brought it in; *probation*, which it leaves for good unless
-//! it is hit; and *main*, which turns like a clock and lowers retention counts.
+//! it is hit; and *main*, which turns like a clock and lowers retention counts. The blocks of
+//! a long stream wait apart, in `streamed`, and go before any of those.
 //!
 //! Invariants:
-//! - A buffer in use is in exactly one of the three queues, `held` or `spared`.
+//! - A buffer in use is in exactly one of the three queues, `streamed`, `held` or `spared`.
 //! - A would-be victim that is dirty waits in `held`, and one that is not allowed in `spared`, so
 //!   that no search passes it again and again.
 //! - The queues are linked one way only. A removed buffer stays in its queue, marked as gone, until
@@ -51,6 +52,35 @@ impl Default for Rules {
     }
 }
 
+/// Where a new block joins the order of eviction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Placement {
+    /// On probation, unless it was evicted lately.
+    #[default]
+    Ordinary,
+    /// It is part of a long stream, and is the first to go.
+    Stream,
+    /// It is part of a stream that has come back, and needs no probation.
+    Returning,
+}
+
+/// The terms on which a block takes a buffer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Arrival {
+    pub rules: Rules,
+    pub placement: Placement,
+    /// It was read ahead, and nobody has asked for it yet.
+    pub unused: bool,
+    /// It does without a buffer, rather than wait for a dirty one to be written back.
+    pub optional: bool,
+}
+
+impl From<Rules> for Arrival {
+    fn from(rules: Rules) -> Self {
+        Self { rules, placement: Placement::Ordinary, unused: false, optional: false }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Victim {
     /// Already removed.
@@ -91,6 +121,10 @@ pub struct Replacer {
     queues: [Queue; 3],
     /// The buffers in each queue that are not gone.
     queued: [u32; 3],
+    streamed: BitSet,
+    streamed_hand: u32,
+    /// Buffers that were read ahead and never hit. A member stays until its buffer is reused.
+    unused: BitSet,
     held: BitSet,
     held_hand: u32,
     spared: BitSet,
@@ -114,6 +148,9 @@ impl Replacer {
             links: vec![0; capacity as usize],
             queues: Default::default(),
             queued: [0; 3],
+            streamed: BitSet::new(capacity),
+            streamed_hand: 0,
+            unused: BitSet::new(capacity),
             held: BitSet::new(capacity),
             held_hand: 0,
             spared: BitSet::new(capacity),
@@ -129,11 +166,26 @@ impl Replacer {
     }
 
     /// A miss on `key` took this free buffer. It starts clean.
-    pub fn insert(&mut self, buffer: u32, key: u64, rules: Rules) {
+    pub fn insert(&mut self, buffer: u32, key: u64, arrival: impl Into<Arrival>) {
+        let Arrival { rules, placement, unused, .. } = arrival.into();
+        if unused {
+            self.unused.insert(buffer);
+        } else if self.is_unused(buffer) {
+            self.unused.remove(buffer);
+        }
         if rules.replacement == Replacement::Classic {
             return self.admit(buffer, Pool::Main);
         }
-        let proven = !self.has_evicted || self.learn_from_miss(key);
+        let proven = match placement {
+            Placement::Stream if self.states[buffer as usize] == 0 => {
+                self.states[buffer as usize] = (Pool::Probation as State) << POOL_SHIFT;
+                self.streamed.insert(buffer);
+                return;
+            }
+            Placement::Stream => false,
+            Placement::Returning => true,
+            Placement::Ordinary => !unused && (!self.has_evicted || self.learn_from_miss(key)),
+        };
         self.admit(buffer, if proven { Pool::Main } else { Pool::Young });
         let young_max = (self.capacity() / 20).min(self.target() / 2);
         while self.queued(Pool::Young) > young_max {
@@ -148,8 +200,19 @@ impl Replacer {
         self.push_back(buffer, Pool::Main);
     }
 
+    /// Whether the buffer was read ahead and has had no hit. It is still known of a fresh victim.
+    #[inline]
+    pub fn is_unused(&self, buffer: u32) -> bool {
+        !self.unused.is_empty() && self.unused.contains(buffer)
+    }
+
     #[inline]
     pub fn hit(&mut self, buffer: u32, write: bool, rules: Rules) {
+        // The first hit stands for the miss that reading ahead saved.
+        if self.is_unused(buffer) {
+            self.unused.remove(buffer);
+            return;
+        }
         let state = &mut self.states[buffer as usize];
         let count_max = match rules.replacement {
             Replacement::Adaptive if *state >> POOL_SHIFT == Pool::Young as State => return,
@@ -177,7 +240,7 @@ impl Replacer {
     /// The buffer was purged, not evicted, and is free.
     pub fn remove(&mut self, buffer: u32) {
         let state = self.states[buffer as usize];
-        if self.held.remove(buffer) || self.spared.remove(buffer) {
+        if self.held.remove(buffer) || self.spared.remove(buffer) || self.streamed.remove(buffer) {
             self.states[buffer as usize] = 0;
         } else if state >> POOL_SHIFT != 0 && state & GONE == 0 {
             self.queued[self.pool(buffer) as usize - 1] -= 1;
@@ -212,7 +275,7 @@ impl Replacer {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        let bit_sets = 2 * (self.states.len() / 8 + self.states.len() / 512);
+        let bit_sets = 4 * (self.states.len() / 8 + self.states.len() / 512);
         size_of_val(&self.states[..])
             + size_of_val(&self.links[..])
             + bit_sets

@@ -33,7 +33,7 @@ impl Fills {
         let mut fills = self.0.into_inner();
         fills.sort_by_key(|(_, blocks)| blocks.valid);
         for (link, blocks) in fills {
-            let _ = link.store(&blocks, rules).await;
+            let _ = link.store(&blocks, rules.into()).await;
         }
     }
 }

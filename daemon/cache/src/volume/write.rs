@@ -59,7 +59,8 @@ impl Volume {
             return false;
         }
         for block in range.split(link.block_bytes()) {
-            let Some(hit) = link.write_now(block.start, &data[block.within(range)], mode.rules)
+            let Some(hit) =
+                link.write_now(block.start, &data[block.within(range)], mode.rules.into())
             else {
                 return false;
             };
@@ -213,7 +214,7 @@ impl Volume {
         } else {
             Box::pin(self.merge(segment, freshness)).await?
         };
-        match link.store(&blocks, rules).await {
+        match link.store(&blocks, rules.into()).await {
             Ok(()) => Ok(true),
             Err(StoreError::NoBuffer) => Ok(false),
             Err(StoreError::Failed) => Err(IoError::Fed),
