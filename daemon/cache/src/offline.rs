@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
-use vdm_io::{ByteRange, Device, DeviceError, IoFuture, Runtime, SharedBuf};
+use vdm_io::{ByteRange, Device, DeviceError, IoFuture, Runtime, SharedBuf, ZeroMode};
 use vdm_protocol::name::VolumeName;
 
 use crate::catalog::Catalog;
@@ -13,7 +13,7 @@ use crate::context::Context;
 use crate::error::CacheError;
 use crate::fed::{EVERYTHING, Fed, Half, Header, Loaded, OpenFeds, Table, Take};
 use crate::format::{
-    Entry, FORMAT_VERSION, FormatError, Geometry, PAGE_BYTES, Witness, data_checksum,
+    Discard, DiscardKind, Entry, FORMAT_VERSION, FormatError, Geometry, Witness, data_checksum,
 };
 use crate::guard::{describe_change, observe};
 use crate::host::{Host, Role, Settings};
@@ -37,6 +37,9 @@ pub struct VolumeReport {
     pub allocated_buffers_count: u32,
     pub dirty_buffers_count: u32,
     pub dirty_bytes: u64,
+    /// Trims and zeroes that have not reached the BED.
+    pub pending_ranges_count: u32,
+    pub pending_range_bytes: u64,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -63,6 +66,8 @@ pub struct CheckReport {
     pub notes: Vec<String>,
     pub checked_buffers_count: u64,
     pub dirty_buffers_count: u64,
+    /// Trims and zeroes that have not reached the BED.
+    pub pending_ranges_count: u64,
     pub damaged_clean_buffers_count: u64,
     pub damaged_dirty_buffers_count: u64,
     pub damaged_dirty_ranges: Vec<String>,
@@ -80,6 +85,8 @@ pub struct RescueOptions {
 pub struct RescueReport {
     pub volume: String,
     pub written_bytes: u64,
+    /// Of trims and zeroes.
+    pub discarded_bytes: u64,
     pub damaged_buffers_count: u64,
     pub damaged_ranges: Vec<String>,
     /// The table was damaged, so dirty buffers may be missing or out of date.
@@ -124,7 +131,7 @@ pub async fn dump(runtime: Rc<dyn Runtime>, fed: Rc<dyn Device>) -> Result<DumpR
     let (half, header) = read_header(runtime, fed).await?;
     let (geometry, Loaded { table, on_device, .. }) =
         (header.superblock.geometry, header.load(&half, false).await?);
-    let volumes = table.links().map(|(_, link)| VolumeReport {
+    let volumes = table.links().map(|(index, link)| VolumeReport {
         name: link.directory.name.clone(),
         bed: link.directory.bed.clone(),
         bed_bytes: link.directory.bed_bytes,
@@ -132,6 +139,8 @@ pub async fn dump(runtime: Rc<dyn Runtime>, fed: Rc<dyn Device>) -> Result<DumpR
         allocated_buffers_count: link.census.resident,
         dirty_buffers_count: link.census.dirty,
         dirty_bytes: link.dirty_bytes,
+        pending_ranges_count: table.discards().count(index),
+        pending_range_bytes: table.discards().bytes(index),
     });
     Ok(DumpReport {
         format_version: FORMAT_VERSION,
@@ -142,7 +151,7 @@ pub async fn dump(runtime: Rc<dyn Runtime>, fed: Rc<dyn Device>) -> Result<DumpR
         commit: on_device.durable.epoch.0,
         mirrored: on_device.durable.mirrored,
         table_offset_bytes: geometry.paged_area().start,
-        table_bytes: 2 * u64::from(geometry.pages()) * PAGE_BYTES,
+        table_bytes: geometry.paged_area().bytes(),
         data_offset_bytes: geometry.slot_offset(Slot(0)).0,
         volumes: volumes.collect(),
     })
@@ -173,6 +182,9 @@ pub async fn check_with_progress(
     report.problems = loaded.findings(&header).into_iter().map(String::from).collect();
     if loaded.rolled_back {
         report.notes.extend(report.problems.pop());
+    }
+    for (index, _) in loaded.table.links() {
+        report.pending_ranges_count += u64::from(loaded.table.discards().count(index));
     }
     let buffer_bytes = u64::from(geometry.block_bytes);
     let total_bytes = entries(&loaded.table, &geometry).count() as u64 * buffer_bytes;
@@ -240,12 +252,15 @@ pub async fn rescue_with_progress(
         salvaged: loaded.take == Take::Salvage,
         ..RescueReport::default()
     };
-    let Some(last) = dirty.last() else { return Ok(report) };
+    let discards: Vec<_> = loaded.table.discards().within(index, EVERYTHING).collect();
+    let ends =
+        [dirty.last().map(|last| last.valid.end), discards.last().map(|last| last.range.end)];
+    let Some(end) = ends.into_iter().flatten().max() else { return Ok(report) };
 
     let size_bytes = bed.info().size_bytes;
     let witness = observe(&*bed, Default::default()).await.map_err(CacheError::device(BED))?;
     if let Some(change) = describe_change(&directory, size_bytes, &witness)
-        .filter(|_| !options.force || last.valid.end > size_bytes)
+        .filter(|_| !options.force || end > size_bytes)
     {
         return Err(CacheError::Refused(format!(
             "this BED {change}. The FED holds {dirty_bytes} dirty bytes for {}, of {} bytes; name that device, or add --force to lay them over this one",
@@ -280,6 +295,19 @@ pub async fn rescue_with_progress(
         writable = Some((fed, link));
     }
 
+    // An entry is newer than the range that it lies in.
+    for Discard { range, kind } in discards {
+        if kind == DiscardKind::Trim {
+            // A trim is only a hint.
+            let _ = bed.trim(range).await;
+        } else {
+            let mode = ZeroMode { no_hole: kind == DiscardKind::ZeroAllocated, fast_only: false };
+            bed.zero(range, mode)
+                .await
+                .map_err(|source| CacheError::WriteBack { range, source })?;
+        }
+        report.discarded_bytes += range.bytes();
+    }
     let write = async |entry: &Entry| match read_entry(&half, &geometry, entry).await {
         Some(data) => (*entry, Some(bed.write(entry.valid.offset(), data).await)),
         None => (*entry, None),
@@ -307,6 +335,9 @@ pub async fn rescue_with_progress(
     }
     if let Some((fed, link)) = writable {
         // The other copy of a dual-logged BED still needs the data.
+        if !directory.dual {
+            link.set_discard(EVERYTHING, None).expect("clearing whole rows needs no room");
+        }
         link.purge(EVERYTHING, |entry| {
             !directory.dual && damaged.binary_search(&entry.valid).is_err()
         })
@@ -322,8 +353,8 @@ fn choose_link(table: &Table, name: Option<&VolumeName>) -> Result<LinkIndex, Ca
         .links()
         .filter(|(_, link)| name.is_none_or(|name| link.directory.name == name.as_str()))
         .collect();
-    if candidates.iter().any(|(_, link)| link.census.dirty > 0) {
-        candidates.retain(|(_, link)| link.census.dirty > 0);
+    if candidates.iter().any(|&(index, _)| table.holdings(index).has_unwritten()) {
+        candidates.retain(|&(index, _)| table.holdings(index).has_unwritten());
     } else {
         candidates.truncate(1);
     }
@@ -371,6 +402,10 @@ impl fmt::Display for DumpReport {
                 "{} buffers, {} dirty ({} bytes)",
                 volume.allocated_buffers_count, volume.dirty_buffers_count, volume.dirty_bytes
             )?;
+            if volume.pending_ranges_count > 0 {
+                let (count, bytes) = (volume.pending_ranges_count, volume.pending_range_bytes);
+                write!(f, ", {count} pending trims and zeroes ({bytes} bytes)")?;
+            }
         }
         Ok(())
     }
@@ -390,13 +425,20 @@ impl fmt::Display for CheckReport {
             self.dirty_buffers_count,
             self.damaged_clean_buffers_count,
             self.damaged_dirty_buffers_count
-        )
+        )?;
+        if self.pending_ranges_count > 0 {
+            write!(f, "; {} trims and zeroes are pending", self.pending_ranges_count)?;
+        }
+        Ok(())
     }
 }
 
 impl fmt::Display for RescueReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "wrote {} dirty bytes of volume {} to the BED", self.written_bytes, self.volume)?;
+        if self.discarded_bytes > 0 {
+            write!(f, ", and trimmed or zeroed {} bytes", self.discarded_bytes)?;
+        }
         self.damaged_ranges
             .iter()
             .try_for_each(|range| write!(f, "\nlost {range}: the only copy is damaged"))?;

@@ -13,7 +13,7 @@ use crate::backing::{Bed, Devices, Home, Layout};
 use crate::catalog::{LinkRecord, VolumeRecord};
 use crate::dual::Dual;
 use crate::error::CacheError;
-use crate::fed::{EVERYTHING, Fed};
+use crate::fed::Fed;
 use crate::format::FormatError;
 use crate::host::Role;
 use crate::meter::Meter;
@@ -136,7 +136,7 @@ impl Engine {
                 }
             };
             if is_stale {
-                link.purge(EVERYTHING, |_| true).await;
+                link.clear().await;
                 let blank =
                     record.directory_entry(home.id, self.context.tuning.intent_region_bytes);
                 link.edit_directory(|directory| *directory = blank);

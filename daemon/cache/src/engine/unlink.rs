@@ -132,7 +132,7 @@ impl Engine {
         let has_others = fed
             .links()
             .iter()
-            .any(|other| other.directory().link != link && other.holdings().buffers > 0);
+            .any(|other| other.directory().link != link && !other.holdings().is_empty());
         let cleared = match fed.check() {
             Ok(()) if has_others => fed.remove_link(link).await,
             Ok(()) => fed.erase().await,

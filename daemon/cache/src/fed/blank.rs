@@ -40,14 +40,17 @@ pub async fn survey(half: &Half) -> Result<Contents, CacheError> {
     };
     let holds = match loaded {
         Ok(Loaded { table, .. }) => {
-            let links = table.links().map(|(_, link)| link).filter(|link| link.census.resident > 0);
+            let links = table.links().map(|(index, link)| (&link.directory, table.holdings(index)));
             let described: Vec<_> = links
-                .map(|link| match (&link.directory.name, &link.directory.bed, link.dirty_bytes) {
-                    (name, bed, 0) => format!("a clean cache of volume {name} on {bed}"),
-                    (name, bed, bytes) => format!(
-                        "{bytes} bytes of volume {name} that were never written to {bed} \
+                .filter(|(_, held)| !held.is_empty())
+                .map(|(link, held)| {
+                    match (&link.name, &link.bed, held.dirty_bytes + held.discard_bytes) {
+                        (name, bed, 0) => format!("a clean cache of volume {name} on {bed}"),
+                        (name, bed, bytes) => format!(
+                            "{bytes} bytes of volume {name} that were never written to {bed} \
                          (`admvdisk fed rescue` writes them)"
-                    ),
+                        ),
+                    }
                 })
                 .collect();
             described.join(" and ")

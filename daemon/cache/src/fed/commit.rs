@@ -44,7 +44,7 @@ struct Commit {
 
 impl CommitState {
     pub fn new(superblock: &Superblock, durable: CommitRecord) -> Self {
-        let pages = superblock.geometry.pages();
+        let pages = superblock.geometry.all_pages();
         Self {
             durable,
             record_side: false,
@@ -126,8 +126,13 @@ impl CommitState {
             record.digests.directory = self.directory_digest(geometry, 0);
         }
         record.digests.table = self.table_digest;
-        record.digests.dirty = table.dirty_digest;
-        record.pages_used = record.pages_used.max(pages.last().map_or(0, |last| last + 1));
+        record.digests.dirty = table.dirty_digest();
+        record.pages_used = record.pages_used.max(
+            pages
+                .iter()
+                .rfind(|&&page| page < geometry.first_discard_page())
+                .map_or(0, |last| last + 1),
+        );
         let record_place = Place::RECORDS[usize::from(!self.record_side)];
         writes.push((record_place.range().offset(), record.encode()));
         Commit { record, pages, writes }

@@ -7,10 +7,11 @@ use vdm_io::sync::Event;
 use vdm_io::{ByteRange, DeviceError, SharedBuf};
 
 use super::data::{Blocks, Fetched, Freshness, StoreError};
+use super::discards::NoRoom;
 use super::link_state::{LinkCounters, LinkState, LinkStatus};
-use super::table::Shortage;
+use super::table::{Holdings, Shortage};
 use super::{EVERYTHING, Fed};
-use crate::format::{DirectoryEntry, Entry, Key};
+use crate::format::{DirectoryEntry, Discard, DiscardKind, Entry, Key};
 use crate::replace::{Arrival, Rules};
 use crate::swap::Activity;
 use crate::units::{Block, LinkIndex, Uid};
@@ -19,15 +20,6 @@ use crate::units::{Block, LinkIndex, Uid};
 pub struct Link {
     pub fed: Rc<Fed>,
     pub(super) index: LinkIndex,
-}
-
-/// How much of a FED a link has.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Holdings {
-    pub buffers: u32,
-    pub sectors: u64,
-    pub dirty_buffers: u32,
-    pub dirty_bytes: u64,
 }
 
 impl Fed {
@@ -48,9 +40,9 @@ impl Fed {
         let table = &mut *self.table.borrow_mut();
         let index = table.add_link(directory.clone()).or_else(|| {
             // An interrupted link leaves an empty place that no volume names.
-            let is_orphan =
-                |link: &LinkState| link.census.resident == 0 && !is_named(link.directory.link);
-            let (orphan, _) = table.links().find(|(_, link)| is_orphan(link))?;
+            let (orphan, _) = table.links().find(|(index, link)| {
+                table.holdings(*index).is_empty() && !is_named(link.directory.link)
+            })?;
             table.remove_link(orphan);
             table.add_link(directory)
         })?;
@@ -60,7 +52,7 @@ impl Fed {
     /// Takes a link's buffers and its place in the directory away, if it has any.
     pub async fn remove_link(self: &Rc<Self>, id: Uid) -> Result<(), DeviceError> {
         let Some(link) = self.link(id) else { return Ok(()) };
-        link.purge(EVERYTHING, |_| true).await;
+        link.clear().await;
         self.table.borrow_mut().remove_link(link.index);
         self.commit().await
     }
@@ -104,13 +96,41 @@ impl Link {
 
     #[inline]
     pub fn holdings(&self) -> Holdings {
-        let state = self.state();
-        Holdings {
-            buffers: state.census.resident,
-            sectors: state.resident_sectors,
-            dirty_buffers: state.census.dirty,
-            dirty_bytes: state.dirty_bytes,
-        }
+        self.fed.table.borrow().holdings(self.index)
+    }
+
+    /// Drops all its buffers and its pending trims and zeroes.
+    pub async fn clear(&self) {
+        self.purge(EVERYTHING, |_| true).await;
+        self.set_discard(EVERYTHING, None).expect("clearing whole rows needs no room");
+    }
+
+    /// The parts of its pending trims and zeroes that lie in `range`, in rising order.
+    #[allow(dead_code)]
+    pub fn discards(&self, range: ByteRange) -> Vec<Discard> {
+        self.fed.table.borrow().discards().within(self.index, range).collect()
+    }
+
+    #[inline]
+    #[allow(dead_code)]
+    pub fn has_discards(&self, range: ByteRange) -> bool {
+        let table = self.fed.table.borrow();
+        table.discards().count(self.index) > 0
+            && table.discards().within(self.index, range).next().is_some()
+    }
+
+    /// Makes `range` a pending trim or zero, or with `None` neither, in one step. That takes at most
+    /// two more rows, and is durable after the FED's next commit.
+    pub fn set_discard(&self, range: ByteRange, kind: Option<DiscardKind>) -> Result<(), NoRoom> {
+        self.fed.table.borrow_mut().set_discard(self.index, range, kind)?;
+        self.fed.commit_soon();
+        Ok(())
+    }
+
+    /// How many more rows its trims and zeroes may take.
+    #[allow(dead_code)]
+    pub fn discard_room(&self) -> u32 {
+        self.fed.table.borrow().discard_room(self.index)
     }
 
     /// The FED notifies `wake` when it needs the volume's background tasks.

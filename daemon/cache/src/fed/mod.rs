@@ -10,6 +10,7 @@ mod blank;
 mod cleaning;
 mod commit;
 mod data;
+mod discards;
 mod halves;
 mod index;
 mod link;

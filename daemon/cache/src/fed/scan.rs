@@ -3,14 +3,14 @@
 use futures_util::future::{join, ready};
 use futures_util::{FutureExt, StreamExt, stream};
 use vdm_io::ByteRange;
-use zerocopy::{FromBytes, FromZeros, IntoBytes};
+use zerocopy::{FromBytes, FromZeros};
 
 use super::commit::CommitState;
 use super::{Half, Header, Loaded, Table, Take};
 use crate::error::CacheError;
 use crate::format::{
-    CommitRecord, DirectoryEntry, ENTRIES_PER_PAGE, Entry, Geometry, PAGE_BYTES, Page, PageBody,
-    RawEntry,
+    CommitRecord, DirectoryEntry, ENTRIES_PER_PAGE, Entry, FormatError, Geometry, PAGE_BYTES, Page,
+    PageBody, RawDiscard, RawEntry,
 };
 use crate::units::{BufferId, Epoch, LinkIndex};
 
@@ -33,6 +33,7 @@ impl Header {
             with_recent,
             leases: Vec::new(),
             consistent: true,
+            refusal: None,
             loaded: Loaded {
                 table: Table::new(geometry).map_err(CacheError::format(&half.name))?,
                 on_device: CommitState::new(&self.superblock, record),
@@ -56,13 +57,18 @@ impl Header {
 
         let pages_used =
             candidates.iter().fold(record.pages_used, |most, other| most.max(other.pages_used));
-        let read = async |first: u32| {
-            let bytes = u64::from(CHUNK_PAGES.min(pages_used - first)) * PAGE_BYTES;
+        let read = async |(first, count): (u32, u32)| {
+            let bytes = u64::from(count) * PAGE_BYTES;
             let side = |side| half.read(ByteRange::at(geometry.page_offset(first, side), bytes));
             (first, join(side(false), side(true)).await)
         };
-        let firsts = (0..pages_used).step_by(CHUNK_PAGES as usize);
-        let mut chunks = stream::iter(firsts).map(read).buffered(CHUNKS_IN_FLIGHT);
+        let shared_page = pages_used.max(geometry.first_discard_page())..geometry.pages();
+        let areas = [0..pages_used, shared_page, geometry.pages()..geometry.all_pages()];
+        let chunks = areas.into_iter().flat_map(|area| {
+            let firsts = area.clone().step_by(CHUNK_PAGES as usize);
+            firsts.map(move |first| (first, CHUNK_PAGES.min(area.end - first)))
+        });
+        let mut chunks = stream::iter(chunks).map(read).buffered(CHUNKS_IN_FLIGHT);
         let mut failure = None;
         half.meter.start(2 * u64::from(pages_used) * PAGE_BYTES);
         let mut indexer = ready(scan.loaded.table.lend_rows()).boxed_local();
@@ -86,8 +92,11 @@ impl Header {
             }
         }
         scan.consistent &= scan.loaded.table.take_rows_back(indexer.await);
-        failure
-            .map_or_else(|| Ok(scan.finish()), |error| Err(CacheError::device(&half.name)(error)))
+        match (failure, scan.refusal.take()) {
+            (Some(error), _) => Err(CacheError::device(&half.name)(error)),
+            (_, Some(error)) => Err(CacheError::format(&half.name)(error)),
+            _ => Ok(scan.finish()),
+        }
     }
 }
 
@@ -98,6 +107,7 @@ struct Scan {
     /// Both directories, until the one to believe is known.
     leases: Vec<Option<DirectoryEntry>>,
     consistent: bool,
+    refusal: Option<FormatError>,
     loaded: Loaded,
 }
 
@@ -115,7 +125,7 @@ impl Scan {
             self.page(number, sides.into(), &mut kept);
         }
         let buffer = first.saturating_sub(self.geometry.first_table_page()) * ENTRIES_PER_PAGE;
-        (!kept.is_empty()).then_some((BufferId(buffer), kept))
+        (!kept.is_empty() && first < self.geometry.pages()).then_some((BufferId(buffer), kept))
     }
 
     fn page(&mut self, number: u32, sides: [&Page; 2], kept: &mut Vec<RawEntry>) {
@@ -133,7 +143,9 @@ impl Scan {
             on_device.last_epoch = on_device.last_epoch.max(sides[side].epoch());
             *rolled_back = true;
         }
-        let current = current.filter(|_| number < self.record.pages_used);
+        let current = current.filter(|_| {
+            number < self.record.pages_used || number >= self.geometry.first_discard_page()
+        });
         if let Some((side, crc)) = current {
             on_device.set_crc(&self.geometry, number, crc);
             if side == 0 {
@@ -142,7 +154,14 @@ impl Scan {
         }
         let body = current.map_or(&Page::EMPTY_BODY, |(side, _)| &sides[side].body);
         if number < self.geometry.first_table_page() {
-            self.leases.push(DirectoryEntry::parse(body));
+            let parsed = DirectoryEntry::try_parse(body);
+            match &parsed {
+                Err(unknown @ FormatError::UnknownFeature(_)) => {
+                    self.refusal = Some(unknown.clone())
+                }
+                parsed => self.consistent &= parsed.is_ok(),
+            }
+            self.leases.push(parsed.unwrap_or_default());
             if number + 1 == self.geometry.first_table_page() {
                 self.choose_directory();
             }
@@ -187,10 +206,14 @@ impl Scan {
 
     /// Frees the rows that are not taken in.
     fn table_page(&mut self, number: u32, rows: &mut [RawEntry]) {
-        let Loaded { table, on_device, take, .. } = &mut self.loaded;
+        let Loaded { table, take, .. } = &mut self.loaded;
         let first = (number - self.geometry.first_table_page()) * ENTRIES_PER_PAGE;
         for (buffer, row) in (first..).zip(rows.iter_mut()) {
-            if row.is_free() || (*take != Take::All && !row.is_dirty()) {
+            if buffer >= self.geometry.buffers {
+                let discard: RawDiscard = zerocopy::transmute!(*row);
+                self.consistent &= discard.is_free() || table.restore_discard(buffer, &discard);
+                row.zero();
+            } else if row.is_free() || (*take != Take::All && !row.is_dirty()) {
                 row.zero();
             } else if !table.restore(BufferId(buffer), row) {
                 self.consistent = false;
@@ -198,8 +221,6 @@ impl Scan {
             }
         }
         if *take != Take::All {
-            let body = rows.as_bytes().try_into().expect("one page of rows");
-            on_device.set_crc(&self.geometry, number, Page::body_crc(body));
             table.touch_page(number);
         }
     }
@@ -208,7 +229,9 @@ impl Scan {
         let is_previous =
             other.epoch() < self.record.epoch && other.verify(self.record.id, number).is_some();
         let previous = if is_previous { &other.body } else { &Page::EMPTY_BODY };
-        for (row, old) in rows_of(body).iter().zip(rows_of(previous)) {
+        let first = (number - self.geometry.first_table_page()) * ENTRIES_PER_PAGE;
+        let buffers = self.geometry.buffers.saturating_sub(first) as usize;
+        for (row, old) in rows_of(body).iter().zip(rows_of(previous)).take(buffers) {
             if row.fits(&self.geometry) {
                 let entry = row.get(&self.geometry);
                 let old = old
@@ -223,7 +246,7 @@ impl Scan {
         let (digests, Loaded { table, on_device, .. }) = (self.record.digests, &self.loaded);
         // No FED gets this far by committing, and later epochs must not overflow.
         let is_possible = self.consistent && on_device.last_epoch < Epoch(1 << 62);
-        let dirty_matches = is_possible && table.dirty_digest == digests.dirty;
+        let dirty_matches = is_possible && table.dirty_digest() == digests.dirty;
         let matches = match self.loaded.take {
             Take::All => dirty_matches && on_device.table_digest == digests.table,
             Take::DirtyOnly => dirty_matches,

@@ -1,14 +1,17 @@
 //! A FED's metadata in RAM. Nothing here waits or does I/O, so every method is one atomic step,
 //! and a commit may take its snapshot between any two of them.
 
-use zerocopy::{FromZeros, IntoBytes};
+use vdm_io::ByteRange;
+use zerocopy::FromZeros;
 
+use super::discards::{Discards, NoRoom};
 use super::index::{Index, Indexer};
 use super::link_state::{LinkState, LinkStatus};
 use super::slots::Slots;
 use crate::bitset::BitSet;
 use crate::format::{
-    DirectoryEntry, ENTRIES_PER_PAGE, Entry, FormatError, Geometry, Key, Page, PageBody, RawEntry,
+    DirectoryEntry, DiscardKind, ENTRIES_PER_PAGE, Entry, FormatError, Geometry, Key, Page,
+    PageBody, RawDiscard, RawEntry,
 };
 use crate::replace::{Arrival, Replacer, Rules, Victim};
 use crate::units::{BufferId, LinkIndex, Uid};
@@ -22,7 +25,8 @@ pub struct Table {
     pub slots: Slots,
     links: Vec<Option<LinkState>>,
     dirty: BitSet,
-    pub dirty_digest: u64,
+    dirty_digest: u64,
+    discards: Discards,
     /// Dirty buffers that are being written back and have not changed since that began.
     pub flushing: BitSet,
     /// Dirty buffers whose data could not be read.
@@ -31,6 +35,29 @@ pub struct Table {
     pub changed: BitSet,
     /// Counts changes, so that a flush can tell whether a commit covers it.
     pub version: u64,
+}
+
+/// How much of a FED a link has.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Holdings {
+    pub buffers: u32,
+    pub sectors: u64,
+    pub dirty_buffers: u32,
+    pub dirty_bytes: u64,
+    /// Pending trims and zeroes: their rows, and the bytes that they cover.
+    pub discards: u32,
+    pub discard_bytes: u64,
+}
+
+impl Holdings {
+    pub fn is_empty(&self) -> bool {
+        self.buffers == 0 && self.discards == 0
+    }
+
+    /// Whether the BED lacks any of it.
+    pub fn has_unwritten(&self) -> bool {
+        self.dirty_buffers > 0 || self.discards > 0
+    }
 }
 
 /// Why a new block has no buffer yet.
@@ -56,9 +83,10 @@ impl Table {
             links: (0..geometry.tenants).map(|_| None).collect(),
             dirty: BitSet::new(buffers),
             dirty_digest: 0,
+            discards: Discards::new(&geometry),
             flushing: BitSet::new(buffers),
             damaged: BitSet::new(buffers),
-            changed: BitSet::new(geometry.pages()),
+            changed: BitSet::new(geometry.all_pages()),
             version: 0,
         })
     }
@@ -212,11 +240,59 @@ impl Table {
         self.version += 1;
     }
 
+    /// A row as it is stored: a buffer's, or after those a discard's.
+    #[inline]
+    pub fn row(&self, number: u32) -> [u8; size_of::<RawEntry>()] {
+        match number.checked_sub(self.geometry.buffers) {
+            None => zerocopy::transmute!(self.rows[number as usize]),
+            Some(index) => {
+                let row = self.discards.rows().get(index as usize);
+                row.map_or_else(Default::default, |&row| zerocopy::transmute!(row))
+            }
+        }
+    }
+
+    /// Sums up all that the BED lacks.
+    pub fn dirty_digest(&self) -> u64 {
+        self.dirty_digest.wrapping_add(self.discards.digest())
+    }
+
+    #[inline]
+    pub fn discards(&self) -> &Discards {
+        &self.discards
+    }
+
+    pub fn discard_room(&self, link: LinkIndex) -> u32 {
+        self.discards.room(link, self.links().count() as u32)
+    }
+
+    pub fn set_discard(
+        &mut self,
+        link: LinkIndex,
+        range: ByteRange,
+        kind: Option<DiscardKind>,
+    ) -> Result<(), NoRoom> {
+        for row in self.discards.set(link, range, kind, self.discard_room(link))? {
+            self.touch_page(self.geometry.page_of_row(self.geometry.buffers + row));
+        }
+        Ok(())
+    }
+
+    /// Recovery: like [`Table::restore`], for a row after those of the buffers.
+    pub fn restore_discard(&mut self, number: u32, row: &RawDiscard) -> bool {
+        let Some((link, discard)) = row.get() else { return false };
+        let owner = self.links.get(link.0 as usize).and_then(Option::as_ref);
+        owner.is_some_and(|owner| discard.range.end <= owner.directory.bed_bytes)
+            && self.discards.restore(number - self.geometry.buffers, link, discard)
+    }
+
     pub fn page_body(&self, page: u32, body: &mut PageBody) {
         match page.checked_sub(self.geometry.first_table_page()) {
             Some(index) => {
-                let rows = &self.rows[(index * ENTRIES_PER_PAGE) as usize..];
-                body.copy_from_slice(rows[..ENTRIES_PER_PAGE as usize].as_bytes());
+                let rows = body.chunks_exact_mut(size_of::<RawEntry>());
+                for (number, row) in (index * ENTRIES_PER_PAGE..).zip(rows) {
+                    row.copy_from_slice(&self.row(number));
+                }
             }
             None => {
                 let link = &self.links[(page % self.geometry.tenants) as usize];
@@ -229,7 +305,7 @@ impl Table {
     /// nothing, if it cannot be right. Otherwise the row goes on to the [`Indexer`].
     #[inline]
     pub fn restore(&mut self, buffer: BufferId, row: &RawEntry) -> bool {
-        if buffer.0 >= self.geometry.buffers || !row.fits(&self.geometry) {
+        if !row.fits(&self.geometry) {
             return false;
         }
         let entry = row.get(&self.geometry);
@@ -284,6 +360,19 @@ impl Table {
         (0..).map(LinkIndex).zip(&self.links).filter_map(|(id, link)| Some((id, link.as_ref()?)))
     }
 
+    #[inline]
+    pub fn holdings(&self, id: LinkIndex) -> Holdings {
+        let link = self.link(id);
+        Holdings {
+            buffers: link.census.resident,
+            sectors: link.resident_sectors,
+            dirty_buffers: link.census.dirty,
+            dirty_bytes: link.dirty_bytes,
+            discards: self.discards.count(id),
+            discard_bytes: self.discards.bytes(id),
+        }
+    }
+
     pub fn find_link(&self, id: Uid) -> Option<LinkIndex> {
         self.links().find(|(_, link)| link.directory.link == id).map(|(index, _)| index)
     }
@@ -298,7 +387,7 @@ impl Table {
 
     pub fn remove_link(&mut self, id: LinkIndex) {
         // The next volume to get this number would take any rows left behind for its own.
-        assert_eq!(self.link(id).census.resident, 0);
+        assert_eq!((self.link(id).census.resident, self.discards.count(id)), (0, 0));
         self.links[id.0 as usize] = None;
         self.touch_directory(id);
     }
@@ -326,27 +415,13 @@ impl Table {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::format::{Intents, Witness};
     use crate::units::{Block, Slot};
 
     #[test]
     fn of_two_recovered_rows_for_a_block_the_second_leaves_no_trace() {
         let geometry = Geometry::new(2 << 20, 4096).unwrap();
         let (mut table, link) = (Table::new(geometry).unwrap(), LinkIndex(0));
-        let directory = DirectoryEntry {
-            link: Uid(1),
-            volume: Uid(2),
-            name: "disk".into(),
-            bed: "bed".into(),
-            bed_bytes: 1 << 20,
-            links: 1,
-            stripe_shift: 16,
-            links_digest: 0,
-            dual: false,
-            witness: Witness::default(),
-            intents: Intents::none(1 << 20),
-        };
-        table.restore_link(link, directory);
+        table.restore_link(link, DirectoryEntry::example(1 << 20));
         let (key, valid) = (Key::new(link, Block(7)), geometry.block_range(Block(7)));
         let entries =
             [3, 4].map(|slot| Entry { key, dirty: true, slot: Slot(slot), checksum: 0, valid });

@@ -1,13 +1,12 @@
 //! A page of the directory: all that a FED knows about one volume.
 
-use vdm_io::ByteRange;
 use zerocopy::little_endian::{U16, U32, U64};
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::PageBody;
+use super::fields::{FIELD_HEADER_BYTES, FieldWriter, Fields, Tag};
+use super::{FormatError, Intents, Page, PageBody};
 use crate::units::Uid;
 
-pub const INTENT_BITS: u32 = 16384;
 /// How many places on a BED have their contents remembered.
 pub const SAMPLES: usize = 8;
 
@@ -17,54 +16,6 @@ pub struct Witness {
     pub identity: Option<u64>,
     pub change_stamp: Option<u64>,
     pub samples: [Option<u64>; SAMPLES],
-}
-
-/// The write-intent bitmap: regions whose clean buffers may differ from the BED after a crash.
-/// Region `n` has bit `n % INTENT_BITS`, so a large BED needs no larger regions.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Intents {
-    region_shift: u8,
-    bits: Box<[u8; INTENT_BITS as usize / 8]>,
-}
-
-impl Intents {
-    pub fn none(region_bytes: u64) -> Self {
-        Self { region_shift: region_bytes.ilog2() as u8, bits: Box::new(FromZeros::new_zeroed()) }
-    }
-
-    fn bits_of(&self, range: ByteRange) -> impl Iterator<Item = usize> + use<> {
-        let regions = range.start >> self.region_shift..=(range.end - 1) >> self.region_shift;
-        regions.take(INTENT_BITS as usize).map(|region| (region % u64::from(INTENT_BITS)) as usize)
-    }
-
-    fn is_set(&self, bit: usize) -> bool {
-        self.bits[bit / 8] >> (bit % 8) & 1 == 1
-    }
-
-    pub fn touches(&self, range: ByteRange) -> bool {
-        self.bits_of(range).any(|bit| self.is_set(bit))
-    }
-
-    pub fn covers(&self, range: ByteRange) -> bool {
-        self.bits_of(range).all(|bit| self.is_set(bit))
-    }
-
-    pub fn set(&mut self, range: ByteRange) {
-        for bit in self.bits_of(range) {
-            self.bits[bit / 8] |= 1 << (bit % 8);
-        }
-    }
-
-    /// Clears every bit that is set in neither `first` nor `second`.
-    pub fn keep_only(&mut self, first: &Self, second: &Self) {
-        for (index, byte) in self.bits.iter_mut().enumerate() {
-            *byte &= first.bits[index] | second.bits[index];
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.bits.iter().all(|&byte| byte == 0)
-    }
 }
 
 /// What a FED knows about one link: enough to rescue its buffers.
@@ -86,9 +37,34 @@ pub struct DirectoryEntry {
     pub intents: Intents,
 }
 
+/// Stands where a page of format 1 has the link's random id.
+const MAGIC: [u8; 8] = *b"VDMLINK2";
+
+const NAME: Tag = Tag::required(1);
+const BED: Tag = Tag::required(2);
+const DUAL: Tag = Tag::required(3);
+const WITNESS: Tag = Tag::required(4);
+const INTENTS: Tag = Tag::required(5);
+
+const NAME_BYTES_MAX: usize = 64;
+/// The most that each field takes, but for the BED's name, which is cut to the room that is left.
+const FIELD_BYTES_MAX: &[usize] =
+    &[NAME_BYTES_MAX, 1, size_of::<RawWitness>(), Intents::ENCODED_BYTES_MAX];
+const BED_BYTES_GUARANTEED: usize = 256;
+
+const _: () = {
+    let (mut bytes, mut index) = (MAGIC.len() + size_of::<RawLink>(), 0);
+    while index < FIELD_BYTES_MAX.len() {
+        bytes += FIELD_HEADER_BYTES + FIELD_BYTES_MAX[index];
+        index += 1;
+    }
+    assert!(bytes + FIELD_HEADER_BYTES + BED_BYTES_GUARANTEED <= size_of::<PageBody>());
+};
+
+/// What both formats begin with.
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
 #[repr(C)]
-struct RawDirectoryEntry {
+struct RawLink {
     /// Zero in a free page.
     link: U64,
     volume: U64,
@@ -96,23 +72,56 @@ struct RawDirectoryEntry {
     links: U16,
     stripe_shift: U16,
     links_digest: U64,
-    /// Bit `n` says that `witness[n]` is known.
-    witnessed: U32,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct RawWitness {
+    /// Bit `n` says that `values[n]` is known.
+    known: U32,
     /// Identity, change stamp, samples.
-    witness: [U64; 2 + SAMPLES],
+    values: [U64; 2 + SAMPLES],
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct RawFormat1 {
+    link: RawLink,
+    witness: RawWitness,
     region_shift: u8,
     dual: u8,
     /// UTF-8, padded with zeroes.
     name: [u8; 64],
     bed: [u8; 1846],
-    intents: [u8; INTENT_BITS as usize / 8],
+    intents: [u8; 2048],
 }
 
-const _: () = assert!(size_of::<RawDirectoryEntry>() == size_of::<PageBody>());
+const _: () = assert!(size_of::<RawFormat1>() == size_of::<PageBody>());
 
-fn put_text(field: &mut [u8], text: &str) {
-    let text = &text[..text.floor_char_boundary(field.len())];
-    field[..text.len()].copy_from_slice(text.as_bytes());
+impl RawWitness {
+    fn new(witness: &Witness) -> Self {
+        let mut raw = Self { known: U32::ZERO, values: Default::default() };
+        let parts = [witness.identity, witness.change_stamp].into_iter().chain(witness.samples);
+        for (index, part) in parts.enumerate() {
+            raw.known |= u32::from(part.is_some()) << index;
+            raw.values[index] = part.unwrap_or(0).into();
+        }
+        raw
+    }
+
+    fn get(&self) -> Witness {
+        let part =
+            |index: usize| (self.known.get() >> index & 1 == 1).then(|| self.values[index].get());
+        Witness {
+            identity: part(0),
+            change_stamp: part(1),
+            samples: std::array::from_fn(|index| part(2 + index)),
+        }
+    }
+}
+
+fn cut_text(text: &str, bytes_max: usize) -> &[u8] {
+    &text.as_bytes()[..text.floor_char_boundary(bytes_max)]
 }
 
 /// The text goes on to logs and terminals, so it may hold no control characters.
@@ -121,78 +130,125 @@ fn get_text(field: &[u8]) -> String {
 }
 
 impl DirectoryEntry {
+    /// A commit logs only the bytes that changed, so fields of a fixed length come first.
     pub fn encode(&self) -> PageBody {
-        let mut raw = RawDirectoryEntry::new_zeroed();
-        raw.link = self.link.0.into();
-        raw.volume = self.volume.0.into();
-        raw.bed_bytes = self.bed_bytes.into();
-        raw.stripe_shift = self.stripe_shift.into();
-        raw.links = self.links.into();
-        raw.links_digest = self.links_digest.into();
-        raw.dual = self.dual.into();
-        let Witness { identity, change_stamp, samples } = self.witness;
-        for (index, known) in [identity, change_stamp].into_iter().chain(samples).enumerate() {
-            raw.witnessed |= u32::from(known.is_some()) << index;
-            raw.witness[index] = known.unwrap_or(0).into();
-        }
-        raw.region_shift = self.intents.region_shift;
-        put_text(&mut raw.name, &self.name);
-        put_text(&mut raw.bed, &self.bed);
-        raw.intents = *self.intents.bits;
-        zerocopy::transmute!(raw)
+        let link = RawLink {
+            link: self.link.0.into(),
+            volume: self.volume.0.into(),
+            bed_bytes: self.bed_bytes.into(),
+            links: self.links.into(),
+            stripe_shift: self.stripe_shift.into(),
+            links_digest: self.links_digest.into(),
+        };
+        let mut body = Page::EMPTY_BODY;
+        let (start, rest) = body.split_at_mut(MAGIC.len() + size_of::<RawLink>());
+        start.copy_from_slice(&[&MAGIC, link.as_bytes()].concat());
+        let mut fields = FieldWriter(rest);
+        fields.put(DUAL, &[self.dual.into()]);
+        fields.put(WITNESS, RawWitness::new(&self.witness).as_bytes());
+        fields.put(INTENTS, &self.intents.encode());
+        fields.put(NAME, cut_text(&self.name, NAME_BYTES_MAX));
+        fields.put(BED, cut_text(&self.bed, fields.room()));
+        body
     }
 
-    /// `None` for a free page.
+    /// `None` for a page that is free or that this program cannot use.
     pub fn parse(body: &PageBody) -> Option<Self> {
-        let raw: &RawDirectoryEntry = zerocopy::transmute_ref!(body);
-        let known = |index: usize| {
-            (raw.witnessed.get() >> index & 1 == 1).then(|| raw.witness[index].get())
+        Self::try_parse(body).ok()?
+    }
+
+    /// Reads a page of either format. `None` for a free one.
+    pub fn try_parse(body: &PageBody) -> Result<Option<Self>, FormatError> {
+        let Some(rest) = body.strip_prefix(&MAGIC) else { return Ok(Self::parse_format_1(body)) };
+        let damaged = || FormatError::Damaged("its directory makes no sense");
+        let (link, rest) = RawLink::ref_from_prefix(rest).expect("a page holds it");
+        let mut fields = Fields::parse(rest).ok_or_else(damaged)?;
+        let entry = Self {
+            name: get_text(fields.take(NAME)),
+            bed: get_text(fields.take(BED)),
+            dual: fields.take(DUAL) == [1],
+            witness: RawWitness::ref_from_bytes(fields.take(WITNESS)).or(Err(damaged()))?.get(),
+            ..Self::from_raw(link, Intents::parse(fields.take(INTENTS)).ok_or_else(damaged)?)
         };
-        (raw.link != 0).then(|| Self {
-            link: Uid(raw.link.get()),
-            volume: Uid(raw.volume.get()),
+        fields.finish()?;
+        Ok(Some(entry))
+    }
+
+    fn parse_format_1(body: &PageBody) -> Option<Self> {
+        let raw: &RawFormat1 = zerocopy::transmute_ref!(body);
+        (raw.link.link != 0).then(|| Self {
             name: get_text(&raw.name),
             bed: get_text(&raw.bed),
-            bed_bytes: raw.bed_bytes.get(),
-            stripe_shift: raw.stripe_shift.get().min(20),
-            links: raw.links.get(),
-            links_digest: raw.links_digest.get(),
             dual: raw.dual != 0,
-            witness: Witness {
-                identity: known(0),
-                change_stamp: known(1),
-                samples: std::array::from_fn(|index| known(2 + index)),
-            },
-            intents: Intents {
-                region_shift: raw.region_shift.min(63),
-                bits: Box::new(raw.intents),
-            },
+            witness: raw.witness.get(),
+            ..Self::from_raw(&raw.link, Intents::from_bitmap(raw.region_shift, &raw.intents))
         })
+    }
+
+    /// Every other field is as when it is absent.
+    fn from_raw(raw: &RawLink, intents: Intents) -> Self {
+        Self {
+            link: Uid(raw.link.get()),
+            volume: Uid(raw.volume.get()),
+            name: String::new(),
+            bed: String::new(),
+            bed_bytes: raw.bed_bytes.get(),
+            links: raw.links.get(),
+            stripe_shift: raw.stripe_shift.get().min(20),
+            links_digest: raw.links_digest.get(),
+            dual: false,
+            witness: Witness::default(),
+            intents,
+        }
+    }
+
+    /// A link to a volume of `bed_bytes`, for tests.
+    #[cfg(test)]
+    pub(crate) fn example(bed_bytes: u64) -> Self {
+        let raw = RawLink { link: 1.into(), ..zerocopy::FromZeros::new_zeroed() };
+        Self { bed_bytes, ..Self::from_raw(&raw, Intents::none(1 << 20)) }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use vdm_io::ByteRange;
+
     use super::*;
 
     #[test]
     fn an_entry_round_trips_and_its_text_is_made_harmless() {
         let mut entry = DirectoryEntry {
-            link: Uid(1),
             volume: Uid(2),
             name: "disk".into(),
             bed: "/dev/é".into(),
-            bed_bytes: 1 << 48,
             stripe_shift: 16,
             links: 2,
             links_digest: 9,
             dual: true,
             witness: Witness { identity: Some(0), change_stamp: None, samples: [Some(5); SAMPLES] },
-            intents: Intents::none(1 << 20),
+            ..DirectoryEntry::example(1 << 48)
         };
         entry.intents.set(ByteRange { start: 1 << 47, end: (1 << 47) + 512 });
         assert_eq!(DirectoryEntry::parse(&entry.encode()).as_ref(), Some(&entry));
         entry.name = "a\x1b[2J\n".into();
-        assert_eq!(DirectoryEntry::parse(&entry.encode()).unwrap().name, "a?[2J?");
+        entry.bed = "é".repeat(4000);
+        let parsed = DirectoryEntry::parse(&entry.encode()).unwrap();
+        assert_eq!(parsed.name, "a?[2J?");
+        assert!(entry.bed.starts_with(&parsed.bed) && parsed.bed.len() >= BED_BYTES_GUARANTEED);
+    }
+
+    #[test]
+    fn an_unknown_field_is_passed_over_only_if_it_is_optional() {
+        let entry = DirectoryEntry::example(1 << 20);
+        let with_field = |tag| {
+            let mut body = entry.encode();
+            let (start, field_bytes) = (MAGIC.len() + size_of::<RawLink>(), FIELD_HEADER_BYTES + 3);
+            body[start..].rotate_right(field_bytes);
+            FieldWriter(&mut body[start..]).put(tag, &[1, 2, 3]);
+            DirectoryEntry::try_parse(&body)
+        };
+        assert_eq!(with_field(Tag::optional(999)), Ok(Some(entry.clone())));
+        assert_eq!(with_field(Tag::required(999)), Err(FormatError::UnknownFeature(0x83e7)));
     }
 }

@@ -40,6 +40,7 @@ pub struct Geometry {
 impl Geometry {
     pub const BLOCK_BYTES_MIN: u32 = 4 << 10;
     pub const BLOCK_BYTES_MAX: u32 = 1 << 20;
+    const DISCARD_ROWS_MAX: u32 = 16384;
     const SLOTS_MIN: u64 = 8;
     const SLOTS_MAX: u64 = 1 << 31;
 
@@ -80,19 +81,45 @@ impl Geometry {
         2 * self.tenants
     }
 
+    /// The pages up to the last with a row for a buffer.
     pub fn pages(&self) -> u32 {
         self.first_table_page() + self.buffers.div_ceil(ENTRIES_PER_PAGE)
     }
 
+    /// The table has room for a row for each block of the device. Those after the buffers' rows
+    /// hold pending trims and zeroes.
+    pub fn discard_rows(&self) -> u32 {
+        let blocks = self.size_bytes / u64::from(self.block_bytes);
+        let unused = blocks.next_multiple_of(ENTRIES_PER_PAGE.into()) - u64::from(self.buffers);
+        (unused as u32).min((self.buffers / 2).clamp(16, Self::DISCARD_ROWS_MAX))
+    }
+
+    pub fn page_of_row(&self, row: u32) -> u32 {
+        self.first_table_page() + row / ENTRIES_PER_PAGE
+    }
+
+    pub fn first_discard_page(&self) -> u32 {
+        self.page_of_row(self.buffers)
+    }
+
+    /// Those that hold only trims and zeroes included.
+    pub fn all_pages(&self) -> u32 {
+        self.page_of_row(self.buffers + self.discard_rows() - 1) + 1
+    }
+
     /// Each metadata page has two sides, and a commit writes the one that is not current.
     pub fn page_offset(&self, page: u32, side: bool) -> ByteOffset {
-        let index = u64::from(page) + if side { self.pages().into() } else { 0 };
-        ByteOffset(Place::ALL.end + index * PAGE_BYTES)
+        let index = match (page < self.pages(), side) {
+            (true, false) => page,
+            (true, true) | (false, false) => page + self.pages(),
+            (false, true) => page + self.all_pages(),
+        };
+        ByteOffset(Place::ALL.end + u64::from(index) * PAGE_BYTES)
     }
 
     /// Both sides of all metadata pages.
     pub fn paged_area(&self) -> ByteRange {
-        ByteRange::at(self.page_offset(0, false), 2 * u64::from(self.pages()) * PAGE_BYTES)
+        ByteRange::at(self.page_offset(0, false), 2 * u64::from(self.all_pages()) * PAGE_BYTES)
     }
 
     pub fn slot_offset(&self, slot: Slot) -> ByteOffset {

@@ -1,21 +1,27 @@
 //! The bytes of a FED. `docs/fed-format.md` has the picture and the crash argument.
 
 mod directory;
+mod discard;
 mod entry;
+mod fields;
 mod geometry;
 mod header;
+mod intents;
 mod page;
 
-pub use directory::{DirectoryEntry, INTENT_BITS, Intents, SAMPLES, Witness};
+pub use directory::{DirectoryEntry, SAMPLES, Witness};
+pub use discard::{Discard, DiscardKind, RawDiscard};
 pub use entry::{Entry, Key, RawEntry, data_checksum};
+pub use fields::Tag;
 pub use geometry::{Geometry, Place};
 pub use header::{CommitRecord, Digests, Superblock};
+pub use intents::{INTENT_BITS, Intents};
 pub use page::{Page, PageBody};
 
 #[deprecated = "use `DirectoryEntry`"]
 pub type Lease = DirectoryEntry;
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 pub const PAGE_BYTES: u64 = 4096;
 pub const ENTRIES_PER_PAGE: u32 = 204;
 
@@ -28,6 +34,8 @@ pub enum FormatError {
          use a newer vdmcache"
     )]
     Newer(u32),
+    #[error("the FED uses a feature ({0:#x}) that this program lacks; use a newer vdmcache")]
+    UnknownFeature(u64),
     #[error("the FED is damaged: {0}; `admvdisk fed rescue --force` saves what can still be read")]
     Damaged(&'static str),
     #[error("the FED was formatted with {formatted_bytes} bytes but now has only {device_bytes}")]
@@ -43,7 +51,7 @@ pub enum FormatError {
     BlockTooLarge(u32),
     #[error(
         "blocks of {0} bytes would need more buffers than this machine can keep track of; \
-         use a larger --block-size or a smaller --size"
+         use a larger --block-size or a smaller --fed-size"
     )]
     TooManyBuffers(u32),
 }
