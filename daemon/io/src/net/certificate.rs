@@ -1,11 +1,13 @@
 //! The names by which a verified X.509 certificate can be allowed in.
 
 use ring::digest::{SHA256, digest};
+use x509_cert::attr::AttributeTypeAndValue;
+use x509_cert::certificate::{CertificateInner, Raw, Version};
+use x509_cert::der::oid::db::rfc4519::{C, CN, L, O, OU, ST};
+use x509_cert::der::{Decode, Tag, Tagged};
 
-const VERSION_TAG: u8 = 0xa0;
-/// UTF8String, PrintableString and IA5String.
-const TEXT_TAGS: [u8; 3] = [0x0c, 0x13, 0x16];
-const COMMON_NAME: &str = "CN";
+/// Read leniently, since it is for the verifier to refuse a certificate.
+pub(super) type Certificate = CertificateInner<Raw>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PeerCertificate {
@@ -19,87 +21,57 @@ pub struct PeerCertificate {
 
 impl PeerCertificate {
     pub(super) fn of(der: &[u8]) -> Self {
-        let attributes = subject_attributes(der).unwrap_or_default();
-        let parts: Vec<_> = attributes.iter().map(Attribute::to_text).collect();
-        let mut names = attributes.iter().filter(|attribute| attribute.label == COMMON_NAME);
+        let certificate = parse(der);
+        let attributes =
+            certificate.iter().flat_map(|whole| whole.tbs_certificate().subject().iter());
         Self {
-            subject: parts.join(","),
-            common_name: names.next().filter(|_| names.next().is_none()).and_then(Attribute::text),
+            subject: attributes.map(describe).collect::<Vec<_>>().join(","),
+            common_name: certificate.as_ref().and_then(common_name),
             fingerprint: hex(digest(&SHA256, der).as_ref()),
         }
     }
 }
 
+pub(super) fn parse(der: &[u8]) -> Option<Certificate> {
+    Certificate::from_der(der).ok()
+}
+
+/// Such a certificate has no extensions, and rustls does not read it.
+pub(super) fn is_version_1(certificate: &Certificate) -> bool {
+    let signed = certificate.tbs_certificate();
+    signed.version() == Version::V1 && signed.extensions().is_none()
+}
+
+pub(super) fn common_name(certificate: &Certificate) -> Option<String> {
+    let subject = certificate.tbs_certificate().subject();
+    match subject.iter().filter(|attribute| attribute.oid == CN).collect::<Vec<_>>()[..] {
+        [only] => text(only).map(String::from),
+        _ => None,
+    }
+}
+
+fn text(attribute: &AttributeTypeAndValue) -> Option<&str> {
+    let is_text =
+        matches!(attribute.value.tag(), Tag::Utf8String | Tag::PrintableString | Tag::Ia5String);
+    str::from_utf8(attribute.value.value())
+        .ok()
+        .filter(|text| is_text && !text.contains(char::is_control))
+}
+
+/// Escaped, so that one attribute's value cannot pass for two attributes.
+fn describe(attribute: &AttributeTypeAndValue) -> String {
+    let labels = [(CN, "CN"), (C, "C"), (L, "L"), (ST, "ST"), (O, "O"), (OU, "OU")];
+    let label = match labels.iter().find(|(oid, _)| *oid == attribute.oid) {
+        Some(&(_, label)) => label.into(),
+        None => hex(attribute.oid.as_bytes()),
+    };
+    let value = match text(attribute) {
+        Some(text) => text.replace('\\', "\\\\").replace(',', "\\,").replace('#', "\\#"),
+        None => format!("#{}", hex(attribute.value.value())),
+    };
+    format!("{label}={value}")
+}
+
 fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
-struct Attribute<'a> {
-    label: String,
-    value: Element<'a>,
-}
-
-impl Attribute<'_> {
-    fn text(&self) -> Option<String> {
-        let text = str::from_utf8(self.value.body).ok()?;
-        (TEXT_TAGS.contains(&self.value.tag) && !text.contains(char::is_control))
-            .then(|| text.to_owned())
-    }
-
-    /// Escaped, so that one attribute's value cannot pass for two attributes.
-    fn to_text(&self) -> String {
-        let value = match self.text() {
-            Some(text) => text.replace('\\', "\\\\").replace(',', "\\,").replace('#', "\\#"),
-            None => format!("#{}", hex(self.value.body)),
-        };
-        format!("{}={value}", self.label)
-    }
-}
-
-struct Element<'a> {
-    tag: u8,
-    body: &'a [u8],
-}
-
-/// The DER elements that follow one another in `bytes`, up to the first malformed one.
-fn elements(mut bytes: &[u8]) -> impl Iterator<Item = Element<'_>> {
-    std::iter::from_fn(move || {
-        let (&[tag, first], rest) = bytes.split_first_chunk()?;
-        let (length, rest) = match first {
-            0..=0x7f => (usize::from(first), rest),
-            0x81..=0x83 => {
-                let (digits, rest) = rest.split_at_checked(usize::from(first - 0x80))?;
-                (digits.iter().fold(0, |sum, &digit| sum << 8 | usize::from(digit)), rest)
-            }
-            _ => return None,
-        };
-        let body;
-        (body, bytes) = rest.split_at_checked(length)?;
-        Some(Element { tag, body })
-    })
-}
-
-fn subject_attributes(der: &[u8]) -> Option<Vec<Attribute<'_>>> {
-    let signed = elements(elements(der).next()?.body).next()?;
-    // The serial number, the algorithm, the issuer and the validity come before the subject.
-    let subject = elements(signed.body).skip_while(|field| field.tag == VERSION_TAG).nth(4)?;
-    let pairs = elements(subject.body).flat_map(|set| elements(set.body));
-    pairs
-        .map(|pair| {
-            let mut parts = elements(pair.body);
-            Some(Attribute { label: label(parts.next()?.body), value: parts.next()? })
-        })
-        .collect()
-}
-
-fn label(object_id: &[u8]) -> String {
-    match object_id {
-        [0x55, 4, 3] => COMMON_NAME.into(),
-        [0x55, 4, 6] => "C".into(),
-        [0x55, 4, 7] => "L".into(),
-        [0x55, 4, 8] => "ST".into(),
-        [0x55, 4, 10] => "O".into(),
-        [0x55, 4, 11] => "OU".into(),
-        other => hex(other),
-    }
 }

@@ -2,6 +2,7 @@
 
 mod certificate;
 mod listener;
+mod server_verifier;
 mod socket;
 mod stream;
 mod tls;

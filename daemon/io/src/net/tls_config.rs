@@ -7,7 +7,11 @@ use std::sync::Arc;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection};
+
+use super::certificate::{is_version_1, parse};
+use super::server_verifier::{Authorities, ServerVerifier};
 
 const AUTHORITY_FILE: &str = "ca-cert.pem";
 
@@ -43,12 +47,23 @@ fn load_key(path: &Path) -> Result<PrivateKeyDer<'static>, TlsError> {
     PrivateKeyDer::from_pem_file(path).map_err(cannot_load("a PEM private key", path))
 }
 
-fn load_authorities(path: &Path) -> Result<Arc<RootCertStore>, TlsError> {
-    let mut roots = RootCertStore::empty();
-    for certificate in load_chain(path)? {
-        roots.add(certificate).map_err(cannot_load("a certificate authority", path))?;
+fn load_authorities(path: &Path) -> Result<Authorities, TlsError> {
+    let (mut roots, certificates) = (RootCertStore::empty(), load_chain(path)?);
+    for certificate in &certificates {
+        roots.add(certificate.clone()).map_err(cannot_load("a certificate authority", path))?;
     }
-    Ok(Arc::new(roots))
+    Ok(Authorities { roots: Arc::new(roots), certificates })
+}
+
+fn load_client_identity(certificate: &Path, key: &Path) -> Result<CertifiedKey, TlsError> {
+    let (chain, secret, provider) = (load_chain(certificate)?, load_key(key)?, provider());
+    let identity = if parse(&chain[0]).is_some_and(|certificate| is_version_1(&certificate)) {
+        // rustls cannot read it to compare the keys, which leaves that to the server.
+        provider.key_provider.load_private_key(secret).map(|key| CertifiedKey::new(chain, key))
+    } else {
+        CertifiedKey::from_der(chain, secret, &provider)
+    };
+    identity.map_err(cannot_load("the certificate's key", key))
 }
 
 /// A server's identity. Cheap to clone, and usable on any thread.
@@ -64,11 +79,12 @@ impl TlsServer {
     ) -> Result<Self, TlsError> {
         let verifier = match client_authority {
             None => WebPkiClientVerifier::no_client_auth(),
-            Some(path) => {
-                WebPkiClientVerifier::builder_with_provider(load_authorities(path)?, provider())
-                    .build()
-                    .map_err(cannot_load("a certificate authority", path))?
-            }
+            Some(path) => WebPkiClientVerifier::builder_with_provider(
+                load_authorities(path)?.roots,
+                provider(),
+            )
+            .build()
+            .map_err(cannot_load("a certificate authority", path))?,
         };
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
@@ -101,23 +117,50 @@ pub struct TlsClient(Arc<ClientConfig>);
 impl TlsClient {
     /// `identity` is a certificate and its key.
     pub fn load(authority: &Path, identity: Option<(&Path, &Path)>) -> Result<Self, TlsError> {
-        let builder = ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(load_authorities(authority)?);
-        Ok(Self(Arc::new(match identity {
-            None => builder.with_no_client_auth(),
-            Some((certificate, key)) => builder
-                .with_client_auth_cert(load_chain(certificate)?, load_key(key)?)
-                .map_err(cannot_load("the certificate's key", key))?,
-        })))
+        Self::new(Some(load_authorities(authority)?), identity)
     }
 
     /// Loads `ca-cert.pem`, and `client-cert.pem` with `client-key.pem` if it is there.
     pub fn from_directory(directory: &Path) -> Result<Self, TlsError> {
+        Self::with_identity_from(
+            Some(load_authorities(&directory.join(AUTHORITY_FILE))?),
+            directory,
+        )
+    }
+
+    /// Encrypts, but takes any server's word for who it is. `directory` may hold our own identity.
+    pub fn unverified(directory: Option<&Path>) -> Result<Self, TlsError> {
+        match directory {
+            Some(directory) => Self::with_identity_from(None, directory),
+            None => Self::new(None, None),
+        }
+    }
+
+    fn with_identity_from(
+        authorities: Option<Authorities>,
+        directory: &Path,
+    ) -> Result<Self, TlsError> {
         let certificate = directory.join("client-cert.pem");
         let key = directory.join("client-key.pem");
-        let identity = certificate.exists().then_some((&*certificate, &*key));
-        Self::load(&directory.join(AUTHORITY_FILE), identity)
+        Self::new(authorities, certificate.exists().then_some((&*certificate, &*key)))
+    }
+
+    fn new(
+        authorities: Option<Authorities>,
+        identity: Option<(&Path, &Path)>,
+    ) -> Result<Self, TlsError> {
+        let algorithms = provider().signature_verification_algorithms;
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(ServerVerifier { authorities, algorithms }));
+        Ok(Self(Arc::new(match identity {
+            None => builder.with_no_client_auth(),
+            Some((certificate, key)) => {
+                let identity = SingleCertAndKey::from(load_client_identity(certificate, key)?);
+                builder.with_client_cert_resolver(Arc::new(identity))
+            }
+        })))
     }
 
     pub(super) fn connection(&self, host_name: &str) -> Result<rustls::Connection, TlsError> {
