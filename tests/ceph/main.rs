@@ -66,3 +66,42 @@ fn ceph_volumes_keep_flushed_writes_and_their_mark_across_a_crash() {
     rbd(&["export", "rbd/crashing", &site.path("image")]).succeeds();
     assert!(site.read("image").starts_with(&data));
 }
+
+#[test]
+#[ignore = "needs the cluster of tests/ceph/run"]
+fn ceph_users_come_from_the_environment_or_the_name() {
+    let site = Site::new();
+    rbd(&["create", "--size", "4M", "rbd/named"]).succeeds();
+    // The cluster asks for no keys, so the user shows in which section of the file is obeyed.
+    let conf = std::fs::read_to_string(std::env::var("CEPH_CONF").unwrap()).unwrap();
+    let conf = site
+        .write("ceph.conf", format!("{conf}\n[client]\nlog_file = {}\n", site.path("$name.log")));
+    let daemon =
+        Launch::new(&site, "").env("CEPH_CONF", &conf).env("CEPH_ARGS", "--name client.x").start();
+    for (options, user) in [("", "x"), (":id=y", "y")] {
+        daemon.admin(&format!("create disk --bed rbd:rbd/named{options}"));
+        assert!(std::fs::exists(site.path(&format!("client.{user}.log"))).unwrap());
+        daemon.admvdisk("create twin --bed rbd:rbd/named:id=z").fails_with("in use by volume disk");
+        daemon.remove("disk");
+    }
+    assert!(!std::fs::exists(site.path("client.admin.log")).unwrap());
+}
+
+#[test]
+#[ignore = "needs the cluster of tests/ceph/run"]
+fn ceph_snapshots_and_clones_of_a_cached_image_can_be_served() {
+    let site = Site::new();
+    rbd(&["create", "--size", "16M", "rbd/golden"]).succeeds();
+    let daemon = host(&site, "only", "golden").start();
+    let data = daemon.make_dirty("disk", MIB);
+    daemon.admin("flush disk");
+    daemon.make_dirty("disk", MIB);
+    rbd(&["snap", "create", "rbd/golden@base"]).succeeds();
+    rbd(&["clone", "--rbd-default-clone-format=2", "rbd/golden@base", "rbd/child"]).succeeds();
+    for (name, image) in [("snapshot", "golden@base"), ("clone", "child")] {
+        daemon.admin(&format!("create {name} --bed rbd:rbd/{image} --fed only.fed"));
+        daemon.assert_starts_with(name, &data);
+    }
+    assert!(daemon.connect("snapshot").write(0, &[1; 512]).is_err());
+    daemon.connect("clone").write_fua(0, &[1; 512]).unwrap();
+}

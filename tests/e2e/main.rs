@@ -1,9 +1,11 @@
 //! The built programs, driven as users drive them.
 
+mod aliases;
 mod config;
 mod control;
 mod crashes;
 mod devices;
+mod files;
 mod metrics;
 mod operations;
 mod pitfalls;

@@ -23,7 +23,7 @@ pub use device::{
 };
 pub use devices::{
     Aligned, DeviceSpec, Memory, NbdAddress, NbdUri, OpenOptions, RbdImage, SpecError, nbd_replies,
-    open,
+    open, open_fed,
 };
 pub use huge_pages::HugePages;
 pub use net::{

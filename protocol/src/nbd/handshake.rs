@@ -163,6 +163,7 @@ impl OptionReplyCode {
     pub const ERR_INVALID: Self = Self(Self::ERROR + 3);
     pub const ERR_TLS_REQD: Self = Self(Self::ERROR + 5);
     pub const ERR_UNKNOWN: Self = Self(Self::ERROR + 6);
+    pub const ERR_SHUTDOWN: Self = Self(Self::ERROR + 7);
     pub const ERR_TOO_BIG: Self = Self(Self::ERROR + 9);
 
     pub fn is_error(self) -> bool {

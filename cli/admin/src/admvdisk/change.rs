@@ -89,7 +89,10 @@ pub fn create(client: &mut Client, args: Create) -> Result<Outcome, Error> {
             }
         }
     }
-    Ok(outcome)
+    // The volume is there, whether or not the daemon answers this.
+    let attributes = client.attributes(&name, StatsFlags::Return);
+    let warning = attributes.map(|attributes| attributes.state_reason).unwrap_or_default();
+    Ok(outcome.noting(!warning.is_empty(), &format!("Warning: {warning}")))
 }
 
 pub fn remove(

@@ -179,6 +179,19 @@ fn create_takes_the_volume_back_when_its_fed_is_refused() {
 }
 
 #[test]
+fn create_passes_on_what_the_daemon_warns_of() {
+    let daemon = Daemon::answering(|request| {
+        let mut attributes = crate::mock::snapshot("db", 0).attributes;
+        attributes.state_reason = "/b looks odd".into();
+        matches!(request, Request::GetAttributes { .. })
+            .then_some(Ok(Reply::Attributes(attributes)))
+    });
+    let (status, stdout) = admvdisk(&daemon, "create db --bed /b --fed /f");
+    assert_eq!((status, stdout.ends_with("Warning: /b looks odd\n")), (0, true), "{stdout}");
+    assert!(!admvdisk(&Daemon::new(), "create db --bed /b").1.contains("Warning"));
+}
+
+#[test]
 fn discarding_says_what_was_lost() {
     let daemon = Daemon::answering(|request| {
         Some(Ok(Reply::Loss(match request {

@@ -4,6 +4,7 @@ mod aligned;
 mod file;
 mod memory;
 mod nbd;
+mod overlap;
 mod pmem;
 mod rbd;
 mod spec;
@@ -20,7 +21,8 @@ pub mod nbd_replies {
     pub use super::nbd::{Answer, Negotiated, Refusal, Replies, ReplyError};
 }
 
-pub use spec::{DeviceSpec, RbdImage, SpecError};
+pub use rbd::RbdImage;
+pub use spec::{DeviceSpec, SpecError};
 
 use crate::{ByteRange, Device, DeviceError, DeviceInfo, Extent, Reactor, SECTOR_BYTES};
 use file::FileDevice;
@@ -35,15 +37,47 @@ pub struct OpenOptions {
     pub create_bytes: Option<u64>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// Its bytes are somebody's disk.
+    Disk,
+    Fed,
+}
+
 /// Opens and locks a device. Whatever its own sector size, it then takes any 512-byte I/O.
 pub async fn open(
     reactor: &Rc<Reactor>,
     spec: &DeviceSpec,
     options: OpenOptions,
 ) -> Result<Rc<dyn Device>, DeviceError> {
+    open_for(reactor, spec, options, Purpose::Disk).await
+}
+
+/// Like [`open`], for a device that is to hold a cache. A file then keeps its space when it is
+/// trimmed or zeroed, and what it has never held is written with zeroes in the background.
+pub async fn open_fed(
+    reactor: &Rc<Reactor>,
+    spec: &DeviceSpec,
+    create_bytes: Option<u64>,
+) -> Result<Rc<dyn Device>, DeviceError> {
+    let options = OpenOptions { read_only: false, create_bytes };
+    let device = open_for(reactor, spec, options, Purpose::Fed).await?;
+    if device.info().read_only {
+        device.close().await?;
+        return Err(DeviceError::Invalid(format!("{spec} is read-only, and cannot be a FED")));
+    }
+    Ok(device)
+}
+
+async fn open_for(
+    reactor: &Rc<Reactor>,
+    spec: &DeviceSpec,
+    options: OpenOptions,
+    purpose: Purpose,
+) -> Result<Rc<dyn Device>, DeviceError> {
     let device: Rc<dyn Device> = match spec {
-        DeviceSpec::File(path) => Rc::new(FileDevice::open(reactor, path, options).await?),
-        DeviceSpec::Pmem(path) => Rc::new(PmemDevice::open(reactor, path, options).await?),
+        DeviceSpec::File(path) => Rc::new(FileDevice::open(reactor, path, options, purpose).await?),
+        DeviceSpec::Pmem(path) => Rc::new(PmemDevice::open(reactor, path, options, purpose).await?),
         DeviceSpec::Memory { size_bytes, .. } => Memory::new(*size_bytes).open(options.read_only),
         DeviceSpec::Nbd(uri) => Rc::new(NbdDevice::open(reactor, uri, options.read_only).await?),
         DeviceSpec::Rbd(name) => Rc::new(RbdDevice::open(reactor, name, options.read_only).await?),

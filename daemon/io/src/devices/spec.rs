@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use vdm_protocol::size::{self, BadSize};
 
-use super::NbdUri;
+use super::{NbdUri, RbdImage};
 use crate::{DeviceError, SECTOR_BYTES};
 
 /// Parsing makes paths absolute, so a description keeps its meaning in another process.
@@ -23,12 +23,6 @@ pub enum DeviceSpec {
     Rbd(RbdImage),
     /// What follows `dasd:`. The `vdm-dasd` crate opens it.
     Dasd(String),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct RbdImage {
-    pub pool: String,
-    pub image: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,8 +44,13 @@ pub enum SpecError {
     MemorySize(u64),
     #[error("{uri:?} is not a usable NBD URI: {reason}")]
     Uri { uri: String, reason: String },
-    #[error("{0:?} does not name a Ceph image: give rbd:POOL/IMAGE")]
+    #[error(
+        "{0:?} does not name a Ceph image: give \
+         rbd:POOL/[NAMESPACE/]IMAGE[@SNAPSHOT][:KEY=VALUE]..."
+    )]
     Rbd(String),
+    #[error("{key}= cannot be part of a Ceph image's name: {reason}")]
+    RbdOption { key: String, reason: &'static str },
 }
 
 impl From<SpecError> for DeviceError {
@@ -125,14 +124,7 @@ impl FromStr for DeviceSpec {
             Some(("dasd", rest)) => Ok(Self::Dasd(absolute_dasd(rest)?)),
             Some(("nbd" | "nbds" | "nbd+unix" | "nbds+unix", _)) => Ok(Self::Nbd(text.parse()?)),
             Some(("mem", rest)) => parse_memory(rest),
-            Some(("rbd", name)) => match name.split_once('/') {
-                Some((pool, image))
-                    if !pool.is_empty() && !image.is_empty() && !image.contains(['/', '@']) =>
-                {
-                    Ok(Self::Rbd(RbdImage { pool: pool.into(), image: image.into() }))
-                }
-                _ => Err(SpecError::Rbd(text.into())),
-            },
+            Some(("rbd", name)) => Ok(Self::Rbd(RbdImage::parse(name)?)),
             Some((scheme, rest)) if rest.starts_with("//") && !scheme.contains('/') => {
                 Err(SpecError::UnknownKind(text.into()))
             }
@@ -165,12 +157,6 @@ impl fmt::Display for DeviceSpec {
     }
 }
 
-impl fmt::Display for RbdImage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "rbd:{}/{}", self.pool, self.image)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -192,6 +178,10 @@ mod tests {
             ("mem:1P", "mem:1024T"),
             ("rbd:pool/image", "rbd:pool/image"),
             ("dasd:v.cckd?ro&sf=s_*.cckd", "dasd:HERE/v.cckd?ro&sf=HERE/s_*.cckd"),
+            ("rbd:p/n/i@s:id=x:conf=c", "rbd:p/n/i@s:id=x:conf=HERE/c"),
+            ("nbds://user@h?tls-type=x509&tls-verify-peer=1", "nbds://h:10809/"),
+            ("nbds://h?tls-verify-peer=false", "nbds://h:10809/?tls-verify-peer=0"),
+            ("nbd+unix://?socket=%00/name", "nbd+unix:///?socket=%00/name"),
             ("nbd://Host", "nbd://host:10809/"),
             ("nbd://[::1]:99/a%20b", "nbd://[::1]:99/a%20b"),
             ("nbd://h?x-reconnect=3", "nbd://h:10809/?x-reconnect=3"),
@@ -221,7 +211,11 @@ mod tests {
             "mem:4M#x",
             "mem:15E",
             "rbd:image",
-            "rbd:pool/image@snapshot",
+            "rbd:pool/image@",
+            "rbd:pool/a/b/c",
+            "rbd:pool/image:id=x:oops",
+            "rbd:pool/image:key=secret",
+            "rbd:pool/image:rbd-cache=true",
             "http://host/disk",
             "nbd:host:10809",
             "nbd://host:0",
@@ -231,7 +225,9 @@ mod tests {
             "nbd://host/%zz",
             "nbd://host?socket=/s",
             "nbd://host?tls-certificates=/c",
-            "nbds://host?tls-verify-peer=false",
+            "nbds://host?tls-verify-peer=2",
+            "nbds://host?tls-type=psk",
+            "nbd://host?tls-verify-peer=0",
             "nbd+unix:///export",
             "nbd+unix://host/?socket=/s",
         ] {

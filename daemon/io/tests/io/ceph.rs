@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use futures_util::future::join;
 use vdm_io::{DeviceError, Reactor};
 
 use crate::contract::{exercise, read, write};
@@ -134,5 +135,107 @@ fn ceph_images_that_shrink_or_lose_their_lock_give_errors() {
         assert_eq!(read(&*successor, 0, 512).await.unwrap(), [2; 512]);
         device.close().await.unwrap();
         successor.close().await.unwrap();
+    });
+}
+
+#[test]
+#[ignore = "needs the cluster of tests/ceph/run"]
+fn ceph_namespaces_snapshots_and_options_are_named_as_in_qemu() {
+    on_both_engines(async |reactor| {
+        let space = format!("rbd/space-{}", reactor.engine_kind());
+        run(&mut rbd(&format!("namespace create {space}")));
+        run(&mut rbd(&format!("create --size 2M {space}/image")));
+        let conf = std::env::var("CEPH_CONF").unwrap();
+        let head =
+            open(&reactor, &format!("rbd:{space}/image:id=tester:conf={conf}")).await.unwrap();
+        write(&*head, 0, &[1; 512]).await.unwrap();
+        head.sync().await.unwrap();
+        head.set_holder(Some("host".into())).await.unwrap();
+        run(&mut rbd(&format!("snap create {space}/image@first")));
+
+        let snapshot = open(&reactor, &format!("rbd:{space}/image@first")).await.unwrap();
+        let before = snapshot.fingerprint().await.unwrap();
+        assert_ne!(before.identity, head.fingerprint().await.unwrap().identity);
+        write(&*head, 0, &[2; 512]).await.unwrap();
+        assert_eq!(read(&*snapshot, 0, 512).await.unwrap(), [1; 512]);
+        assert_eq!(snapshot.fingerprint().await, Ok(before));
+        assert_eq!(snapshot.holder().await, Ok(None));
+        assert_eq!(write(&*snapshot, 0, &[3; 512]).await, Err(DeviceError::ReadOnly));
+        snapshot.close().await.unwrap();
+        head.close().await.unwrap();
+
+        for (suffix, complaint) in [
+            ("@absent", "its snapshot"),
+            (":conf=/absent", "no usable ceph.conf"),
+            (":no_such_setting=1", "does not take no_such_setting"),
+        ] {
+            let refusal =
+                open(&reactor, &format!("rbd:{space}/image{suffix}")).await.err().unwrap();
+            assert!(refusal.to_string().contains(complaint), "{refusal}");
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs the cluster of tests/ceph/run"]
+fn ceph_clones_and_copies_do_not_inherit_the_holder() {
+    on_both_engines(async |reactor| {
+        let (name, text) = create(&reactor, "parent", "--size 2M");
+        // All that version 0.1.0 sets.
+        run(&mut rbd(&format!("image-meta set {name} vdmcache.holder host")));
+        let parent = open(&reactor, &text).await.unwrap();
+        write(&*parent, 0, &[1; 512]).await.unwrap();
+        parent.sync().await.unwrap();
+        run(&mut rbd(&format!("snap create {name}@base")));
+        for command in ["clone --rbd-default-clone-format 2", "cp"] {
+            let child = format!("{name}-{}", &command[..2]);
+            run(&mut rbd(&format!("{command} {name}@base {child}")));
+            let device = open(&reactor, &format!("rbd:{child}")).await.unwrap();
+            assert_eq!(device.holder().await, Ok(None));
+            assert_eq!(read(&*device, 0, 512).await.unwrap(), [1; 512]);
+            run(&mut rbd(&format!("image-meta set {child} vdmcache.holder older")));
+            assert_eq!(device.holder().await, Ok(Some("older".into())));
+            device.set_holder(Some("host".into())).await.unwrap();
+            assert_eq!(device.holder().await, Ok(Some("host".into())));
+            device.close().await.unwrap();
+        }
+        assert_eq!(parent.holder().await, Ok(Some("host".into())));
+        parent.close().await.unwrap();
+    });
+}
+
+#[test]
+#[ignore = "needs the cluster of tests/ceph/run"]
+fn ceph_pools_that_stall_can_be_closed_and_are_opened_again_when_they_return() {
+    let ceph = |line: &str| run(Command::new("ceph").args(line.split(' ')));
+    run(&mut rbd("ls"));
+    ceph("osd pool create stalling 1");
+    run(&mut rbd("create --size 2M stalling/image"));
+    let reactor = Reactor::new(vdm_io::EngineKind::Auto, Default::default()).unwrap();
+    reactor.block_on(async {
+        let text = "rbd:stalling/image";
+        let device = open(&reactor, text).await.unwrap();
+        // With one OSD, the pool then lacks the copies that it needs to answer.
+        ceph("osd pool set stalling size 2");
+        ceph("osd pool set stalling min_size 2");
+        let second = std::time::Duration::from_secs(1);
+        while reactor.timeout(second, write(&*device, 0, &[1; 512])).await.is_some() {}
+        let closing = join(write(&*device, 0, &[2; 512]), device.close());
+        let (closed, reopened) = join(closing, open(&reactor, text)).await;
+        assert_eq!(closed, (Err(DeviceError::ShuttingDown), Ok(())));
+        assert!(matches!(reopened, Err(DeviceError::Missing(_))), "{:?}", reopened.err());
+
+        ceph("osd pool set stalling min_size 1");
+        let mut reopened = open(&reactor, text).await;
+        for _ in 0..5 {
+            if reopened.is_err() {
+                reopened = open(&reactor, text).await;
+            }
+        }
+        let device = reopened.unwrap();
+        write(&*device, 0, &[3; 512]).await.unwrap();
+        reactor.sleep(second).await;
+        assert_eq!(read(&*device, 0, 512).await.unwrap(), [3; 512]);
+        device.close().await.unwrap();
     });
 }

@@ -8,7 +8,7 @@ use futures_util::future::{join, join_all};
 use vdm_io::{ByteOffset, ByteRange, DeviceError, OpenOptions, ZeroMode};
 
 use crate::contract::{exercise, hole_bytes, read, write};
-use crate::support::{READ_ONLY, Scratch, on_both_engines, open, open_with, run};
+use crate::support::{Loop, Mount, READ_ONLY, Scratch, on_both_engines, open, open_with, run};
 
 const SIZE: u64 = 2 << 20;
 
@@ -18,46 +18,6 @@ fn create(bytes: u64) -> OpenOptions {
 
 fn tmpfs() -> Scratch {
     Scratch(tempfile::tempdir_in("/dev/shm").unwrap())
-}
-
-struct Loop(String);
-
-impl Loop {
-    fn over(file: &str, sector_bytes: u32) -> Option<Self> {
-        let mut losetup = Command::new("losetup");
-        losetup.args(["--find", "--show", "--sector-size", &sector_bytes.to_string(), file]);
-        let output = losetup.output().ok().filter(|output| output.status.success());
-        if output.is_none() {
-            eprintln!("skipped: this user cannot set up loop devices here");
-        }
-        Some(Self(String::from_utf8(output?.stdout).unwrap().trim().to_owned()))
-    }
-}
-
-impl Drop for Loop {
-    fn drop(&mut self) {
-        let _ = Command::new("losetup").args(["--detach", &self.0]).status();
-    }
-}
-
-struct Mount(String);
-
-impl Mount {
-    fn new(arguments: &[&str], directory: String) -> Option<Self> {
-        fs::create_dir(&directory).unwrap();
-        let mounted = Command::new("mount").args(arguments).arg(&directory).output();
-        if !mounted.is_ok_and(|output| output.status.success()) {
-            eprintln!("skipped: this user cannot mount file systems here");
-            return None;
-        }
-        Some(Self(directory))
-    }
-}
-
-impl Drop for Mount {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").args(["--lazy", &self.0]).status();
-    }
 }
 
 #[test]
@@ -288,5 +248,112 @@ fn the_fingerprint_notices_writes_and_swaps_but_not_use() {
             let has_birth_time = fs::metadata(&path).unwrap().created().is_ok();
             assert_eq!(reopened().await.identity != second.identity, has_birth_time);
         }
+    });
+}
+
+#[test]
+fn a_cut_is_not_hidden_by_the_writes_that_follow_it() {
+    on_both_engines(async |reactor| {
+        for offset in [SIZE / 2, SIZE - 512] {
+            let scratch = Scratch::new();
+            let path = scratch.file("disk", SIZE);
+            let device = open(&reactor, &path).await.unwrap();
+            let cutter = File::options().write(true).open(&path).unwrap();
+            write(&*device, 8192, &[3; 512]).await.unwrap();
+            cutter.set_len(4096).unwrap();
+            let _unmeasured = write(&*device, offset, &[1; 512]).await;
+            assert!(read(&*device, 8192, 512).await.is_err());
+            assert!(device.sync().await.is_err());
+            cutter.set_len(SIZE).unwrap();
+            assert!(device.sync().await.is_err());
+        }
+    });
+}
+
+#[test]
+fn syncs_fail_once_a_file_is_deleted_or_replaced_but_not_when_it_is_moved() {
+    type Mishap = fn(&str, &str);
+    let replace: Mishap = |path, other| {
+        fs::copy(path, other).unwrap();
+        fs::rename(other, path).unwrap();
+    };
+    let replace_with_backup: Mishap = |path, other| {
+        fs::rename(path, other).unwrap();
+        fs::copy(other, path).unwrap();
+    };
+    let mishaps: [(Mishap, _); 4] = [
+        (replace, Some("replaced")),
+        (replace_with_backup, Some("replaced")),
+        (|path, _| fs::remove_file(path).unwrap(), Some("deleted")),
+        (|path, other| fs::rename(path, other).unwrap(), None),
+    ];
+    on_both_engines(async |reactor| {
+        for (mishap, complaint) in mishaps {
+            for (scratch, prefix) in
+                [(Scratch::new(), ""), (Scratch::new(), "pmem:"), (tmpfs(), "pmem:")]
+            {
+                let path = scratch.file("disk", SIZE);
+                let device = open(&reactor, &format!("{prefix}{path}")).await.unwrap();
+                write(&*device, 0, &[3; 512]).await.unwrap();
+                mishap(&path, &scratch.path("other"));
+                match (device.sync().await, complaint) {
+                    (Ok(()), None) => continue,
+                    (Err(DeviceError::Io(text)), Some(word)) if text.contains(word) => {}
+                    outcome => panic!("{prefix}{path}: {outcome:?}"),
+                }
+                let _ = fs::rename(scratch.path("other"), &path);
+                assert!(device.sync().await.is_err());
+                assert_eq!(read(&*device, 0, 512).await.unwrap(), [3; 512]);
+            }
+        }
+    });
+}
+
+#[test]
+fn containers_are_named_in_a_warning_and_still_read_as_they_are() {
+    let scratch = Scratch::new();
+    let mut images = Vec::new();
+    for (options, name) in [
+        ("qcow2", "qcow2"),
+        ("qcow", "qcow "),
+        ("qed", "QED"),
+        ("vmdk", "VMDK"),
+        ("vdi", "VDI"),
+        ("vhdx", "VHDX"),
+        ("vpc", "VHD "),
+        ("vpc -o subformat=fixed", "VHD "),
+        ("parallels", "Parallels"),
+    ] {
+        let path = scratch.path(&format!("image{}", images.len()));
+        run(Command::new("qemu-img")
+            .args(["create", "-q", "-f"])
+            .args(options.split(' '))
+            .args([&path, "4M"]));
+        images.push((path, name));
+    }
+    let raw = scratch.path("raw");
+    fs::write(&raw, crate::support::noise(1, 8192)).unwrap();
+    for (program, suffix) in [("gzip", "gz"), ("xz", "xz"), ("zstd", "zst")] {
+        run(Command::new(program).args(["-k", &raw]));
+        images.push((format!("{raw}.{suffix}"), program));
+    }
+    on_both_engines(async |reactor| {
+        for (path, name) in &images {
+            let device = open(&reactor, path).await.unwrap();
+            let warnings = device.warnings();
+            assert!(warnings.concat().contains(&format!(" {name}")), "{name}: {warnings:?}");
+            assert!(fs::read(path).unwrap().starts_with(&read(&*device, 0, 512).await.unwrap()));
+            device.close().await.unwrap();
+        }
+        assert_eq!(open(&reactor, &raw).await.unwrap().warnings(), [""; 0]);
+    });
+}
+
+#[test]
+fn a_loop_device_with_no_size_is_missing() {
+    let scratch = Scratch::new();
+    let Some(disk) = Loop::over(&scratch.file("empty", 0), 512) else { return };
+    on_both_engines(async |reactor| {
+        assert!(matches!(open(&reactor, &disk.0).await, Err(DeviceError::Missing(_))));
     });
 }

@@ -2,9 +2,12 @@
 
 mod ceph;
 mod contract;
+mod fed_files;
 mod files;
+mod locks;
 mod memory;
 mod nbd;
 mod reactor;
 mod sockets;
 mod support;
+mod tls;

@@ -24,11 +24,11 @@ const SIZE: u64 = 2 << 20;
 /// Keeps writes in a file of its own until a flush, so killing it loses them as a power cut would.
 const FORGETFUL: &str = "nbdkit --filter=cache file DIR/disk cache=writeback";
 
-struct Server(Child);
+pub struct Server(Child);
 
 impl Server {
     /// In `line`, DIR stands for the scratch directory.
-    fn start(scratch: &Scratch, line: &str) -> Self {
+    pub fn start(scratch: &Scratch, line: &str) -> Self {
         let (socket, ready) = (scratch.path("socket"), scratch.path("pid"));
         let _ = (fs::remove_file(&socket), fs::remove_file(&ready));
         let mut words = line.split(' ').map(|word| word.replace("DIR/", &scratch.path("")));
@@ -53,6 +53,14 @@ impl Server {
         server
     }
 
+    /// nbdkit, with a shell script for its plugin.
+    fn scripted(scratch: &Scratch, script: &str) -> Self {
+        fs::write(scratch.path("source"), format!("#!/bin/sh\n{script}\n")).unwrap();
+        // Were it written here, another test's child could hold it open and make it unrunnable.
+        run(Command::new("install").args([scratch.path("source"), scratch.path("plugin")]));
+        Self::start(scratch, "nbdkit sh DIR/plugin")
+    }
+
     fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
     }
@@ -64,7 +72,7 @@ impl Drop for Server {
     }
 }
 
-fn uri(scratch: &Scratch, reconnect_seconds: u32) -> String {
+pub fn uri(scratch: &Scratch, reconnect_seconds: u32) -> String {
     format!("nbd+unix:///?socket={}&x-reconnect={reconnect_seconds}", scratch.path("socket"))
 }
 
@@ -278,10 +286,7 @@ fn refusals_keep_their_meaning_and_a_failed_flush_lasts() {
             pwrite) cat >/dev/null; [ $4 = 0 ] || { echo ENOSPC >&2; exit 1; };; \
             flush) [ -e $tmpdir/once ] || { touch $tmpdir/once; echo EIO >&2; exit 1; };; \
             *) exit 2;; esac";
-        fs::write(scratch.path("source"), format!("#!/bin/sh\n{plugin}\n")).unwrap();
-        // Were it written here, another test's child could hold it open and make it unrunnable.
-        run(Command::new("install").args([scratch.path("source"), scratch.path("plugin")]));
-        let _server = Server::start(&scratch, "nbdkit sh DIR/plugin");
+        let _server = Server::scripted(&scratch, plugin);
         let device = open(&reactor, &uri(&scratch, 600)).await.unwrap();
         assert!(matches!(write(&*device, 512, &[1; 512]).await, Err(DeviceError::NoSpace(_))));
         write(&*device, 0, &[1; 512]).await.unwrap();
@@ -332,5 +337,116 @@ fn an_old_server_works_over_tcp_until_it_answers_what_was_not_asked() {
             assert!(failure.to_string().contains("broke the NBD protocol"), "{failure}");
         };
         join(server, client).await;
+    });
+}
+
+#[test]
+fn trims_and_zeroes_that_are_too_long_go_in_parts() {
+    on_both_engines(async |reactor| {
+        let scratch = Scratch::new();
+        let done = scratch.path("done");
+        let script = format!(
+            "case $1 in get_size) echo 8M;; can_write|can_flush|can_trim|can_zero|can_fast_zero|flush) ;; \
+             trim|zero) [ $3 -le 1048576 ] || {{ echo EOVERFLOW >&2; exit 1; }}; echo $1 $4 $3 >>{done};; \
+             *) exit 2;; esac"
+        );
+        let _server = Server::scripted(&scratch, &script);
+        let device = open(&reactor, &uri(&scratch, 0)).await.unwrap();
+        let range = ByteRange { start: 512, end: 512 + (5 << 19) };
+        device.trim(range).await.unwrap();
+        device.zero(range, ZeroMode { no_hole: false, fast_only: true }).await.unwrap();
+        let done = fs::read_to_string(done).unwrap();
+        let done: std::collections::BTreeSet<_> = done.lines().collect();
+        for command in ["trim", "zero"] {
+            for part in ["512 1048576", "1049088 1048576", "2097664 524288"] {
+                assert!(done.contains(&*format!("{command} {part}")), "{done:?}");
+            }
+        }
+        assert_eq!(done.len(), 6);
+    });
+}
+
+#[test]
+fn only_a_writable_export_with_no_flush_draws_a_warning() {
+    on_both_engines(async |reactor| {
+        let scratch = Scratch::new();
+        let server = Server::scripted(
+            &scratch,
+            "case $1 in get_size) echo 2M;; can_write) ;; *) exit 2;; esac",
+        );
+        let warnings = async |options| {
+            open_with(&reactor, &uri(&scratch, 0), options).await.unwrap().warnings()
+        };
+        assert!(warnings(Default::default()).await.concat().contains("offers no flush"));
+        assert!(warnings(READ_ONLY).await.is_empty());
+        drop(server);
+        let _server = Server::start(&scratch, "nbdkit memory 2M");
+        assert!(warnings(Default::default()).await.is_empty());
+    });
+}
+
+#[test]
+fn closing_fails_a_request_that_waits_for_a_new_connection() {
+    on_both_engines(async |reactor| {
+        let scratch = Scratch::new();
+        let server = Server::start(&scratch, "nbdkit memory 2M");
+        let device = open(&reactor, &uri(&scratch, 600)).await.unwrap();
+        drop(server);
+        // It takes the connection, and never says a word.
+        fs::remove_file(scratch.path("socket")).unwrap();
+        let mute = std::os::unix::net::UnixListener::bind(scratch.path("socket")).unwrap();
+        mute.set_nonblocking(true).unwrap();
+        let close = async {
+            let _connection = loop {
+                reactor.sleep(Duration::from_millis(5)).await;
+                if let Ok(connection) = mute.accept() {
+                    break connection;
+                }
+            };
+            device.close().await.unwrap();
+            _connection
+        };
+        let both = reactor.timeout(Duration::from_secs(60), join(read(&*device, 0, 512), close));
+        assert_eq!(both.await.expect("the read still waits").0, Err(DeviceError::ShuttingDown));
+    });
+}
+
+#[test]
+fn a_stopped_server_can_be_closed_and_cannot_be_opened() {
+    let reactor = vdm_io::Reactor::new(vdm_io::EngineKind::Auto, Default::default()).unwrap();
+    reactor.block_on(async {
+        let scratch = Scratch::new();
+        let (server, uri) = (Server::start(&scratch, "nbdkit memory 2M"), uri(&scratch, 600));
+        let device = open(&reactor, &uri).await.unwrap();
+        server.signal(Signal::SIGSTOP);
+        // A signal takes a moment to stop every thread.
+        while reactor.timeout(Duration::from_secs(1), read(&*device, 0, 512)).await.is_some() {}
+        let closing = join(write(&*device, 0, &[1; 512]), device.close());
+        let (closed, reopened) = join(closing, open(&reactor, &uri)).await;
+        assert_eq!(closed, (Err(DeviceError::ShuttingDown), Ok(())));
+        assert!(matches!(reopened, Err(DeviceError::Missing(_))));
+    });
+}
+
+#[test]
+fn a_socket_may_be_in_the_abstract_namespace() {
+    use std::os::linux::net::SocketAddrExt;
+    use std::os::unix::net::{SocketAddr, UnixListener};
+    on_both_engines(async |reactor| {
+        let scratch = Scratch::new();
+        let _server = Server::start(&scratch, "nbdkit memory 2M");
+        let name = scratch.path("abstract");
+        let listener =
+            UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+        let far = UnixStream::connect(scratch.path("socket")).unwrap();
+        std::thread::spawn(move || {
+            let (near, _) = listener.accept().unwrap();
+            std::thread::scope(|scope| {
+                scope.spawn(|| std::io::copy(&mut &near, &mut &far));
+                let _ = std::io::copy(&mut &far, &mut &near);
+            });
+        });
+        let device = open(&reactor, &format!("nbd+unix:///?socket=%00{name}")).await.unwrap();
+        assert_eq!(device.info().size_bytes, SIZE);
     });
 }

@@ -78,3 +78,47 @@ impl Scratch {
         self.path(name)
     }
 }
+
+pub struct Loop(pub String);
+
+impl Loop {
+    pub fn over(file: &str, sector_bytes: u32) -> Option<Self> {
+        Self::with(&["--sector-size", &sector_bytes.to_string(), file])
+    }
+
+    pub fn with(arguments: &[&str]) -> Option<Self> {
+        let mut losetup = Command::new("losetup");
+        losetup.args(["--find", "--show"]).args(arguments);
+        let output = losetup.output().ok().filter(|output| output.status.success());
+        if output.is_none() {
+            eprintln!("skipped: this user cannot set up loop devices here");
+        }
+        Some(Self(String::from_utf8(output?.stdout).unwrap().trim().to_owned()))
+    }
+}
+
+impl Drop for Loop {
+    fn drop(&mut self) {
+        let _ = Command::new("losetup").args(["--detach", &self.0]).status();
+    }
+}
+
+pub struct Mount(pub String);
+
+impl Mount {
+    pub fn new(arguments: &[&str], directory: String) -> Option<Self> {
+        std::fs::create_dir(&directory).unwrap();
+        let mounted = Command::new("mount").args(arguments).arg(&directory).output();
+        if !mounted.is_ok_and(|output| output.status.success()) {
+            eprintln!("skipped: this user cannot mount file systems here");
+            return None;
+        }
+        Some(Self(directory))
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").args(["--lazy", &self.0]).status();
+    }
+}

@@ -55,6 +55,17 @@ impl Claims {
         self.held.borrow_mut().extend_from_slice(&wanted);
         Claim { claims: self, needs: wanted }
     }
+
+    /// Those that some operation is attaching or moving.
+    pub fn devices(&self) -> Vec<String> {
+        let mut devices = Vec::new();
+        for need in &*self.held.borrow() {
+            if let Need::Device(device) = need {
+                devices.push(device.clone());
+            }
+        }
+        devices
+    }
 }
 
 impl Claim<'_> {

@@ -16,6 +16,13 @@ pub enum VolumeError {
     NameTaken(VolumeName),
     #[error("{device} is in use by volume {volume}; choose another device")]
     DeviceTaken { device: String, volume: VolumeName },
+    #[error(
+        "{device} is in use by volume {volume}: it is the same as {other}, or overlaps \
+         it; choose another device"
+    )]
+    Overlap { device: String, other: String, volume: VolumeName },
+    #[error("{device} is the same as {other}, or overlaps it; choose another device")]
+    OverlapOfNew { device: String, other: String },
     #[error("{fed} is not a FED of volume {volume}; `admvdisk list {volume}` shows its devices")]
     NotLinked { fed: String, volume: VolumeName },
     #[error("{0} is not a FED of any volume; `admvdisk list` shows the devices")]
@@ -64,6 +71,8 @@ impl VolumeError {
             Self::NameTaken(_) => libc::EEXIST,
             Self::NotLinked { .. } | Self::UnknownFed(_) => libc::ENXIO,
             Self::DeviceTaken { .. }
+            | Self::Overlap { .. }
+            | Self::OverlapOfNew { .. }
             | Self::Connected { .. }
             | Self::BeingRemoved(_)
             | Self::BeingRenamed(_)

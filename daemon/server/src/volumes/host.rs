@@ -72,10 +72,6 @@ impl ThreadHost {
     }
 
     async fn open_device(&self, device: &str, role: Role) -> Result<Rc<dyn Device>, DeviceError> {
-        let options = match role {
-            Role::Bed { read_only } => OpenOptions { read_only, create_bytes: None },
-            Role::Fed { create_bytes } => OpenOptions { read_only: false, create_bytes },
-        };
         match (device.parse()?, role) {
             (DeviceSpec::Memory { size_bytes, .. }, Role::Bed { read_only }) => {
                 let mut beds = self.shared.memory_beds();
@@ -87,7 +83,13 @@ impl ThreadHost {
             (DeviceSpec::Dasd(text), Role::Bed { read_only }) => {
                 Ok(vdm_dasd::open(self.reactor.clone(), &text, read_only).await?)
             }
-            (spec, _) => vdm_io::open(&self.reactor, &spec, options).await,
+            (spec, Role::Bed { read_only }) => {
+                vdm_io::open(&self.reactor, &spec, OpenOptions { read_only, create_bytes: None })
+                    .await
+            }
+            (spec, Role::Fed { create_bytes }) => {
+                vdm_io::open_fed(&self.reactor, &spec, create_bytes).await
+            }
         }
     }
 }
@@ -96,6 +98,9 @@ impl Host for ThreadHost {
     fn open<'a>(&'a self, device: &'a str, role: Role) -> IoFuture<'a, Rc<dyn Device>> {
         Box::pin(async move {
             let opened = self.open_device(device, role).await;
+            for warning in opened.iter().flat_map(|device| device.warnings()) {
+                tracing::warn!("{warning}");
+            }
             let mut held = self.held_elsewhere.borrow_mut();
             match &opened {
                 Err(DeviceError::Busy(reason)) => held.insert(device.into(), reason.clone()),

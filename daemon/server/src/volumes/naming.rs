@@ -1,9 +1,10 @@
-//! From a device as someone typed it to the one text by which the daemon knows it.
+//! From a device as someone typed it to the one text by which the daemon knows it, and keeping
+//! out those that are a known device in disguise.
 
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
-use vdm_io::{DeviceError, DeviceSpec, unblock};
+use vdm_io::{DeviceError, DeviceSpec, NbdAddress, NbdUri, unblock};
 use vdm_protocol::attributes::ChildType;
 use vdm_protocol::name::VolumeName;
 
@@ -65,11 +66,60 @@ impl Volumes {
             known.retain(|known| {
                 without_number(known) == device
                     || (identity.is_some() && file_identity(known) == identity)
+                    || is_same_socket(known, &device)
             });
             known
         })
         .await)
     }
+
+    /// Refuses a new device that shares bytes with a known one, or with one that is being attached.
+    /// The caller has claimed it. Read-only BEDs may overlap each other.
+    pub(super) async fn check_no_overlap(
+        &self,
+        device: &str,
+        read_only: bool,
+    ) -> Result<(), VolumeError> {
+        let catalog = self.catalog();
+        if catalog.devices().any(|known| known == device) {
+            return Ok(());
+        }
+        let only_read = |other: &str| {
+            catalog.volumes.iter().any(|volume| volume.read_only && volume.bed == other)
+        };
+        let mut others: Vec<_> =
+            catalog.devices().map(String::from).chain(self.claims.devices()).collect();
+        others.retain(|other| other != device && !(read_only && only_read(other)));
+        let spec: DeviceSpec = device.parse().map_err(DeviceError::from)?;
+        let overlaps = move |other: &String| other.parse().is_ok_and(|other| spec.overlaps(&other));
+        let Some(other) = unblock(move || others.into_iter().find(overlaps)).await else {
+            return Ok(());
+        };
+        let device = device.into();
+        Err(match self.user_of(&other) {
+            Some(volume) => VolumeError::Overlap { device, other, volume },
+            None => VolumeError::OverlapOfNew { device, other },
+        })
+    }
+
+    /// The volume whose BED it is, or else one of those in its group.
+    pub(super) fn user_of(&self, device: &str) -> Option<VolumeName> {
+        let groups = self.catalog().into_groups();
+        let group = groups.iter().find(|group| group.devices().any(|known| known == device))?;
+        let user =
+            group.volumes.iter().find(|volume| volume.bed == device).or(group.volumes.first())?;
+        Some(user.name.clone())
+    }
+}
+
+/// Whether two NBD URIs differ only in the path by which they reach one Unix socket.
+fn is_same_socket(one: &str, other: &str) -> bool {
+    let (Ok(one), Ok(other)) = (one.parse::<NbdUri>(), other.parse::<NbdUri>()) else {
+        return false;
+    };
+    matches!(one.address, NbdAddress::Unix(_))
+        && one.address.leads_to(&other.address)
+        && NbdUri { address: other.address.clone(), ..one } == other
 }
 
 fn canonical(typed: &str) -> Result<String, DeviceError> {

@@ -31,6 +31,7 @@ impl Volumes {
             self.claims.take(|| vec![Need::Name(name.clone()), Need::Device(bed.clone())]).await;
         self.check_name_is_free(&name)?;
         self.check_device_is_free(&bed)?;
+        self.check_no_overlap(&bed, options.read_only).await?;
         let job = async move |worker: Rc<Worker>| worker.engine.create(name, bed, options).await;
         Ok(self.least_loaded_thread()?.run(job).await?)
     }
@@ -47,6 +48,9 @@ impl Volumes {
             self.claims.take(|| devices().chain([Need::Name(name.clone())]).collect()).await;
         self.check_name_is_free(&name)?;
         self.check_device_is_free(&bed)?;
+        for device in feds.iter().chain([&bed]) {
+            self.check_no_overlap(device, false).await?;
+        }
         // FEDs that are in use already must be on one thread, and the volume goes there.
         let mut homes: Vec<_> =
             feds.iter().filter_map(|fed| self.store.thread_of_device(fed)).collect();
@@ -106,6 +110,7 @@ impl Volumes {
     ) -> Result<(), VolumeError> {
         let _claim =
             self.claims.take(|| vec![Need::Visit(name.clone()), Need::Device(to.clone())]).await;
+        self.check_no_overlap(&to, false).await?;
         self.check_not_on_another_thread(&to, self.thread_of(name)?.index)?;
         self.on_claimed(name, async move |worker, served| {
             Ok(worker.engine.dual_start(&served.volume.name(), to, force).await?)
@@ -137,6 +142,9 @@ impl Volumes {
             None => staying.clone(),
         };
         let mut claim = self.claims.take(needs).await;
+        for device in [&options.fed].into_iter().chain(&options.mirror) {
+            self.check_no_overlap(device, false).await?;
+        }
         let (here, destination) = (self.thread_of(name)?, destination());
         for device in [&options.fed].into_iter().chain(&options.mirror) {
             self.check_not_on_another_thread(device, destination.unwrap_or(here.index))?;
@@ -185,13 +193,8 @@ impl Volumes {
 
     /// A device's lock would not do: NBD servers have none, and a volume that is down holds none.
     fn check_device_is_free(&self, device: &str) -> Result<(), VolumeError> {
-        let groups = self.catalog().into_groups();
-        let group = groups.iter().find(|group| group.devices().any(|known| known == device));
-        let volumes = group.map_or(&[][..], |group| &group.volumes);
-        match volumes.iter().find(|volume| volume.bed == device).or(volumes.first()) {
-            Some(user) => {
-                Err(VolumeError::DeviceTaken { device: device.into(), volume: user.name.clone() })
-            }
+        match self.user_of(device) {
+            Some(volume) => Err(VolumeError::DeviceTaken { device: device.into(), volume }),
             None => Ok(()),
         }
     }

@@ -8,7 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use nix::sys::stat::{major, minor};
+use nix::sys::stat::{major, makedev, minor};
 
 use crate::Fingerprint;
 use crate::devices::digest;
@@ -34,6 +34,11 @@ impl Sysfs {
         Self(format!("/sys/dev/char/{}:{}", major(number), minor(number)).into())
     }
 
+    #[cfg(test)]
+    pub fn at(directory: PathBuf) -> Self {
+        Self(directory)
+    }
+
     fn text(&self, attribute: &str) -> Option<String> {
         let text = fs::read_to_string(self.0.join(attribute)).ok()?;
         Some(text.trim().to_owned()).filter(|text| !text.is_empty())
@@ -44,8 +49,24 @@ impl Sysfs {
     }
 
     /// `None` unless this is a partition.
-    fn whole_disk(&self) -> Option<Self> {
+    pub fn whole_disk(&self) -> Option<Self> {
         self.text("partition").map(|_| Self(self.0.join("..")))
+    }
+
+    pub fn device_number(&self) -> Option<u64> {
+        let text = self.text("dev")?;
+        let (major, minor) = text.split_once(':')?;
+        Some(makedev(major.parse().ok()?, minor.parse().ok()?))
+    }
+
+    /// The devices that a device-mapper, MD or similar device is made of.
+    pub fn slaves(&self) -> Vec<u64> {
+        let entries = fs::read_dir(self.0.join("slaves")).into_iter().flatten().flatten();
+        entries.filter_map(|entry| Self(entry.path()).device_number()).collect()
+    }
+
+    pub fn loop_backing(&self) -> Option<PathBuf> {
+        self.text("loop/backing_file").map(PathBuf::from)
     }
 
     pub fn is_dax(&self) -> bool {
@@ -62,9 +83,9 @@ impl Sysfs {
     }
 
     fn backing_file(&self) -> Option<(PathBuf, Metadata)> {
-        let path = self.text("loop/backing_file")?;
+        let path = self.loop_backing()?;
         let metadata = fs::metadata(&path).ok().filter(Metadata::is_file)?;
-        Some((path.into(), metadata))
+        Some((path, metadata))
     }
 
     fn identity(&self) -> Option<String> {

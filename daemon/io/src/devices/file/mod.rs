@@ -1,39 +1,59 @@
 //! Files and block devices.
 
+mod container;
 mod identity;
+mod initializer;
+mod layers;
+mod locks;
 mod opening;
+mod presence;
 mod space;
+mod status;
 mod syncer;
 
 use std::cell::{Cell, RefCell};
 use std::fs::File;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{
-    OpenOptions, check_not_shrunk, check_range, check_writable, data_extent, whole_sectors,
+    OpenOptions, Purpose, check_not_shrunk, check_range, check_writable, data_extent, whole_sectors,
 };
 use crate::reactor::SyncScope;
 use crate::{
     BUFFER_ALIGN_BYTES, ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent,
-    Fingerprint, IoBuf, IoFuture, Reactor, SharedBuf, ZeroMode, unblock, write_zeroes,
+    Fingerprint, IoBuf, IoFuture, Reactor, Runtime, SharedBuf, ZeroMode, unblock, write_zeroes,
 };
+use initializer::Initializer;
+pub use layers::layers;
 pub use opening::{Kind, Opened};
+use presence::Presence;
+pub use status::{FileSystem, Status};
 use syncer::Syncer;
+
+/// How long a transfer that got EAGAIN waits before it is tried again.
+const BUSY_PAUSE: Duration = Duration::from_millis(2);
 
 /// Takes only whole sectors of its own size.
 pub struct FileDevice {
     reactor: Rc<Reactor>,
     name: String,
     kind: Kind,
+    purpose: Purpose,
     info: DeviceInfo,
     /// `None` once closed. Operations in flight share it, and so keep the lock until they end.
     file: RefCell<Option<Arc<File>>>,
-    can_be_direct: bool,
+    locked_beneath: RefCell<Vec<File>>,
+    can_be_direct: Cell<bool>,
     direct: Cell<bool>,
     syncer: Syncer,
+    /// Only a regular file has one.
+    presence: Option<Presence>,
+    initializer: Option<Rc<Initializer>>,
+    warning: Option<String>,
 }
 
 /// Sorts a system error by what the caller can do about it.
@@ -53,6 +73,7 @@ impl FileDevice {
         reactor: &Rc<Reactor>,
         path: &Path,
         options: OpenOptions,
+        purpose: Purpose,
     ) -> Result<Self, DeviceError> {
         let opened = Opened::at(path, options).await?;
         if opened.kind == Kind::DeviceDax {
@@ -61,46 +82,99 @@ impl FileDevice {
                 "{path} is DAX memory; give it as pmem:{path}"
             )));
         }
-        let device = Self::over(reactor, opened);
+        let file_system = opened.file_system;
+        let mut device = Self::over(reactor, opened, purpose);
         device.set_direct(true).await?;
+        device.examine().await?;
+        let is_overwritten_in_place = file_system == FileSystem::InPlace
+            || (file_system == FileSystem::Btrfs && !space::is_copied_on_write(&*device.file()?));
+        if device.keeps_its_space() && is_overwritten_in_place {
+            let (name, size_bytes) = (device.name.clone(), device.info.size_bytes);
+            device.initializer =
+                Initializer::start(reactor, name, device.file()?, size_bytes).await;
+        }
         Ok(device)
     }
 
     /// Starts out buffered.
-    pub fn over(reactor: &Rc<Reactor>, opened: Opened) -> Self {
-        let Opened { file, name, kind, size_bytes, direct_sector_bytes, read_only } = opened;
+    pub fn over(reactor: &Rc<Reactor>, opened: Opened, purpose: Purpose) -> Self {
+        let Opened { locked, path, file_system, kind, size_bytes, direct_sector_bytes, read_only } =
+            opened;
+        let name = path.display().to_string();
         let size_bytes = whole_sectors(&name, size_bytes, 512);
         // O_DIRECT could not reach the end of a file that stops within one of its sectors.
         let direct_sector_bytes =
             direct_sector_bytes.filter(|&bytes| size_bytes.is_multiple_of(bytes.into()));
         let sector_bytes = direct_sector_bytes.unwrap_or(512);
+        let info = DeviceInfo { sector_bytes, read_only, ..DeviceInfo::plain(size_bytes) };
         Self {
             reactor: reactor.clone(),
             name,
             kind,
-            info: DeviceInfo { sector_bytes, read_only, ..DeviceInfo::plain(size_bytes) },
-            file: RefCell::new(Some(Arc::new(file))),
-            can_be_direct: direct_sector_bytes.is_some(),
+            purpose,
+            info,
+            file: RefCell::new(Some(Arc::new(locked.file))),
+            locked_beneath: RefCell::new(locked.beneath),
+            can_be_direct: Cell::new(direct_sector_bytes.is_some()),
             direct: Cell::new(false),
             syncer: Syncer::default(),
+            presence: (kind == Kind::Regular).then(|| Presence::new(path, file_system, info)),
+            initializer: None,
+            warning: None,
         }
+    }
+
+    /// Looks for what [`Device::warnings`] should tell.
+    pub async fn examine(&mut self) -> Result<(), DeviceError> {
+        if self.purpose == Purpose::Disk {
+            let bytes = self
+                .info
+                .size_bytes
+                .min(container::EXAMINED_BYTES.max(self.info.sector_bytes.into()));
+            let end = |start| self.read(ByteOffset(start), IoBuf::recycled(bytes as usize));
+            // A bad sector is for whoever needs it to report.
+            let head = end(0).await;
+            let tail = end(self.info.size_bytes - bytes).await;
+            self.warning = container::warning(
+                &self.name,
+                head.as_deref().unwrap_or_default(),
+                tail.as_deref().unwrap_or_default(),
+            );
+        } else if self.kind == Kind::Regular && space::is_copied_on_write(&*self.file()?) {
+            self.warning = Some(format!(
+                "btrfs copies {} on each write, which fails once the file system is full; unlink \
+                 this FED, delete the file and link it again, and it is made NOCOW",
+                self.name
+            ));
+        }
+        Ok(())
+    }
+
+    /// A FED file never gives space back: it might not get it again, and each first write to a hole
+    /// costs a commit of the file system's journal.
+    fn keeps_its_space(&self) -> bool {
+        self.purpose == Purpose::Fed && self.kind == Kind::Regular
     }
 
     pub fn file(&self) -> Result<Arc<File>, DeviceError> {
         self.file.borrow().clone().ok_or(DeviceError::ShuttingDown)
     }
 
-    /// The file, if it still has its size. A write past the end would grow it again, and what was
-    /// cut off would then read as zeroes with no error.
-    fn whole_file(&self) -> Result<Arc<File>, DeviceError> {
+    /// The file, if what was written to it can still be found under its name.
+    pub async fn present_file(&self) -> Result<Arc<File>, DeviceError> {
         let file = self.file()?;
-        if self.kind == Kind::Regular {
-            self.check_size(&file)?;
+        if let Some(presence) = &self.presence
+            && !self.info.read_only
+        {
+            presence.before_sync(&file).await?;
         }
         Ok(file)
     }
 
     fn check_size(&self, file: &File) -> Result<(), DeviceError> {
+        if let Some(presence) = &self.presence {
+            return presence.measure(file);
+        }
         let now_bytes = opening::size_now(file, self.kind);
         let now_bytes = now_bytes.map_err(|error| describe("measure", &self.name, &error))?;
         check_not_shrunk(&self.name, self.info, now_bytes)
@@ -112,12 +186,35 @@ impl FileDevice {
     }
 
     /// How far a transfer got: `Ok(0)` only if it should be tried again.
-    fn progress(result: io::Result<usize>) -> io::Result<usize> {
+    async fn progress(&self, result: io::Result<usize>, was_direct: bool) -> io::Result<usize> {
         match result {
-            Ok(0) => Err(io::ErrorKind::UnexpectedEof.into()),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(0),
-            other => other,
+            Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
+            Ok(bytes) => Ok(bytes),
+            Err(error) => {
+                match error.kind() {
+                    ErrorKind::Interrupted => {}
+                    ErrorKind::WouldBlock => self.reactor.sleep(BUSY_PAUSE).await,
+                    ErrorKind::InvalidInput if was_direct && self.kind == Kind::Regular => {
+                        self.give_up_direct()?;
+                    }
+                    _ => return Err(error),
+                }
+                Ok(0)
+            }
         }
+    }
+
+    /// Some file systems want more of an O_DIRECT transfer than they state, or than a probe shows.
+    fn give_up_direct(&self) -> io::Result<()> {
+        if let Ok(file) = self.file()
+            && self.direct.get()
+        {
+            tracing::warn!("{} refuses an O_DIRECT transfer; using the page cache", self.name);
+            opening::set_direct(&file, false)?;
+            self.direct.set(false);
+            self.can_be_direct.set(false);
+        }
+        Ok(())
     }
 
     async fn run_blocking<T: Send + 'static>(
@@ -126,12 +223,28 @@ impl FileDevice {
         range: ByteRange,
         job: impl FnOnce(&File) -> io::Result<T> + Send + 'static,
     ) -> Result<T, DeviceError> {
-        let file = self.whole_file()?;
+        let file = self.file()?;
+        if let Some(presence) = &self.presence {
+            presence.measure(&file)?;
+        }
         unblock(move || job(&file)).await.map_err(|error| self.failure(action, range, &error))
     }
 
+    /// Writes zeroes over all of the range that does not read as zeroes already.
+    async fn zero_in_place(&self, mut range: ByteRange, mode: ZeroMode) -> Result<(), DeviceError> {
+        while !range.is_empty() {
+            for extent in self.extents(range).await? {
+                if !extent.zero {
+                    write_zeroes(self, ByteRange::at(range.offset(), extent.bytes), mode).await?;
+                }
+                range.start += extent.bytes;
+            }
+        }
+        Ok(())
+    }
+
     async fn sync_scope(&self, scope: SyncScope) -> Result<(), DeviceError> {
-        let file = self.whole_file()?;
+        let file = self.present_file().await?;
         if self.info.read_only {
             return Ok(());
         }
@@ -140,6 +253,14 @@ impl FileDevice {
             async move { reactor.sync_file(file, scope).await }
         });
         synced.await.map_err(|error| describe("sync", &self.name, &error))
+    }
+}
+
+impl Drop for FileDevice {
+    fn drop(&mut self) {
+        if let Some(initializer) = &self.initializer {
+            initializer.stop();
+        }
     }
 }
 
@@ -152,12 +273,21 @@ impl Device for FileDevice {
         Box::pin(async move {
             let range = ByteRange::at(offset, buf.len() as u64);
             check_range(self.info, range)?;
+            if let Some(initializer) = &self.initializer {
+                initializer.note_use();
+            }
             let mut done = 0;
             while done < buf.len() {
+                let was_direct = self.direct.get();
                 let result;
                 (result, buf) =
                     self.reactor.read_at(self.file()?, offset + done as u64, buf, done).await;
-                done += Self::progress(result).map_err(|e| self.failure("read", range, &e))?;
+                let moved = self.progress(result, was_direct).await;
+                done += moved.map_err(|error| self.failure("read", range, &error))?;
+            }
+            // What is read from a FED has a checksum, which zeroes would fail.
+            if let (Some(presence), Purpose::Disk) = (&self.presence, self.purpose) {
+                presence.after_read(&*self.file()?)?;
             }
             Ok(buf)
         })
@@ -172,12 +302,23 @@ impl Device for FileDevice {
             if !data.as_ptr().addr().is_multiple_of(memory_align_bytes) {
                 data = IoBuf::copy_of(&data).share();
             }
+            let _admitted = match &self.initializer {
+                Some(initializer) => initializer.admit(range).await,
+                None => None,
+            };
             let mut done = 0;
             while done < data.len() {
+                let (file, was_direct) = (self.file()?, self.direct.get());
+                if let Some(presence) = &self.presence {
+                    presence.before_write(&file, range, self.reactor.now())?;
+                }
                 let rest = data.slice(done..data.len());
-                let result =
-                    self.reactor.write_at(self.whole_file()?, offset + done as u64, rest).await;
-                done += Self::progress(result).map_err(|e| self.failure("write", range, &e))?;
+                let result = self.reactor.write_at(file, offset + done as u64, rest).await;
+                if let Some(presence) = &self.presence {
+                    presence.note_write(range);
+                }
+                let moved = self.progress(result, was_direct).await;
+                done += moved.map_err(|error| self.failure("write", range, &error))?;
             }
             Ok(())
         })
@@ -190,6 +331,9 @@ impl Device for FileDevice {
     fn zero(&self, range: ByteRange, mode: ZeroMode) -> IoFuture<'_, ()> {
         Box::pin(async move {
             check_writable(self.info, range)?;
+            if self.keeps_its_space() {
+                return self.zero_in_place(range, mode).await;
+            }
             let kind = self.kind;
             // A block device may drop buffered writes to the range before it refuses.
             if mode.fast_only && kind == Kind::Block && !self.direct.get() {
@@ -206,7 +350,7 @@ impl Device for FileDevice {
     fn trim(&self, range: ByteRange) -> IoFuture<'_, ()> {
         Box::pin(async move {
             check_writable(self.info, range)?;
-            if range.is_empty() {
+            if range.is_empty() || self.keeps_its_space() {
                 return Ok(());
             }
             let kind = self.kind;
@@ -239,7 +383,7 @@ impl Device for FileDevice {
 
     fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {
         Box::pin(async move {
-            if self.can_be_direct {
+            if self.can_be_direct.get() {
                 opening::set_direct(&*self.file()?, direct)
                     .map_err(|error| describe("change O_DIRECT on", &self.name, &error))?;
                 self.direct.set(direct);
@@ -248,12 +392,20 @@ impl Device for FileDevice {
         })
     }
 
+    fn warnings(&self) -> Vec<String> {
+        self.warning.iter().cloned().collect()
+    }
+
     fn close(&self) -> IoFuture<'_, ()> {
         Box::pin(async move {
+            if let Some(initializer) = &self.initializer {
+                initializer.stop();
+                initializer.ended().await;
+            }
             self.syncer.settle().await;
             // The last close of a block device waits for its buffered writes.
-            let file = self.file.take();
-            unblock(move || drop(file)).await;
+            let files = (self.file.take(), self.locked_beneath.take());
+            unblock(move || drop(files)).await;
             Ok(())
         })
     }

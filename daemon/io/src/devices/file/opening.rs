@@ -1,22 +1,18 @@
-//! Opening, locking, creating and measuring a file or device. These calls block.
+//! Opening, creating and measuring a file or device. These calls block.
 
-use std::fs::{self, File, Metadata, TryLockError};
+use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::Path;
-use std::time::Duration;
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 
-use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::identity::Sysfs;
+use super::locks::{self, Locked};
+use super::status::{self, Status};
 use super::{describe, space};
-use crate::{DeviceError, OpenOptions, SECTOR_BYTES, unblock};
-
-/// A killed process keeps its locks until its last write has ended, and udev takes one briefly.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
-const LOCK_RETRY_PAUSE: Duration = Duration::from_millis(10);
+use crate::{BUFFER_ALIGN_BYTES, DeviceError, IoBuf, OpenOptions, SECTOR_BYTES, unblock};
 
 const OWNER_ONLY: u32 = 0o600;
 
@@ -43,8 +39,9 @@ impl Kind {
 
 /// A locked file.
 pub struct Opened {
-    pub file: File,
-    pub name: String,
+    pub locked: Locked,
+    pub path: PathBuf,
+    pub file_system: status::FileSystem,
     pub kind: Kind,
     pub size_bytes: u64,
     /// The unit of O_DIRECT transfers, if they are possible.
@@ -71,16 +68,21 @@ impl Opened {
         let kind = Kind::of(&fs::metadata(path).map_err(failed("open"))?).ok_or_else(|| {
             DeviceError::Invalid(format!("{name} is neither a file nor a block device"))
         })?;
-        let file = open_locked(path, kind, options.read_only).map_err(failed("open"))?;
-        let file = file.ok_or_else(|| {
+        let locked = locks::open(path, kind, options.read_only).map_err(failed("open"))?;
+        let locked = locked.ok_or_else(|| {
             DeviceError::Busy(format!(
-                "{name} is in use: it is mounted, or another volume or program has locked it"
+                "{name} is in use: it is mounted, or another volume or program has locked it \
+                 or what it is made of"
             ))
         })?;
+        let file = &locked.file;
         if let (Some(bytes), Kind::Regular) = (create_bytes, kind) {
-            reserve(&file, path, bytes, created).map_err(failed("allocate space for"))?;
+            reserve(file, path, bytes, created).map_err(failed("allocate space for"))?;
         }
-        let size_bytes = size_now(&file, kind).map_err(failed("measure"))?;
+        let size_bytes = size_now(file, kind).map_err(failed("measure"))?;
+        if size_bytes == 0 && kind == Kind::Block {
+            return Err(DeviceError::Missing(format!("{name} has nothing attached to it yet")));
+        }
         if size_bytes < SECTOR_BYTES {
             return Err(DeviceError::Invalid(format!(
                 "{name} has {size_bytes} bytes, which is less than one sector; give it a size"
@@ -94,8 +96,15 @@ impl Opened {
                 "{name} is write-protected; it can only be used read-only"
             )));
         }
-        let direct_sector_bytes = direct_sector_bytes(&file, kind, &metadata);
-        Ok(Self { file, name, kind, size_bytes, direct_sector_bytes, read_only: options.read_only })
+        Ok(Self {
+            path: path.into(),
+            kind,
+            size_bytes,
+            file_system: status::file_system(file),
+            direct_sector_bytes: direct_sector_bytes(file, kind, &metadata),
+            read_only: options.read_only,
+            locked,
+        })
     }
 }
 
@@ -116,26 +125,6 @@ fn create(path: &Path) -> io::Result<bool> {
     }
 }
 
-/// `None` if someone else has it. The lock belongs to the very descriptor that does the I/O, so
-/// that no write of a dying process can land after its successor has the lock.
-fn open_locked(path: &Path, kind: Kind, read_only: bool) -> io::Result<Option<File>> {
-    let exclusive = if kind == Kind::Block && !read_only { libc::O_EXCL } else { 0 };
-    // Counted and not timed: on a host that stands still, so does the process that we wait for.
-    for _ in 0..LOCK_PATIENCE.as_millis() / LOCK_RETRY_PAUSE.as_millis() {
-        match File::options().read(true).write(!read_only).custom_flags(exclusive).open(path) {
-            Err(error) if error.kind() == ErrorKind::ResourceBusy => {}
-            Err(error) => return Err(error),
-            Ok(file) => match if read_only { file.try_lock_shared() } else { file.try_lock() } {
-                Ok(()) => return Ok(Some(file)),
-                Err(TryLockError::WouldBlock) => {}
-                Err(TryLockError::Error(error)) => return Err(error),
-            },
-        }
-        std::thread::sleep(LOCK_RETRY_PAUSE);
-    }
-    Ok(None)
-}
-
 /// Gives an empty file its size, or fills the holes of one that has a size already.
 fn reserve(file: &File, path: &Path, bytes: u64, created: bool) -> io::Result<()> {
     let metadata = file.metadata()?;
@@ -143,6 +132,7 @@ fn reserve(file: &File, path: &Path, bytes: u64, created: bool) -> io::Result<()
         let is_sparse = metadata.blocks() * 512 < metadata.len();
         return if is_sparse { space::fill_holes(file, bytes.min(metadata.len())) } else { Ok(()) };
     }
+    space::forbid_copy_on_write(file);
     let reserved = file
         .set_permissions(fs::Permissions::from_mode(OWNER_ONLY))
         .and_then(|()| space::allocate(file, bytes))
@@ -158,19 +148,9 @@ fn reserve(file: &File, path: &Path, bytes: u64, created: bool) -> io::Result<()
     reserved
 }
 
-fn statx(file: &File, mask: u32) -> io::Result<libc::statx> {
-    // SAFETY: a `statx` is all integers, for which zero is a valid value.
-    let mut facts: libc::statx = unsafe { std::mem::zeroed() };
-    let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
-    // SAFETY: the path is a C string, and `facts` is the structure that the call fills.
-    Errno::result(unsafe { libc::statx(file.as_raw_fd(), c"".as_ptr(), flags, mask, &mut facts) })?;
-    Ok(facts)
-}
-
 pub fn size_now(mut file: &File, kind: Kind) -> io::Result<u64> {
     match kind {
-        // Asking for the times as well would make the next write update the inode.
-        Kind::Regular => Ok(statx(file, libc::STATX_SIZE)?.stx_size),
+        Kind::Regular => Ok(Status::of(file)?.size_bytes),
         Kind::Block => file.seek(SeekFrom::End(0)),
         Kind::DeviceDax => {
             Sysfs::char(file.metadata()?.rdev()).number("size").ok_or(ErrorKind::NotFound.into())
@@ -195,10 +175,20 @@ fn direct_sector_bytes(file: &File, kind: Kind, metadata: &Metadata) -> Option<u
         unsafe { logical_sector_bytes(file.as_raw_fd(), &mut bytes) }.ok()?;
         return bytes.try_into().ok();
     }
-    let bytes = match statx(file, libc::STATX_DIOALIGN) {
-        Ok(facts) if facts.stx_mask & libc::STATX_DIOALIGN != 0 => facts.stx_dio_offset_align,
-        // Before Linux 6.1, and on file systems that do not say, it is the disk's own sector.
-        _ => Sysfs::block(metadata.dev()).sector_bytes().unwrap_or(512),
-    };
+    let bytes = status::stated_direct_alignment(file).or_else(|| {
+        probe_direct_alignment(file, Sysfs::block(metadata.dev()).sector_bytes().unwrap_or(512))
+    })?;
     (1..=4096).contains(&bytes).then_some(bytes.max(512))
+}
+
+/// The smallest unit, from `least_bytes` up, that an O_DIRECT read is not refused for.
+fn probe_direct_alignment(file: &File, least_bytes: u32) -> Option<u32> {
+    set_direct(file, true).ok()?;
+    let mut buf = IoBuf::recycled(BUFFER_ALIGN_BYTES);
+    let mut units = [512, 1024, 2048, 4096].into_iter().filter(|&bytes| bytes >= least_bytes);
+    let found = units.find(|&bytes| {
+        let read = file.read_at(&mut buf[..bytes as usize], 0);
+        !read.is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
+    });
+    set_direct(file, false).ok().and(found)
 }

@@ -4,13 +4,15 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::unistd::{Whence, lseek};
 
 use super::Kind;
-use crate::{ByteRange, Extent, SECTOR_BYTES, ZeroMode};
+use super::status::{FileSystem, file_system};
+use crate::{ByteOffset, ByteRange, Extent, SECTOR_BYTES, ZeroMode};
 
 const EXTENTS_MAX: usize = 1024;
 
@@ -21,15 +23,120 @@ const ZERO_RANGE: FallocateFlags = FallocateFlags::FALLOC_FL_ZERO_RANGE.union(KE
 
 nix::ioctl_write_ptr_bad!(discard, nix::request_code_none!(0x12, 119), [u64; 2]);
 
+nix::ioctl_read_bad!(get_flags, libc::FS_IOC_GETFLAGS, libc::c_int);
+nix::ioctl_write_ptr_bad!(set_flags, libc::FS_IOC_SETFLAGS, libc::c_int);
+nix::ioctl_readwrite_bad!(fiemap, nix::request_code_readwrite!(b'f', 11, 32), FileMap);
+
+const NOCOW_FLAG: libc::c_int = 0x0080_0000;
+const EXTENT_UNWRITTEN: u32 = 0x800;
+
+/// How long a call is repeated while the kernel answers EAGAIN.
+const BUSY_PAUSE: Duration = Duration::from_millis(10);
+const BUSY_PAUSES_MAX: u32 = 3000;
+
+/// The kernel's `struct fiemap`, with room for its extents.
+#[derive(Default)]
+#[repr(C)]
+pub struct FileMap {
+    start: u64,
+    bytes: u64,
+    flags: u32,
+    mapped_count: u32,
+    room_count: u32,
+    reserved: u32,
+    extents: [MappedExtent; 32],
+}
+
+#[derive(Default)]
+#[repr(C)]
+struct MappedExtent {
+    start: u64,
+    physical_start: u64,
+    bytes: u64,
+    reserved: [u64; 2],
+    flags: u32,
+    more_reserved: [u32; 3],
+}
+
+const _: () = assert!(size_of::<FileMap>() == 32 + 32 * 56);
+
 /// False if the file system or device cannot do it.
 fn supported(mut call: impl FnMut() -> nix::Result<()>) -> io::Result<bool> {
+    let mut pauses = 0;
     loop {
         match call() {
             Err(Errno::EINTR) => {}
+            Err(Errno::EAGAIN) if pauses < BUSY_PAUSES_MAX => {
+                pauses += 1;
+                std::thread::sleep(BUSY_PAUSE);
+            }
             Err(Errno::EOPNOTSUPP | Errno::ENOSYS | Errno::ENOTTY) => return Ok(false),
             result => return Ok(result.map(|()| true)?),
         }
     }
+}
+
+fn flags(file: &File) -> nix::Result<libc::c_int> {
+    let mut flags = 0;
+    // SAFETY: this request stores one `int`.
+    unsafe { get_flags(file.as_raw_fd(), &mut flags) }?;
+    Ok(flags)
+}
+
+/// Whether the file is on btrfs, and each write to it takes new space there.
+pub fn is_copied_on_write(file: &File) -> bool {
+    file_system(file) == FileSystem::Btrfs && flags(file).is_ok_and(|flags| flags & NOCOW_FLAG == 0)
+}
+
+/// Has an empty file overwritten in place from now on, so that its space stays its own.
+pub fn forbid_copy_on_write(file: &File) {
+    if is_copied_on_write(file)
+        && let Ok(flags) = flags(file)
+    {
+        // SAFETY: this request reads one `int`. If it fails, opening the FED warns of the result.
+        let _ = unsafe { set_flags(file.as_raw_fd(), &(flags | NOCOW_FLAG)) };
+    }
+}
+
+/// Visits, in order, the runs of `range` that are holes, or are reserved and were never written.
+pub fn visit_unwritten(
+    file: &File,
+    range: ByteRange,
+    mut visit: impl FnMut(ByteRange),
+) -> io::Result<()> {
+    let (mut mapped_end, mut written_end) = (range.start, range.start);
+    while mapped_end < range.end {
+        let mut map =
+            FileMap { start: mapped_end, bytes: range.end - mapped_end, ..FileMap::default() };
+        map.room_count = map.extents.len() as u32;
+        // SAFETY: the request fills at most `room_count` extents.
+        unsafe { fiemap(file.as_raw_fd(), &mut map) }?;
+        for extent in &map.extents[..map.mapped_count as usize] {
+            // btrfs may also report extents that lie outside the range.
+            let part = ByteRange::at(ByteOffset(extent.start), extent.bytes).intersect(range);
+            if part.is_empty() {
+                continue;
+            }
+            mapped_end = mapped_end.max(part.end);
+            if extent.flags & EXTENT_UNWRITTEN == 0 {
+                if written_end < part.start {
+                    visit(ByteRange { start: written_end, end: part.start });
+                }
+                written_end = written_end.max(part.end);
+            }
+        }
+        if map.mapped_count < map.room_count {
+            break;
+        }
+        if mapped_end == map.start {
+            // The rest is unknown, and so counts as written.
+            return Ok(());
+        }
+    }
+    if written_end < range.end {
+        visit(ByteRange { start: written_end, end: range.end });
+    }
+    Ok(())
 }
 
 fn try_fallocate(file: &File, flags: FallocateFlags, range: ByteRange) -> io::Result<bool> {

@@ -1,9 +1,12 @@
 //! The client's side of the fixed newstyle handshake.
 
 use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 use vdm_protocol::nbd::{
     BASE_ALLOCATION, BlockSizes, ClientFlags, ExportRequest, ExportSummary, Greeting, Info,
     InfoKind, MetaContextRequest, OptionCode, OptionReply, OptionReplyCode, ServerFlags,
@@ -45,6 +48,10 @@ impl HandshakeError {
         let text = format!("cannot connect to {uri}: {self}");
         match self {
             Self::Unreachable(_) | Self::Silent | Self::NoExport(_) => DeviceError::Missing(text),
+            // What TLS itself objects to is `InvalidData`. The rest is the connection's failure.
+            Self::Tls(TlsError::Handshake(error)) if error.kind() != io::ErrorKind::InvalidData => {
+                DeviceError::Missing(text)
+            }
             Self::Wire(_) | Self::Tls(_) | Self::Unsuitable(_) => DeviceError::Invalid(text),
             Self::Refused(_) => DeviceError::Io(text),
         }
@@ -91,11 +98,21 @@ pub async fn connect(
     let stream = reactor.timeout(CONNECT_LIMIT, async {
         match &uri.address {
             NbdAddress::Tcp { host, port } => Stream::connect_tcp(reactor, host, *port).await,
-            NbdAddress::Unix(path) => Stream::connect_unix(reactor, path).await,
+            NbdAddress::Unix(path) => match path.as_os_str().as_bytes() {
+                [0, name @ ..] => connect_abstract(reactor, name),
+                _ => Stream::connect_unix(reactor, path).await,
+            },
         }
     });
     let stream = stream.await.ok_or(HandshakeError::Silent)??;
     reactor.timeout(patience, negotiate(stream, uri)).await.ok_or(HandshakeError::Silent)?
+}
+
+fn connect_abstract(reactor: &Reactor, name: &[u8]) -> io::Result<Stream> {
+    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+    let fd = socket::socket(AddressFamily::Unix, SockType::Stream, flags, None)?;
+    socket::connect(fd.as_raw_fd(), &UnixAddr::new_abstract(name)?)?;
+    Stream::from_fd(reactor, fd)
 }
 
 async fn receive(stream: &Stream, bytes: usize) -> io::Result<IoBuf> {
@@ -159,6 +176,9 @@ async fn option(
             OptionReplyCode::ERR_TLS_REQD => {
                 return Err(HandshakeError::Unsuitable("requires TLS; use an nbds URI"));
             }
+            OptionReplyCode::ERR_SHUTDOWN => {
+                return Err(io::Error::other("the server is shutting down").into());
+            }
             refusal if refusal.is_error() => {
                 return Ok(Err((refusal, reply.message().chars().take(200).collect())));
             }
@@ -168,8 +188,9 @@ async fn option(
 }
 
 async fn start_tls(stream: &mut Stream, uri: &NbdUri) -> Result<(), HandshakeError> {
-    let directory = uri.tls_certificates.clone();
+    let (directory, verify) = (uri.tls_certificates.clone(), uri.tls_verify_peer);
     let client = unblock(move || match directory {
+        _ if !verify => TlsClient::unverified(directory.as_deref()),
         Some(directory) => TlsClient::from_directory(&directory),
         None => {
             let bundles = SYSTEM_AUTHORITIES.map(Path::new);

@@ -6,6 +6,7 @@ mod replies;
 mod session;
 mod uri;
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use futures_util::{StreamExt, stream};
@@ -18,11 +19,13 @@ use crate::{
 };
 use connection::Call;
 pub use replies::{Answer, Negotiated, Refusal, Replies, ReplyError};
-use session::Session;
+use session::{ChangeError, Session};
 pub use uri::{NbdAddress, NbdUri};
 
 /// The longest request that carries no data. The wire's limit is just under 4 GiB.
 const SPAN_BYTES_MAX: u64 = 1 << 30;
+/// A trim or zero that the server refuses is cut in halves, down to this. No block is larger.
+const SPAN_BYTES_MIN: u64 = 64 << 10;
 /// How many parts of one long operation are in flight together.
 const PARTS_IN_FLIGHT: usize = 16;
 
@@ -30,6 +33,9 @@ const PARTS_IN_FLIGHT: usize = 16;
 pub struct NbdDevice {
     session: Rc<Session>,
     info: DeviceInfo,
+    /// The longest trim and zero that the server is thought to take. Servers do not announce these.
+    trim_bytes_max: Cell<u64>,
+    zero_bytes_max: Cell<u64>,
 }
 
 /// Cuts `range` from its start, so that what fits in one request stays one.
@@ -39,11 +45,11 @@ fn parts(range: ByteRange, bytes_max: u64) -> impl Iterator<Item = ByteRange> {
 }
 
 /// After a failure it starts no more, but waits for those in flight: they could still take effect.
-async fn for_each_part(
+async fn for_each_part<E>(
     range: ByteRange,
     bytes_max: u64,
-    each: impl AsyncFn(ByteRange) -> Result<(), DeviceError>,
-) -> Result<(), DeviceError> {
+    each: impl AsyncFn(ByteRange) -> Result<(), E>,
+) -> Result<(), E> {
     let mut parts = parts(range, bytes_max);
     let mut running: stream::FuturesUnordered<_> =
         parts.by_ref().take(PARTS_IN_FLIGHT).map(|part| each(part)).collect();
@@ -94,7 +100,12 @@ impl NbdDevice {
         let sector_bytes = session.export.sector_bytes;
         let size_bytes = whole_sectors(&uri.to_string(), session.export.size_bytes, sector_bytes);
         let info = DeviceInfo { sector_bytes, read_only, ..DeviceInfo::plain(size_bytes) };
-        let device = Self { session, info };
+        let device = Self {
+            session,
+            info,
+            trim_bytes_max: SPAN_BYTES_MAX.into(),
+            zero_bytes_max: SPAN_BYTES_MAX.into(),
+        };
         if device.can(TransmissionFlags::READ_ONLY) && !read_only {
             let text = format!("{uri} is a read-only export; it can only be used read-only");
             return Err(DeviceError::Invalid(text));
@@ -116,15 +127,37 @@ impl NbdDevice {
         }
     }
 
-    async fn change_span(
-        &self,
-        command: Command,
-        flags: CommandFlags,
-        range: ByteRange,
-    ) -> Result<(), DeviceError> {
+    /// Trims or zeroes, in parts as short as the server needs. Repeating a part does no harm.
+    async fn change_span(&self, whole: Call, limit: &Cell<u64>) -> Result<(), ChangeError> {
+        let mut bytes_max = limit.get();
+        loop {
+            let longest_bytes = bytes_max.min(whole.range.bytes());
+            match self.change_in_parts(&whole, bytes_max).await {
+                Err(failure) if failure.may_be_too_long && longest_bytes > SPAN_BYTES_MIN => {
+                    bytes_max = longest_bytes.next_power_of_two() / 2;
+                }
+                Err(failure) => return Err(failure),
+                Ok(()) => {
+                    limit.set(limit.get().min(bytes_max));
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    async fn change_in_parts(&self, whole: &Call, bytes_max: u64) -> Result<(), ChangeError> {
+        let mut rest = whole.range;
+        // Only the first part may be refused as slow, since that refusal says that nothing changed.
+        if whole.flags.contains(CommandFlags::FAST_ZERO)
+            && let Some(first) = parts(rest, bytes_max).next()
+        {
+            self.session.change(Call { range: first, ..whole.clone() }).await?;
+            rest.start = first.end;
+        }
+        let flags = whole.flags - CommandFlags::FAST_ZERO;
         let change =
-            async |part| self.session.change(Call { flags, ..Call::new(command, part) }).await;
-        for_each_part(range, SPAN_BYTES_MAX, change).await
+            async |range| self.session.change(Call { range, flags, ..whole.clone() }).await;
+        for_each_part(rest, bytes_max, change).await
     }
 }
 
@@ -151,7 +184,7 @@ impl Device for NbdDevice {
             let read = async |part: ByteRange| {
                 let data = self.read_part(part, IoBuf::recycled(part.bytes() as usize)).await?;
                 whole.borrow_mut()[part.within(range)].copy_from_slice(&data);
-                Ok(())
+                Ok::<_, DeviceError>(())
             };
             for_each_part(range, bytes_max, read).await?;
             Ok(whole.into_inner())
@@ -166,7 +199,7 @@ impl Device for NbdDevice {
                 let data = Some(data.slice(part.within(range)));
                 self.session.change(Call { data, ..Call::new(Command::WRITE, part) }).await
             };
-            for_each_part(range, self.session.export.payload_bytes_max, write).await
+            Ok(for_each_part(range, self.session.export.payload_bytes_max, write).await?)
         })
     }
 
@@ -176,24 +209,24 @@ impl Device for NbdDevice {
         )
     }
 
-    fn zero(&self, mut range: ByteRange, mode: ZeroMode) -> IoFuture<'_, ()> {
+    fn zero(&self, range: ByteRange, mode: ZeroMode) -> IoFuture<'_, ()> {
         Box::pin(async move {
             check_writable(self.info, range)?;
             if !self.can(TransmissionFlags::SEND_WRITE_ZEROES) {
                 return write_zeroes(self, range, mode).await;
             }
-            let flags = if mode.no_hole { CommandFlags::NO_HOLE } else { CommandFlags::empty() };
-            if mode.fast_only {
-                if !self.can(TransmissionFlags::SEND_FAST_ZERO) {
-                    return Err(DeviceError::Unsupported);
-                }
-                // Only the first part may be refused, since a refusal says that nothing changed.
-                let first = range.intersect(ByteRange::at(range.offset(), SPAN_BYTES_MAX));
-                self.change_span(Command::WRITE_ZEROES, flags | CommandFlags::FAST_ZERO, first)
-                    .await?;
-                range.start = first.end;
+            if mode.fast_only && !self.can(TransmissionFlags::SEND_FAST_ZERO) {
+                return Err(DeviceError::Unsupported);
             }
-            self.change_span(Command::WRITE_ZEROES, flags, range).await
+            let mut call = Call::new(Command::WRITE_ZEROES, range);
+            call.flags.set(CommandFlags::NO_HOLE, mode.no_hole);
+            call.flags.set(CommandFlags::FAST_ZERO, mode.fast_only);
+            match self.change_span(call, &self.zero_bytes_max).await {
+                Err(failure) if failure.may_be_too_long && !mode.fast_only => {
+                    write_zeroes(self, range, mode).await
+                }
+                zeroed => Ok(zeroed?),
+            }
         })
     }
 
@@ -203,7 +236,7 @@ impl Device for NbdDevice {
             if !self.can(TransmissionFlags::SEND_TRIM) {
                 return Ok(());
             }
-            self.change_span(Command::TRIM, CommandFlags::empty(), range).await
+            Ok(self.change_span(Call::new(Command::TRIM, range), &self.trim_bytes_max).await?)
         })
     }
 
@@ -234,6 +267,19 @@ impl Device for NbdDevice {
             };
             for_each_part(range, self.session.export.payload_bytes_max, cache).await
         })
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let can_make_durable =
+            self.can(TransmissionFlags::SEND_FLUSH) || self.can(TransmissionFlags::SEND_FUA);
+        if self.info.read_only || can_make_durable {
+            return Vec::new();
+        }
+        let uri = &self.session.uri;
+        vec![format!(
+            "{uri} offers no flush, so a power cut at its server can lose flushed writes; turn \
+                 flush on there (for nbd-server, set `flush = true`)"
+        )]
     }
 
     fn close(&self) -> IoFuture<'_, ()> {

@@ -10,16 +10,17 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{Either, select, try_join_all};
 use vdm_protocol::nbd::{Command, CommandFlags, ErrorCode, TransmissionFlags};
 
 use super::connection::{Call, Connection, End};
 use super::handshake::{self, Connected, Export};
 use super::{Answer, NbdUri, Refusal};
-use crate::sync::{Access, Permit, RangeLock, Semaphore};
+use crate::sync::{Access, Event, Permit, RangeLock, Semaphore};
 use crate::{BUFFER_ALIGN_BYTES, ByteRange, DeviceError, IoBuf, Reactor, Runtime};
 
 /// For changes in flight and in the log. A flush starts when the log holds half of it.
@@ -32,6 +33,25 @@ const OPEN_PATIENCE: Duration = Duration::from_secs(15);
 /// Giving up now would lose the log, so a server that is there but stalled gets longer.
 const REOPEN_PATIENCE: Duration = Duration::from_secs(120);
 const GOODBYE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// Why a change was not made.
+pub struct ChangeError {
+    pub error: DeviceError,
+    /// A shorter request may do better.
+    pub may_be_too_long: bool,
+}
+
+impl From<DeviceError> for ChangeError {
+    fn from(error: DeviceError) -> Self {
+        Self { error, may_be_too_long: false }
+    }
+}
+
+impl From<ChangeError> for DeviceError {
+    fn from(failure: ChangeError) -> Self {
+        failure.error
+    }
+}
 
 #[derive(Default)]
 struct Log {
@@ -63,13 +83,14 @@ fn log_bytes(call: &Call) -> u64 {
 
 pub struct Session {
     reactor: Rc<Reactor>,
-    uri: NbdUri,
+    pub uri: NbdUri,
     pub export: Export,
     latest: RefCell<Rc<Connection>>,
     /// Whether `latest` has carried the log.
     replayed: Cell<bool>,
     reconnecting: Semaphore,
     failure: RefCell<Option<DeviceError>>,
+    failed: Event,
     changing: RangeLock,
     log: RefCell<Log>,
     log_room: Semaphore,
@@ -89,6 +110,7 @@ impl Session {
             replayed: Cell::new(true),
             reconnecting: Semaphore::new(1),
             failure: RefCell::default(),
+            failed: Event::default(),
             changing: RangeLock::default(),
             log: RefCell::default(),
             log_room: Semaphore::new(LOG_BYTES_MAX),
@@ -99,10 +121,10 @@ impl Session {
 
     /// For requests that change nothing.
     pub async fn ask(&self, call: &Call, buf: Option<IoBuf>) -> Result<Answer, DeviceError> {
-        self.call(call, buf, false).await
+        Ok(self.call(call, buf, false).await?)
     }
 
-    pub async fn change(self: &Rc<Self>, mut call: Call) -> Result<(), DeviceError> {
+    pub async fn change(self: &Rc<Self>, mut call: Call) -> Result<(), ChangeError> {
         let _guard = self.changing.lock(call.range, Access::Exclusive).await;
         if !self.export.flags.contains(TransmissionFlags::SEND_FLUSH) {
             // Such a server's answer, to FUA if it has that, is all the promise that it can give.
@@ -152,6 +174,7 @@ impl Session {
 
     pub async fn close(&self) {
         self.failure.borrow_mut().get_or_insert(DeviceError::ShuttingDown);
+        self.failed.notify();
         let latest = self.latest.borrow().clone();
         latest.leave();
         self.reactor.timeout(GOODBYE_PATIENCE, latest.ended()).await;
@@ -163,6 +186,7 @@ impl Session {
         self.latest.borrow().finish(End::Lost(error.to_string()));
         // Writers that wait for room must get their error too.
         self.log.take();
+        self.failed.notify();
         self.failure.borrow_mut().get_or_insert(error).clone()
     }
 
@@ -175,7 +199,7 @@ impl Session {
         call: &Call,
         mut buf: Option<IoBuf>,
         to_be_logged: bool,
-    ) -> Result<Answer, DeviceError> {
+    ) -> Result<Answer, ChangeError> {
         for attempt in 0..ATTEMPTS_MAX {
             if attempt > 1 {
                 // A server that is shutting down may take connections for a while yet.
@@ -185,12 +209,22 @@ impl Session {
             match connection.call(call, buf.take()).await {
                 Ok(Ok(_)) if to_be_logged && !self.is_latest(&connection) => {}
                 Ok(Ok(answer)) => return Ok(answer),
-                Ok(Err(refusal)) => return Err(self.describe(call, &refusal)),
+                Ok(Err(refusal)) => {
+                    // Most servers keep EOVERFLOW for reads, and say EINVAL here.
+                    let may_be_too_long =
+                        matches!(refusal.code, ErrorCode::Overflow | ErrorCode::Invalid);
+                    return Err(ChangeError {
+                        error: self.describe(call, &refusal),
+                        may_be_too_long,
+                    });
+                }
                 Err(_) => {}
             }
         }
         let uri = &self.uri;
-        Err(self.fail(DeviceError::Io(format!("{uri} keeps closing the connection unanswered"))))
+        Err(self
+            .fail(DeviceError::Io(format!("{uri} keeps closing the connection unanswered")))
+            .into())
     }
 
     fn is_latest(&self, connection: &Rc<Connection>) -> bool {
@@ -251,9 +285,12 @@ impl Session {
                 Some(error) if self.reactor.now() >= give_up => return Err(self.fail(error)),
                 Some(_) => self.reactor.sleep(RECONNECT_PAUSE).await,
             }
+            let failed = pin!(self.failed.until(|| self.failure.borrow().is_some()));
             // Boxed, so that the rare path does not swell every request's future.
-            let attempt = Box::pin(self.reconnect()).await;
-            obstacle = Some(attempt.err().unwrap_or_else(|| self.dropped_again()));
+            obstacle = match select(Box::pin(self.reconnect()), failed).await {
+                Either::Left((Err(error), _)) => Some(error),
+                _ => Some(self.dropped_again()),
+            };
         }
     }
 

@@ -1,4 +1,7 @@
 //! The standard NBD URI.
+//!
+//! A general URI parser would not do. Those for the web rewrite `.` and `..` in what is here an
+//! export's name, and strict ones refuse the unescaped socket paths that people write.
 
 use std::fmt;
 use std::net::Ipv6Addr;
@@ -18,7 +21,11 @@ const RECONNECT_LIMIT_DEFAULT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum NbdAddress {
-    Tcp { host: String, port: u16 },
+    Tcp {
+        host: String,
+        port: u16,
+    },
+    /// A path that begins with a NUL is a name in the abstract namespace.
     Unix(PathBuf),
 }
 
@@ -31,6 +38,8 @@ pub struct NbdUri {
     pub tls_certificates: Option<PathBuf>,
     /// The name in the server's certificate, if it is not the host's.
     pub tls_hostname: Option<String>,
+    /// False to take any certificate from the server.
+    pub tls_verify_peer: bool,
     /// How long to keep trying after the connection is lost.
     pub reconnect_limit: Duration,
 }
@@ -47,6 +56,22 @@ fn decode(text: &str) -> Result<String, String> {
 
 fn decode_path(text: &str) -> Result<PathBuf, String> {
     absolute(&decode(text)?).map_err(|error| error.to_string())
+}
+
+fn decode_socket(text: &str) -> Result<PathBuf, String> {
+    match text.strip_prefix("%00") {
+        Some(name) => Ok(format!("\0{}", decode(name)?).into()),
+        None => decode_path(text),
+    }
+}
+
+/// The standard has only 0 and 1, and libnbd adds the words.
+fn parse_verify_peer(text: &str) -> Result<bool, String> {
+    match &*text.to_ascii_lowercase() {
+        "1" | "true" | "yes" | "on" => Ok(true),
+        "0" | "false" | "no" | "off" => Ok(false),
+        _ => Err("tls-verify-peer takes 0 or 1".into()),
+    }
 }
 
 fn parse_authority(authority: &str) -> Result<NbdAddress, String> {
@@ -79,12 +104,25 @@ fn parse(text: &str) -> Result<NbdUri, String> {
         _ => return Err("the schemes are nbd, nbds, nbd+unix and nbds+unix".into()),
     };
     let (mut socket, mut tls_certificates, mut tls_hostname) = (None, None, None);
-    let mut reconnect_limit = RECONNECT_LIMIT_DEFAULT;
+    let (mut tls_verify_peer, mut reconnect_limit) = (true, RECONNECT_LIMIT_DEFAULT);
+    // A user's name is only for pre-shared keys, and is not sent with certificates.
+    let authority = authority.rsplit_once('@').filter(|_| tls).map_or(authority, |(_, host)| host);
     for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
         match parameter.split_once('=') {
-            Some(("socket", path)) if unix => socket = Some(decode_path(path)?),
+            Some(("socket", path)) if unix => socket = Some(decode_socket(path)?),
             Some(("tls-certificates", path)) if tls => tls_certificates = Some(decode_path(path)?),
             Some(("tls-hostname", name)) if tls => tls_hostname = Some(decode(name)?),
+            Some(("tls-verify-peer", choice)) if tls => {
+                tls_verify_peer = parse_verify_peer(choice)?
+            }
+            Some(("tls-type", "x509")) if tls => {}
+            Some(("tls-type" | "tls-psk-file", _)) if tls => {
+                return Err(
+                    "the only tls-type is x509, without pre-shared keys or anonymous TLS; \
+                            give the server a certificate"
+                        .into(),
+                );
+            }
             Some(("x-reconnect", seconds)) => {
                 let seconds: u32 =
                     seconds.parse().map_err(|_| "x-reconnect takes whole seconds")?;
@@ -93,7 +131,7 @@ fn parse(text: &str) -> Result<NbdUri, String> {
             _ => {
                 return Err(format!(
                     "{parameter:?} does not apply: there is x-reconnect=, socket= for +unix, and \
-                     tls-certificates= and tls-hostname= for nbds"
+                     tls-certificates=, tls-hostname=, tls-verify-peer= and tls-type= for nbds"
                 ));
             }
         }
@@ -107,7 +145,15 @@ fn parse(text: &str) -> Result<NbdUri, String> {
     if export.len() > STRING_BYTES_MAX {
         return Err(format!("an export's name has at most {STRING_BYTES_MAX} bytes"));
     }
-    Ok(NbdUri { address, export, tls, tls_certificates, tls_hostname, reconnect_limit })
+    Ok(NbdUri {
+        address,
+        export,
+        tls,
+        tls_certificates,
+        tls_hostname,
+        tls_verify_peer,
+        reconnect_limit,
+    })
 }
 
 impl FromStr for NbdUri {
@@ -140,6 +186,7 @@ impl fmt::Display for NbdUri {
             ("socket", socket),
             ("tls-certificates", self.tls_certificates.as_ref().and_then(|path| path.to_str())),
             ("tls-hostname", self.tls_hostname.as_deref()),
+            ("tls-verify-peer", if self.tls_verify_peer { None } else { Some("0") }),
             ("x-reconnect", reconnect.as_deref()),
         ] {
             if let Some(value) = value {

@@ -5,7 +5,6 @@ mod mapping;
 
 use std::cell::{Cell, RefCell};
 use std::fs::File;
-use std::future::ready;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::rc::Rc;
@@ -14,10 +13,9 @@ use std::time::SystemTime;
 
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
-use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 
-use super::file::{FileDevice, Kind, Opened, describe};
-use super::{OpenOptions, check_range, check_writable};
+use super::file::{FileDevice, FileSystem, Kind, Opened, describe};
+use super::{OpenOptions, Purpose, check_range, check_writable};
 use crate::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoBuf, IoFuture,
     Reactor, Runtime, SharedBuf, ZeroMode, unblock, write_zeroes,
@@ -65,10 +63,13 @@ impl PmemDevice {
         reactor: &Rc<Reactor>,
         path: &Path,
         options: OpenOptions,
+        purpose: Purpose,
     ) -> Result<Self, DeviceError> {
         let opened = Opened::at(path, options).await?;
-        let (name, kind) = (opened.name.clone(), opened.kind);
-        let device = FileDevice::over(reactor, opened);
+        let (name, kind, file_system) =
+            (path.display().to_string(), opened.kind, opened.file_system);
+        let mut device = FileDevice::over(reactor, opened, purpose);
+        device.examine().await?;
         let (file, info) = (device.file()?, device.info());
         let mapping = Mapping::new(file.clone(), info.size_bytes, !info.read_only);
         let mapping = Arc::new(mapping.map_err(|error| describe("map", &name, &error))?);
@@ -79,7 +80,7 @@ impl PmemDevice {
                     "{name} cannot be made durable on this host; use its namespace in fsdax mode"
                 )));
             }
-            Kind::Regular if fstatfs(&file).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC) => {
+            Kind::Regular if file_system == FileSystem::Tmpfs => {
                 tracing::warn!(
                     "pmem:{name} is on tmpfs: it outlives the daemon, but not the power"
                 );
@@ -166,7 +167,9 @@ impl Device for PmemDevice {
 
     fn sync(&self) -> IoFuture<'_, ()> {
         match self.backing {
-            Backing::Dax | Backing::Tmpfs => Box::pin(ready(self.file.file().map(drop))),
+            Backing::Dax | Backing::Tmpfs => {
+                Box::pin(async { self.file.present_file().await.map(drop) })
+            }
             Backing::PageCache => self.file.sync(),
         }
     }
@@ -232,6 +235,10 @@ impl Device for PmemDevice {
             }
             self.file.fingerprint().await
         })
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.file.warnings()
     }
 
     fn close(&self) -> IoFuture<'_, ()> {

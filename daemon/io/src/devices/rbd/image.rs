@@ -7,8 +7,10 @@ use std::ptr::{null, null_mut};
 
 use futures_channel::oneshot;
 
+use super::client::Client;
 use super::library::{Ceph, Handle, ceph};
-use crate::{ByteOffset, ByteRange, DeviceError, IoBuf, RbdImage, SharedBuf};
+use super::name::{FORCED_SETTINGS, Parts, RbdImage};
+use crate::{ByteOffset, ByteRange, DeviceError, IoBuf, SharedBuf};
 
 const FEATURE_EXCLUSIVE_LOCK: u64 = 1 << 2;
 const LOCK_MODE_EXCLUSIVE: c_int = 0;
@@ -16,14 +18,7 @@ const ZEROES_THICK_PROVISION: c_int = 1;
 const TEXT_BYTES_MAX: usize = 4096;
 
 /// Ceph's own default is five minutes. The configuration file may change it.
-const CONNECT_LIMIT: (&CStr, &CStr) = (c"client_mount_timeout", c"15");
-const FORCED_SETTINGS: [(&CStr, &CStr); 2] = [
-    // We are the cache, and a second one would hold answered writes in RAM.
-    (c"rbd_cache", c"false"),
-    // librbd would set the time after our writes have been answered, at a moment that we cannot
-    // know. Left alone, the time shows only other clients' writes.
-    (c"rbd_mtime_update_interval", c"0"),
-];
+const CONNECT_LIMIT: (&str, &str) = ("client_mount_timeout", "15");
 
 pub struct Image {
     ceph: &'static Ceph,
@@ -51,86 +46,127 @@ fn text(fill: impl FnOnce(*mut libc::c_char) -> c_int) -> io::Result<String> {
     Ok(text.to_string_lossy().into_owned())
 }
 
-/// The `--id` in CEPH_ARGS, which Ceph's programs honour but its library does not.
-fn user_id(arguments: &str) -> Option<&str> {
-    let mut words = arguments.split([' ', '=']).filter(|word| !word.is_empty());
-    words.find(|&word| word == "--id" || word == "--user").and(words.next())
+/// A C string, or null for none.
+fn optional(text: &Option<CString>) -> *const libc::c_char {
+    text.as_deref().map_or(null(), CStr::as_ptr)
 }
 
 impl Image {
-    /// Unless it is read-only, the image is locked until it is dropped.
     pub fn open(name: &RbdImage, read_only: bool) -> Result<Self, DeviceError> {
         let ceph = ceph().map_err(|error| {
             DeviceError::Missing(format!("{name} needs Ceph's library; install librbd1 ({error})"))
         })?;
-        let missing = |what: &'static str| {
-            move |error| DeviceError::Missing(format!("cannot open {name}: {what}: {error}"))
+        let missing = |what: &str, error| {
+            DeviceError::Missing(format!("cannot open {name}: {what}: {error}"))
         };
+        let parts = name.parts()?;
+        let client = Client::choose(&parts, &std::env::var("CEPH_ARGS").unwrap_or_default());
         let mut image = Self { ceph, cluster: null_mut(), pool: null_mut(), image: null_mut() };
-        image.configure().map_err(missing("no usable ceph.conf; CEPH_CONF can name one"))?;
-        // SAFETY: `configure` made the cluster handle.
-        check(unsafe { (ceph.rados_connect)(image.cluster) })
-            .map_err(missing("the cluster does not answer, or does not take our key"))?;
-        image.open_pool(&name.pool).map_err(missing("the pool"))?;
-        image.open_image(&name.image, read_only).map_err(missing("the image"))?;
-        if !read_only {
-            image.lock(name)?;
+        image.create_client(&client).map_err(|error| {
+            DeviceError::Invalid(format!("cannot open {name} as {:?}: {error}", client.name))
+        })?;
+        let configured = image.read_configuration(&client);
+        let options = parts.options.iter().map(|(key, value)| (&**key, &**value));
+        for (key, value) in
+            options.filter(|(key, _)| !["id", "conf"].contains(key)).chain(FORCED_SETTINGS)
+        {
+            image.set(key, value).map_err(|_| {
+                DeviceError::Invalid(format!(
+                    "cannot open {name}: Ceph does not take {key}={value}"
+                ))
+            })?;
         }
+        // No file is needed by a client that has been told where the monitors are.
+        if client.conf.is_some() || !image.knows_monitors() {
+            configured.map_err(|error| {
+                missing("no usable ceph.conf; conf= or CEPH_CONF can name one", error)
+            })?;
+        }
+        // SAFETY: `create_client` made the cluster handle.
+        check(unsafe { (ceph.rados_connect)(image.cluster) }).map_err(|error| {
+            missing(
+                &format!(
+                    "the cluster does not answer, or does not take the key of {}",
+                    client.name
+                ),
+                error,
+            )
+        })?;
+        image
+            .open_pool(&name.pool, &parts.namespace)
+            .map_err(|error| missing("the pool", error))?;
+        let what = if parts.snapshot.is_some() { "the image or its snapshot" } else { "the image" };
+        image.open_image(&parts, read_only).map_err(|error| missing(what, error))?;
         Ok(image)
     }
 
-    fn configure(&mut self) -> io::Result<()> {
-        let arguments = std::env::var("CEPH_ARGS").unwrap_or_default();
-        let user = user_id(&arguments).map(CString::new).transpose()?;
-        let ceph = self.ceph;
-        // SAFETY: all texts are C strings or null, which asks for the default. The handle is used
-        // only once it has been made.
+    fn create_client(&mut self, client: &Client) -> io::Result<()> {
+        let cluster = client.cluster.as_deref().map(CString::new).transpose()?;
+        let name = CString::new(&*client.name)?;
+        // SAFETY: both are C strings, or null for the default.
+        check(unsafe {
+            (self.ceph.rados_create2)(&mut self.cluster, optional(&cluster), name.as_ptr(), 0)
+        })?;
+        self.set(CONNECT_LIMIT.0, CONNECT_LIMIT.1)
+    }
+
+    /// CEPH_ARGS is read even if the file cannot be.
+    fn read_configuration(&self, client: &Client) -> io::Result<()> {
+        let path = client.conf.as_deref().map(CString::new).transpose()?;
+        // SAFETY: the cluster handle has been made, and null asks for the default.
         unsafe {
-            check((ceph.rados_create)(
-                &mut self.cluster,
-                user.as_deref().map_or(null(), CStr::as_ptr),
-            ))?;
-            let set = |(key, value): (&CStr, &CStr)| {
-                check((ceph.rados_conf_set)(self.cluster, key.as_ptr(), value.as_ptr()))
-            };
-            set(CONNECT_LIMIT)?;
-            check((ceph.rados_conf_read_file)(self.cluster, null()))?;
-            check((ceph.rados_conf_parse_env)(self.cluster, null()))?;
-            for setting in FORCED_SETTINGS {
-                set(setting)?;
-            }
-            Ok(())
+            let read = check((self.ceph.rados_conf_read_file)(self.cluster, optional(&path)));
+            check((self.ceph.rados_conf_parse_env)(self.cluster, null())).and(read)
         }
     }
 
-    fn open_pool(&mut self, name: &str) -> io::Result<()> {
-        let name = CString::new(name)?;
-        // SAFETY: the cluster is connected, and the name is a C string.
-        check(unsafe {
-            (self.ceph.rados_ioctx_create)(self.cluster, name.as_ptr(), &mut self.pool)
-        })
+    fn set(&self, key: &str, value: &str) -> io::Result<()> {
+        let (key, value) = (CString::new(key)?, CString::new(value)?);
+        // SAFETY: the cluster handle has been made, and both are C strings.
+        check(unsafe { (self.ceph.rados_conf_set)(self.cluster, key.as_ptr(), value.as_ptr()) })
     }
 
-    fn open_image(&mut self, name: &str, read_only: bool) -> io::Result<()> {
+    fn knows_monitors(&self) -> bool {
+        // SAFETY: the cluster handle has been made, and the buffer has that size.
+        text(|out| unsafe {
+            (self.ceph.rados_conf_get)(self.cluster, c"mon_host".as_ptr(), out, TEXT_BYTES_MAX)
+        })
+        .is_ok_and(|hosts| !hosts.is_empty())
+    }
+
+    fn open_pool(&mut self, name: &str, namespace: &str) -> io::Result<()> {
+        let (name, namespace) = (CString::new(name)?, CString::new(namespace)?);
+        // SAFETY: the cluster is connected, both are C strings, and the pool is used once it is open.
+        unsafe {
+            check((self.ceph.rados_ioctx_create)(self.cluster, name.as_ptr(), &mut self.pool))?;
+            (self.ceph.rados_ioctx_set_namespace)(self.pool, namespace.as_ptr());
+        }
+        Ok(())
+    }
+
+    fn open_image(&mut self, parts: &Parts, read_only: bool) -> io::Result<()> {
         let open = if read_only { self.ceph.rbd_open_read_only } else { self.ceph.rbd_open };
-        let (name, mut image) = (CString::new(name)?, null_mut());
-        // SAFETY: the pool is open, the name is a C string, and null means no snapshot.
-        check(unsafe { open(self.pool, name.as_ptr(), &mut image, null()) })?;
+        let (name, mut image) = (CString::new(&*parts.image)?, null_mut());
+        let snapshot = parts.snapshot.as_deref().map(CString::new).transpose()?;
+        // SAFETY: the pool is open, the names are C strings, and null means no snapshot.
+        check(unsafe { open(self.pool, name.as_ptr(), &mut image, optional(&snapshot)) })?;
         self.image = image;
         Ok(())
     }
 
     /// A lock taken this way is not handed over when another client asks for it.
-    fn lock(&self, name: &RbdImage) -> Result<(), DeviceError> {
+    pub fn lock(&self, name: &RbdImage) -> Result<(), DeviceError> {
         let failed = |error| DeviceError::Io(format!("cannot lock {name}: {error}"));
         let mut features = 0;
         // SAFETY: the image is open.
         check(unsafe { (self.ceph.rbd_get_features)(self.image, &mut features) })
             .map_err(failed)?;
         if features & FEATURE_EXCLUSIVE_LOCK == 0 {
-            let RbdImage { pool, image } = name;
+            let Parts { namespace, image, .. } = name.parts()?;
+            let path = if namespace.is_empty() { image } else { format!("{namespace}/{image}") };
+            let pool = &name.pool;
             return Err(DeviceError::Invalid(format!(
-                "{name} cannot be locked; run `rbd feature enable {pool}/{image} exclusive-lock`"
+                "{name} cannot be locked; run `rbd feature enable {pool}/{path} exclusive-lock`"
             )));
         }
         // SAFETY: the image is open.
@@ -156,6 +192,13 @@ impl Image {
     pub fn id(&self) -> io::Result<String> {
         // SAFETY: the image is open, and the buffer has that size.
         text(|out| unsafe { (self.ceph.rbd_get_id)(self.image, out, TEXT_BYTES_MAX) })
+    }
+
+    pub fn snapshot_id(&self, name: &str) -> io::Result<u64> {
+        let (name, mut id) = (CString::new(name)?, 0);
+        // SAFETY: the image is open, and the name is a C string.
+        check(unsafe { (self.ceph.rbd_snap_get_id)(self.image, name.as_ptr(), &mut id) })
+            .map(|()| id)
     }
 
     /// Seconds and nanoseconds. librbd reads this only as it opens, so the image is opened anew.
@@ -300,15 +343,5 @@ impl Drop for Image {
                 (self.ceph.rados_shutdown)(self.cluster);
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_user_is_found_among_other_arguments() {
-        assert_eq!(super::user_id("--keyring=/k  --id cache"), Some("cache"));
-        assert_eq!(super::user_id("--user=cache --keyring /k"), Some("cache"));
-        assert_eq!(super::user_id("--keyring /k"), None);
     }
 }

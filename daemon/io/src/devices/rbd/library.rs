@@ -35,14 +35,16 @@ macro_rules! functions {
 
 // librados is found through librbd, which depends on it.
 functions! {
-    rados_create(*mut Handle, Text) -> c_int;
+    rados_create2(*mut Handle, Text, Text, u64) -> c_int;
     rados_conf_read_file(Handle, Text) -> c_int;
     rados_conf_parse_env(Handle, Text) -> c_int;
     rados_conf_set(Handle, Text, Text) -> c_int;
+    rados_conf_get(Handle, Text, *mut c_char, usize) -> c_int;
     rados_connect(Handle) -> c_int;
     rados_cluster_fsid(Handle, *mut c_char, usize) -> c_int;
     rados_shutdown(Handle);
     rados_ioctx_create(Handle, Text, *mut Handle) -> c_int;
+    rados_ioctx_set_namespace(Handle, Text);
     rados_ioctx_destroy(Handle);
     rbd_open(Handle, Text, *mut Handle, Text) -> c_int;
     rbd_open_read_only(Handle, Text, *mut Handle, Text) -> c_int;
@@ -52,6 +54,7 @@ functions! {
     rbd_get_size(Handle, *mut u64) -> c_int;
     rbd_get_features(Handle, *mut u64) -> c_int;
     rbd_get_modify_timestamp(Handle, *mut libc::timespec) -> c_int;
+    rbd_snap_get_id(Handle, Text, *mut u64) -> c_int;
     rbd_lock_acquire(Handle, c_int) -> c_int;
     rbd_metadata_get(Handle, Text, *mut c_char, *mut usize) -> c_int;
     rbd_metadata_set(Handle, Text, Text) -> c_int;

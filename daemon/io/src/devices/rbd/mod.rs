@@ -1,23 +1,31 @@
 //! `rbd:` devices: Ceph images, which several hosts can reach.
 
+mod client;
+mod handle;
+mod holder;
 mod image;
 mod library;
+mod name;
 
 use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
 use std::io;
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::{check_not_shrunk, check_range, check_writable, digest, whole_sectors};
-use crate::sync::Semaphore;
-use crate::{
-    ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Fingerprint, IoBuf, IoFuture, RbdImage,
-    Reactor, Runtime, SharedBuf, ZeroMode, unblock,
-};
-use image::Image;
+use futures_util::future::{Either, select};
 
-const HOLDER_KEY: &CStr = c"vdmcache.holder";
+use super::{check_not_shrunk, check_range, check_writable, digest, whole_sectors};
+use crate::sync::{Event, Semaphore};
+use crate::{
+    ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Fingerprint, IoBuf, IoFuture, Reactor,
+    Runtime, SharedBuf, ZeroMode, unblock,
+};
+use handle::Handle;
+use image::Image;
+pub use name::RbdImage;
+
 /// Gets a new random value before the first write after each opening and each fingerprint.
 const GENERATION_KEY: &CStr = c"vdmcache.generation";
 
@@ -28,8 +36,10 @@ pub struct RbdDevice {
     reactor: Rc<Reactor>,
     name: RbdImage,
     info: DeviceInfo,
+    snapshot: Option<String>,
     /// `None` once closed.
-    image: RefCell<Option<Arc<Image>>>,
+    image: RefCell<Option<Arc<Handle>>>,
+    closed: Event,
     /// No fingerprint has shown the image's generation yet, so it vouches for further writes.
     generation_is_fresh: Cell<bool>,
     /// Held while the generation is read or changed.
@@ -43,19 +53,18 @@ impl RbdDevice {
         name: &RbdImage,
         read_only: bool,
     ) -> Result<Self, DeviceError> {
-        let name = name.clone();
-        let (name, image, size_bytes) = unblock(move || {
-            let image = Image::open(&name, read_only)?;
-            match image.size_bytes().map_err(|error| describe("measure", &name, &error))? {
-                ..512 => Err(DeviceError::Invalid(format!("{name} is smaller than one sector"))),
-                size_bytes => Ok((name, image, size_bytes)),
-            }
-        })
-        .await?;
+        let snapshot = name.parts()?.snapshot;
+        let read_only = read_only || snapshot.is_some();
+        let (image, size_bytes) = Handle::open(reactor, name, read_only).await?;
+        if size_bytes < 512 {
+            return Err(DeviceError::Invalid(format!("{name} is smaller than one sector")));
+        }
         let size_bytes = whole_sectors(&name.to_string(), size_bytes, 512);
         Ok(Self {
             reactor: reactor.clone(),
-            name,
+            name: name.clone(),
+            snapshot,
+            closed: Event::default(),
             info: DeviceInfo { read_only, ..DeviceInfo::plain(size_bytes) },
             image: RefCell::new(Some(Arc::new(image))),
             generation_is_fresh: Cell::new(false),
@@ -64,12 +73,32 @@ impl RbdDevice {
         })
     }
 
-    fn image(&self) -> Result<Arc<Image>, DeviceError> {
+    fn image(&self) -> Result<Arc<Handle>, DeviceError> {
         self.image.borrow().clone().ok_or(DeviceError::ShuttingDown)
     }
 
-    fn failed(&self, action: &str, range: ByteRange) -> impl Fn(io::Error) -> DeviceError {
-        move |error| describe(&format!("{action} {range} of"), &self.name, &error)
+    /// Waits for librbd, unless the device is closed first. The operation goes on even then.
+    async fn outcome<T>(
+        &self,
+        action: impl Fn() -> String,
+        operation: impl Future<Output = io::Result<T>>,
+    ) -> Result<T, DeviceError> {
+        let closed = self.closed.until(|| self.image.borrow().is_none());
+        match select(pin!(operation), pin!(closed)).await {
+            Either::Left((result, _)) => {
+                result.map_err(|error| describe(&action(), &self.name, &error))
+            }
+            Either::Right(_) => Err(DeviceError::ShuttingDown),
+        }
+    }
+
+    async fn transfer<T>(
+        &self,
+        action: &str,
+        range: ByteRange,
+        operation: impl Future<Output = io::Result<T>>,
+    ) -> Result<T, DeviceError> {
+        self.outcome(|| format!("{action} {range} of"), operation).await
     }
 
     async fn run_blocking<T: Send + 'static>(
@@ -78,11 +107,11 @@ impl RbdDevice {
         job: impl FnOnce(&Image) -> io::Result<T> + Send + 'static,
     ) -> Result<T, DeviceError> {
         let image = self.image()?;
-        unblock(move || job(&image)).await.map_err(|error| describe(action, &self.name, &error))
+        self.outcome(|| action.into(), unblock(move || job(&image))).await
     }
 
     /// The image, once a change to it can no longer go unnoticed by a host that has it cached.
-    async fn image_to_change(&self, range: ByteRange) -> Result<Arc<Image>, DeviceError> {
+    async fn image_to_change(&self, range: ByteRange) -> Result<Arc<Handle>, DeviceError> {
         check_writable(self.info, range)?;
         if !self.generation_is_fresh.get() {
             let _turn = self.generation_turn.acquire(1).await;
@@ -98,7 +127,7 @@ impl RbdDevice {
     }
 
     async fn flush(&self) -> Result<(), DeviceError> {
-        self.image()?.flush().await.map_err(|error| describe("sync", &self.name, &error))?;
+        self.outcome(|| "sync".into(), self.image()?.flush()).await?;
         // librbd cuts a write short at the end of the image, and says nothing.
         let now_bytes = self.run_blocking("measure", Image::size_bytes).await?;
         check_not_shrunk(&self.name, self.info, now_bytes)
@@ -117,14 +146,6 @@ fn describe(action: &str, name: &RbdImage, error: &io::Error) -> DeviceError {
     }
 }
 
-impl Drop for RbdDevice {
-    fn drop(&mut self) {
-        if let Some(image) = self.image.take() {
-            drop(unblock(move || drop(image)));
-        }
-    }
-}
-
 impl Device for RbdDevice {
     fn info(&self) -> DeviceInfo {
         self.info
@@ -134,7 +155,7 @@ impl Device for RbdDevice {
         Box::pin(async move {
             let range = ByteRange::at(offset, buf.len() as u64);
             check_range(self.info, range)?;
-            self.image()?.read(offset, buf).await.map_err(self.failed("read", range))
+            self.transfer("read", range, self.image()?.read(offset, buf)).await
         })
     }
 
@@ -142,7 +163,7 @@ impl Device for RbdDevice {
         Box::pin(async move {
             let range = ByteRange::at(offset, data.len() as u64);
             let image = self.image_to_change(range).await?;
-            image.write(offset, data).await.map_err(self.failed("write", range))
+            self.transfer("write", range, image.write(offset, data)).await
         })
     }
 
@@ -164,7 +185,7 @@ impl Device for RbdDevice {
             }
             let image = self.image_to_change(range).await?;
             for part in range.split(SPAN_BYTES_MAX) {
-                image.zero(part, mode.no_hole).await.map_err(self.failed("zero", part))?;
+                self.transfer("zero", part, image.zero(part, mode.no_hole)).await?;
             }
             Ok(())
         })
@@ -174,7 +195,7 @@ impl Device for RbdDevice {
         Box::pin(async move {
             let image = self.image_to_change(range).await?;
             for part in range.split(SPAN_BYTES_MAX) {
-                image.discard(part).await.map_err(self.failed("trim", part))?;
+                self.transfer("trim", part, image.discard(part)).await?;
             }
             Ok(())
         })
@@ -184,8 +205,15 @@ impl Device for RbdDevice {
         Box::pin(async move {
             let _turn = self.generation_turn.acquire(1).await;
             self.generation_is_fresh.set(false);
-            let examine = |image: &Image| {
+            let snapshot = self.snapshot.clone();
+            let examine = move |image: &Image| {
                 let identity = format!("{} {}", image.cluster_id()?, image.id()?);
+                if let Some(snapshot) = snapshot {
+                    // It never changes, whatever becomes of its image.
+                    let identity =
+                        Some(digest(&format!("{identity}@{}", image.snapshot_id(&snapshot)?)));
+                    return Ok(Fingerprint { identity, change_stamp: identity });
+                }
                 let generation = image.metadata(GENERATION_KEY)?.unwrap_or_default();
                 let (seconds, nanoseconds) = image.modified()?;
                 Ok(Fingerprint {
@@ -199,7 +227,10 @@ impl Device for RbdDevice {
 
     fn holder(&self) -> IoFuture<'_, Option<String>> {
         Box::pin(async move {
-            let holder = self.run_blocking("examine", |image| image.metadata(HOLDER_KEY)).await?;
+            if self.snapshot.is_some() {
+                return Ok(None);
+            }
+            let holder = self.run_blocking("examine", holder::read).await?;
             // Any client of the cluster can set it, and it ends up in logs and on terminals.
             Ok(holder.map(|holder| holder.replace(char::is_control, "\u{fffd}")))
         })
@@ -208,15 +239,17 @@ impl Device for RbdDevice {
     fn set_holder(&self, holder: Option<String>) -> IoFuture<'_, ()> {
         Box::pin(async move {
             check_writable(self.info, ByteRange::default())?;
-            let mark = move |image: &Image| image.set_metadata(HOLDER_KEY, holder.as_deref());
+            let mark = move |image: &Image| holder::write(image, holder.as_deref());
             self.run_blocking("mark", mark).await
         })
     }
 
     fn close(&self) -> IoFuture<'_, ()> {
         Box::pin(async move {
-            let image = self.image.take();
-            unblock(move || drop(image)).await;
+            if let Some(image) = self.image.take() {
+                self.closed.notify();
+                handle::close(&self.reactor, image).await;
+            }
             Ok(())
         })
     }
