@@ -6,6 +6,7 @@ mod control;
 mod crashes;
 mod devices;
 mod files;
+mod live;
 mod metrics;
 mod operations;
 mod pitfalls;

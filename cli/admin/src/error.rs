@@ -59,6 +59,15 @@ pub enum Error {
     TraceFile { path: PathBuf, cause: io::Error },
     #[error("the trace ended early: {0}")]
     TraceCutShort(String),
+    #[error("cannot run {program}: {cause}")]
+    CommandNotRun { program: String, cause: io::Error },
+    #[error("{program} ended with status {status}")]
+    CommandFailed { program: String, status: u8 },
+    #[error(
+        "the daemon stopped while {0} was frozen, so its BED may have changed; \
+         delete any snapshot that the command took, and take another"
+    )]
+    ThawedEarly(VolumeName),
 }
 
 /// The offline operations know their device only as "the FED".
@@ -69,7 +78,13 @@ fn about_fed(fed: &str, cause: &CacheError) -> String {
 
 impl Error {
     pub fn exit_status(&self) -> u8 {
-        if matches!(self, Self::Usage(_)) { 2 } else { 1 }
+        match self {
+            Self::Usage(_) => 2,
+            Self::CommandNotRun { cause, .. } if cause.kind() == io::ErrorKind::NotFound => 127,
+            Self::CommandNotRun { .. } => 126,
+            Self::CommandFailed { status, .. } => *status,
+            _ => 1,
+        }
     }
 
     pub fn errno(&self) -> Option<i32> {

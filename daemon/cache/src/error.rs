@@ -82,6 +82,8 @@ pub enum CacheError {
          `admvdisk recover`, or give that data up with `admvdisk unlink --discard-dirty`"
     )]
     FedLost { fed: String, why: String },
+    #[error("{0} is frozen for a snapshot; try again when that has been taken")]
+    Frozen(VolumeName),
     #[error("{0}")]
     Refused(String),
     #[error("the daemon is stopping; run the command again when it is back")]
@@ -120,7 +122,7 @@ impl CacheError {
             },
             Self::NoSuchVolume(_) => ENOENT,
             Self::NameTaken(_) | Self::HasCache(_) | Self::AlreadyLinked { .. } => EEXIST,
-            Self::DeviceTaken { .. } | Self::HeldElsewhere { .. } => EBUSY,
+            Self::DeviceTaken { .. } | Self::HeldElsewhere { .. } | Self::Frozen(_) => EBUSY,
             Self::NotAFed(_) => ENXIO,
             Self::DirectoryFull { .. } | Self::TooManyFeds(_) => ENOSPC,
             Self::Format { source: FormatError::Damaged(_), .. }

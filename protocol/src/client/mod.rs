@@ -160,6 +160,9 @@ impl Client {
         trace_stop(name: &VolumeName) = TraceStop -> Trace(TraceStatus);
         trace_status(name: &VolumeName) = TraceStatus -> Trace(TraceStatus);
         advice(name: &VolumeName) = GetAdvice -> Advice(Advice);
+        grow(name: &VolumeName) = Grow;
+        freeze(name: &VolumeName) = Freeze;
+        thaw() = Thaw;
     }
 
     /// The daemon writes to `output` itself, so it needs no access to the caller's directories.

@@ -131,6 +131,11 @@ requests! {
     30 GetAdvice { name: VolumeName }
     /// After its reply the connection speaks [`crate::lists`]. The export's rules say who may.
     31 ConnectLists { name: VolumeName, slots: u32, duplex: Option<VolumeName> }
+    40 Grow { name: VolumeName }
+    /// Answered once the BED is frozen. It stays so until the connection's next request, or its end.
+    41 Freeze { name: VolumeName }
+    /// Fails unless this connection's freeze has lasted until now.
+    42 Thaw {}
 }
 
 impl Request {

@@ -56,6 +56,9 @@ pub fn requests() -> Vec<Request> {
         Request::TraceStatus { name: db() },
         Request::GetAdvice { name: db() },
         Request::ConnectLists { name: db(), slots: 16, duplex: None },
+        Request::Grow { name: db() },
+        Request::Freeze { name: db() },
+        Request::Thaw {},
     ]
 }
 

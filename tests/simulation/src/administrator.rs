@@ -6,11 +6,12 @@ use vdm_io::Device;
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::{Flusher, MetadataRange, Policy, Replacement, RunType};
 
+use crate::live;
 use crate::world::{FedPair, Subject, World};
 
-pub const OPERATIONS: [&str; 16] = [
+pub const OPERATIONS: [&str; 18] = [
     "create", "link", "mirror", "unmirror", "unlink", "modify", "flush", "extract", "insert",
-    "rename", "remove", "recover", "move", "snapshot", "dual", "undual",
+    "rename", "remove", "recover", "move", "snapshot", "dual", "undual", "grow", "freeze",
 ];
 
 pub async fn work(world: &World, engine: &Engine, operations: u64) {
@@ -97,6 +98,8 @@ async fn attempt(
         ("insert", _) if !record.cached => engine.insert(name).await,
         ("rename", _) => engine.rename(name, new_name(world)).await,
         ("recover", _) => engine.recover(name, false).await,
+        ("grow", _) => live::grow(world, engine, subject, &record).await,
+        ("freeze", _) => live::freeze(world, engine, subject, &record).await,
         ("snapshot", _) => {
             engine
                 .volume(name)?

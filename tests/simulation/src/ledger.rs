@@ -203,6 +203,19 @@ impl Ledger {
         }
     }
 
+    /// Checks that `data` has every write that has been answered by now. Later ones may be in it too.
+    pub fn check_snapshot(&self, range: ByteRange, data: &[u8]) {
+        for (number, bytes) in sectors(range).zip(data.chunks(512)) {
+            let (at_boot, since) =
+                self.sectors[number].visible(u64::MAX, |version| version.replaces(self.forgetful));
+            let (tag, behind) = (tag_of(bytes, number), self.tags_behind(number, bytes));
+            let mut allowed =
+                at_boot.iter().copied().chain(since.iter().map(|version| version.tag));
+            let fits = allowed.any(|other| tag == Some(other) || behind.contains(&other));
+            assert!(fits, "sector {number} of the snapshot lacks an answered write");
+        }
+    }
+
     /// Checks a claim that `range` was zero at some time since `time`.
     pub fn check_zero(&self, time: u64, range: ByteRange) {
         for number in sectors(range) {

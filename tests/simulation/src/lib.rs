@@ -8,6 +8,7 @@
 mod administrator;
 mod clients;
 mod ledger;
+mod live;
 mod machine;
 mod saboteur;
 mod scenario;

@@ -117,6 +117,7 @@ impl Host for Machine {
             }
             let handle = Handle {
                 name: name.to_owned(),
+                size_bytes: disk.info().size_bytes,
                 disk,
                 locked: self.locked.clone(),
                 closed: Cell::new(false),
@@ -158,6 +159,8 @@ impl Host for Machine {
 struct Handle {
     name: String,
     disk: Rc<SimDisk>,
+    /// As it was when the disk was opened.
+    size_bytes: u64,
     locked: Names,
     closed: Cell<bool>,
 }
@@ -171,7 +174,7 @@ impl Handle {
 
 impl Device for Handle {
     fn info(&self) -> DeviceInfo {
-        self.disk.info()
+        DeviceInfo { size_bytes: self.size_bytes, ..self.disk.info() }
     }
 
     fn read(&self, offset: ByteOffset, buf: IoBuf) -> IoFuture<'_, IoBuf> {

@@ -1,6 +1,6 @@
 //! Makes devices misbehave, mends them, and runs `recover`.
 
-use vdm_cache::Engine;
+use vdm_cache::{CacheError, Engine};
 use vdm_io::sim::{Faults, SimDisk};
 use vdm_io::{ByteOffset, ByteRange, Device};
 use vdm_protocol::attributes::CacheState;
@@ -150,7 +150,10 @@ async fn recover(world: &World, engine: &Engine) {
         // An operation that began before the mending may still fail, and the volume may be renamed.
         let mut results = Vec::new();
         while results.len() < 4 && results.last().is_none_or(Result::is_err) {
-            results.push(engine.recover(&volume.name(), false).await);
+            match engine.recover(&volume.name(), false).await {
+                Err(CacheError::Frozen(_)) => world.machine.pause(5000).await,
+                result => results.push(result),
+            }
         }
         assert!(
             results.last().is_some_and(Result::is_ok) || subject.volume(engine).is_none(),

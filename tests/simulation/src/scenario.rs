@@ -10,7 +10,7 @@ use vdm_io::sim::Stopped;
 use vdm_protocol::attributes::CacheState;
 
 use crate::world::World;
-use crate::{administrator, clients, saboteur};
+use crate::{administrator, clients, live, saboteur};
 
 /// What goes wrong in a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -181,6 +181,7 @@ fn compare_dual_copies(world: &World) {
 
 async fn boot(world: &World) -> Rc<Engine> {
     let engine = world.machine.boot().await;
+    live::finish_growing(world, &engine).await;
     for volume in engine.volumes() {
         let attributes = volume.attributes(false);
         assert!(

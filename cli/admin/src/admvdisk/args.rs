@@ -143,6 +143,8 @@ pub enum Operation {
         #[command(flatten)]
         policy: Box<PolicyArgs>,
     },
+    #[command(flatten)]
+    Live(super::live::Operation),
     /// Copy a live volume to a second device, and then keep the two identical
     #[command(after_help = "Examples:
   admvdisk dual db --to /dev/sdc

@@ -5,6 +5,7 @@ mod attach;
 mod change;
 mod hints;
 mod listing;
+mod live;
 mod offline;
 mod policy;
 mod progress;
@@ -61,6 +62,7 @@ fn perform(operation: Operation, common: &CommonOptions, output: &mut Output) ->
         Operation::Attach(args) => return attach::attach(&common.control_path(), output, args),
         Operation::Detach(args) => return attach::detach(output, args),
         Operation::Disconnect { device } => return attach::disconnect(device),
+        Operation::Live(operation) => return live::run(&mut connect()?, output, operation),
         Operation::Trace(args) => return trace::run(&mut connect()?, output, args),
 
         Operation::Create(args) => change::create(&mut connect()?, args),

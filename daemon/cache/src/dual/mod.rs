@@ -6,6 +6,7 @@
 //! - Outside the catalog's unsettled regions, two whole copies are identical, even after a power cut.
 
 mod device;
+mod grow;
 mod level;
 
 use std::cell::{Cell, RefCell};
@@ -13,6 +14,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use futures_util::future::join;
+pub use grow::grown_record;
 use vdm_io::sync::{Access, Event, RangeLock, Semaphore};
 use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, DeviceInfo};
 use vdm_protocol::attributes::{ChildStatus, Progress};
@@ -109,10 +111,7 @@ impl Dual {
                 state: Cell::new(state),
             }
         });
-        let region_bytes = volume
-            .size_bytes
-            .div_ceil(REGIONS)
-            .next_multiple_of(context.tuning.intent_region_bytes);
+        let region_bytes = region_bytes(context, volume.size_bytes);
         let marked: BTreeSet<u32> = record.unsettled.iter().copied().collect();
         let pending = match copies.each_ref().map(|copy: &Copy| copy.state.get()) {
             [CopyState::Whole, CopyState::Whole] => marked.clone(),
@@ -357,6 +356,10 @@ impl Dual {
             ByteRange::at(ByteOffset(u64::from(region) * self.region_bytes), self.region_bytes);
         range.intersect(ByteRange { start: 0, end: self.info.size_bytes })
     }
+}
+
+fn region_bytes(context: &Context, size_bytes: u64) -> u64 {
+    size_bytes.div_ceil(REGIONS).next_multiple_of(context.tuning.intent_region_bytes)
 }
 
 async fn open_copy(

@@ -1,6 +1,7 @@
 //! The volumes and FEDs of one thread, and the operations that administrators do on them.
 
 mod dual;
+mod grow;
 mod link;
 mod policy;
 mod reclaim;
@@ -24,7 +25,7 @@ use crate::error::{CacheError, Loss};
 use crate::fed::OpenFeds;
 use crate::format::Key;
 use crate::host::{Host, Role, Settings};
-use crate::volume::Volume;
+use crate::volume::{Freeze, Volume};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CreateOptions {
@@ -94,6 +95,10 @@ impl Engine {
         name: &VolumeName,
     ) -> Result<(Rc<Volume>, VolumeRecord, Permit), CacheError> {
         let volume = self.volume(name)?;
+        // Were this to wait, an operation in the freeze's own command would never end.
+        if volume.is_frozen() {
+            return Err(CacheError::Frozen(name.clone()));
+        }
         let turn = volume.take_turn().await;
         let record = volume.record().map(|record| record.clone());
         match record {
@@ -296,6 +301,16 @@ impl Engine {
     pub async fn flush(&self, name: &VolumeName) -> Result<(), CacheError> {
         let (volume, _, _turn) = self.administer(name).await?;
         volume.control().flush().await
+    }
+
+    /// Makes the BED equal the volume at one moment, and keeps it so while `work` runs.
+    pub async fn while_frozen<T>(
+        &self,
+        name: &VolumeName,
+        work: impl Future<Output = T>,
+    ) -> Result<T, CacheError> {
+        let (volume, _, turn) = self.administer(name).await?;
+        Freeze::begin(&volume, turn).await?.during(work).await
     }
 
     fn check_name_is_free(&self, name: &VolumeName) -> Result<(), CacheError> {

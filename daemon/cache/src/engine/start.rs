@@ -8,10 +8,11 @@ use vdm_io::{ByteOffset, ByteRange, Device};
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
+use super::grow::take_up_growth;
 use super::reconcile::reconcile;
 use crate::backing::{Bed, Devices, Home, Layout};
 use crate::catalog::{LinkRecord, VolumeRecord};
-use crate::dual::Dual;
+use crate::dual::{Dual, grown_record};
 use crate::error::CacheError;
 use crate::fed::Fed;
 use crate::format::FormatError;
@@ -20,6 +21,26 @@ use crate::meter::Meter;
 use crate::units::Uid;
 use crate::volume::{Reconciled, Volume};
 
+/// What a start may take for granted.
+#[derive(Clone, Copy)]
+pub(super) struct Start {
+    /// The BED is accepted although it has changed, or another host has marked it.
+    pub force: bool,
+    /// The volume has had its devices until now.
+    pub was_running: bool,
+    /// The BED is accepted if it has only grown.
+    pub may_grow: bool,
+    /// The start is for the sake of that.
+    pub grow: bool,
+}
+
+impl Start {
+    pub fn of(volume: &Volume) -> Self {
+        let was_running = volume.devices().is_some();
+        Self { force: false, was_running, may_grow: was_running, grow: false }
+    }
+}
+
 impl Engine {
     /// Reopens the volume's devices and resumes. `force` accepts a BED that has changed, or that
     /// another host has marked.
@@ -27,7 +48,7 @@ impl Engine {
         let (volume, _, _turn) = self.administer(name).await?;
         // An earlier failure to save may have left some other version on disk.
         volume.control().save(|_| ()).await?;
-        self.restart(&volume, force).await?;
+        self.start(&volume, Start { force, may_grow: true, ..Start::of(&volume) }).await?;
         for home in &volume.up()?.layout.homes {
             let Some(link) = &home.link else {
                 let notice = volume.attributes(false).state_reason;
@@ -43,8 +64,17 @@ impl Engine {
 
     /// The caller has the volume's turn. Requests wait meanwhile.
     pub(super) async fn restart(&self, volume: &Volume, force: bool) -> Result<(), CacheError> {
+        self.start(volume, Start { force, ..Start::of(volume) }).await
+    }
+
+    pub(super) async fn start(&self, volume: &Volume, start: Start) -> Result<(), CacheError> {
         let open = async |record: &VolumeRecord, meter: &Rc<Meter>| {
-            self.open_devices(volume, record, force, meter).await
+            let grown = if start.grow { grown_record(&self.context, record).await } else { None };
+            if let Some(grown) = &grown {
+                let saved = volume.control().save_record(|record| record.clone_from(grown)).await;
+                saved.map_err(|error| (error, false))?;
+            }
+            self.open_devices(volume, grown.as_ref().unwrap_or(record), start, meter).await
         };
         volume.lifecycle().restart(open).await
     }
@@ -54,20 +84,21 @@ impl Engine {
         &self,
         volume: &Volume,
         record: &VolumeRecord,
-        force: bool,
+        start: Start,
         meter: &Rc<Meter>,
     ) -> Result<Reconciled, (CacheError, bool)> {
         // The FEDs first, so that the buffers of a missing BED are there to be counted.
         let mut homes = Vec::new();
         for link in &record.links {
-            homes.push(self.open_home(volume, record, link, meter).await);
+            homes.push(self.open_home(volume, record, link, start, meter).await);
         }
         let bed = self.open_bed(record).await.map_err(|error| (error, true))?;
         let check = async {
             let homes = homes.into_iter().collect::<Result<_, _>>()?;
             let layout = Layout { homes, stripe_bytes: record.stripe_bytes };
             let devices = Devices { bed: Bed::new(bed.clone()), layout, next: None };
-            reconcile(volume, record, &devices, force).await
+            take_up_growth(volume, record, &devices, start).await?;
+            reconcile(volume, record, &devices, start.force).await
         };
         let reconciled = check.await;
         if reconciled.is_err() {
@@ -120,11 +151,14 @@ impl Engine {
         volume: &Volume,
         record: &VolumeRecord,
         home: &LinkRecord,
+        start: Start,
         meter: &Rc<Meter>,
     ) -> Result<Home, CacheError> {
         let fed = self.context.registry.get().fed(home.fed).cloned().ok_or(CacheError::Stopping)?;
         // A FED in RAM is told nothing of what happens to the BED.
-        let (name, is_stale) = (fed.name().to_owned(), home.dropped_out || fed.volatile);
+        let is_stale = home.dropped_out || fed.volatile;
+        let is_kept = start.grow && start.was_running && !home.dropped_out;
+        let name = fed.name().to_owned();
         let find = async {
             let fed = self.working_fed(home.fed, meter).await?;
             let link = match fed.link(home.id) {
@@ -135,7 +169,7 @@ impl Engine {
                     return Err(CacheError::UnfitFed { device: name.clone(), why });
                 }
             };
-            if is_stale {
+            if is_stale && !is_kept {
                 link.clear().await;
                 let blank =
                     record.directory_entry(home.id, self.context.tuning.intent_region_bytes);

@@ -14,7 +14,7 @@ pub use holder::{HolderMark, is_foreign};
 use vdm_io::sync::{Access, RangeGuard, RangeLock};
 use vdm_io::{ByteRange, DeviceError, SharedBuf, ZeroMode};
 use witness::sample_ranges;
-pub use witness::{describe_change, observe};
+pub use witness::{describe_change, observe, only_grew};
 
 use crate::backing::{Backing, Devices, IoError};
 use crate::context::Context;
@@ -54,6 +54,7 @@ pub struct BedGuard {
     warned: Cell<u64>,
     durably_warned: Cell<u64>,
     unsettled: Cell<bool>,
+    frozen: Cell<bool>,
     pub mark: HolderMark,
 }
 
@@ -115,6 +116,7 @@ impl BedGuard {
             warned: Cell::new(0),
             durably_warned: Cell::new(0),
             unsettled: Cell::new(false),
+            frozen: Cell::new(false),
             mark: HolderMark::new(context, backing),
         }
     }
@@ -138,6 +140,16 @@ impl BedGuard {
         }
     }
 
+    /// While the BED is frozen, no write of it begins.
+    pub fn set_frozen(&self, frozen: bool) {
+        self.frozen.set(frozen);
+        self.backing.wake.notify();
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        self.frozen.get()
+    }
+
     /// Keeps two writes of the same blocks from being in flight together.
     pub async fn lock(&self, blocks: ByteRange) -> RangeGuard {
         self.writes.lock(blocks, Access::Exclusive).await
@@ -151,6 +163,7 @@ impl BedGuard {
         change: Change,
         ahead_bytes: u64,
     ) -> Result<WriteIntent<'_>, IoError> {
+        self.backing.wake.until(|| !self.is_frozen()).await;
         let devices = self.backing.devices().ok_or(DeviceError::ShuttingDown)?;
         let size_bytes = self.backing.whole().end;
         self.in_flight.borrow_mut().push(range);

@@ -22,6 +22,22 @@ pub async fn observe(
     bed: &dyn Device,
     known: [Option<u64>; SAMPLES],
 ) -> Result<Witness, DeviceError> {
+    observe_first(bed, bed.info().size_bytes, known).await
+}
+
+/// Whether a BED that is larger than a FED remembers is otherwise as it was. Growing a file changes
+/// its stamp, so that says nothing.
+pub async fn only_grew(bed: &dyn Device, directory: &DirectoryEntry) -> Result<bool, DeviceError> {
+    let now = observe_first(bed, directory.bed_bytes, Default::default()).await?;
+    let now = Witness { change_stamp: None, ..now };
+    Ok(describe_change(directory, directory.bed_bytes, &now).is_none())
+}
+
+async fn observe_first(
+    bed: &dyn Device,
+    size_bytes: u64,
+    known: [Option<u64>; SAMPLES],
+) -> Result<Witness, DeviceError> {
     let sample = async |(range, known): (ByteRange, Option<u64>)| {
         if known.is_some() || range.is_empty() {
             return known;
@@ -29,8 +45,7 @@ pub async fn observe(
         let data = bed.read(range.offset(), IoBuf::recycled(range.bytes() as usize)).await;
         data.ok().map(|data| crc_fast::crc64_nvme(&data))
     };
-    let samples =
-        join_all(sample_ranges(bed.info().size_bytes).into_iter().zip(known).map(sample)).await;
+    let samples = join_all(sample_ranges(size_bytes).into_iter().zip(known).map(sample)).await;
     let fingerprint = bed.fingerprint().await?;
     Ok(Witness {
         identity: fingerprint.identity,

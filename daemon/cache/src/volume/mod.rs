@@ -11,6 +11,7 @@
 mod around;
 mod control;
 mod device;
+mod freeze;
 mod housekeeping;
 mod lifecycle;
 mod locked_blocks;
@@ -24,6 +25,7 @@ use std::rc::Rc;
 
 pub use control::BedContents;
 pub(crate) use control::Control;
+pub(crate) use freeze::Freeze;
 pub(crate) use lifecycle::{Lifecycle, Reconciled};
 pub(crate) use locked_blocks::{LockedBlocks, Store, gather};
 use vdm_io::sync::{Access, Permit, RangeGuard, RangeLock, Semaphore};
@@ -138,6 +140,10 @@ impl Volume {
 
     pub(crate) fn is_stopping(&self) -> bool {
         self.backing.health.is_stopping()
+    }
+
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.guard.is_frozen()
     }
 
     /// Whether a write that was answered may be lost without any client having been told.

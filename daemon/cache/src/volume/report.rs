@@ -28,10 +28,14 @@ impl Volume {
             self.backing.collect_counters(link);
         }
         let (mode, info) = (self.admission.mode(), self.backing.info());
+        let mut state_reason = self.backing.health.reason();
+        if state_reason.is_empty() && self.is_frozen() {
+            state_reason = "frozen for a snapshot: nothing is written to the BED".into();
+        }
         let attributes = Attributes {
             name: self.name(),
             state: self.state(),
-            state_reason: self.backing.health.reason(),
+            state_reason,
             size_bytes: info.size_bytes,
             read_only: info.read_only,
             cached: self.record().is_some_and(|record| record.cached),

@@ -107,8 +107,9 @@ impl Volume {
         self.backing
             .with_failover(true, async |devices| {
                 // Going around a dirty buffer costs a sync of the BED, which is more than a stream saves.
-                let bypassed = decision.bypassed
-                    && !(decision.stream_bytes.is_some() && devices.holds(range, true));
+                let is_costly = || self.guard.is_frozen() || devices.holds(range, true);
+                let bypassed =
+                    decision.bypassed && !(decision.stream_bytes.is_some() && is_costly());
                 request.overruled.set(decision.bypassed && !bypassed);
                 let segments = devices.segments(range, mode.policy.cache_only_meta_data);
                 if bypassed || !mode.caching || devices.links().next().is_none() {

@@ -140,6 +140,11 @@ impl SimDisk {
         self.contents.borrow_mut().unsynced.iter_mut().for_each(|change| change.completed = true);
     }
 
+    /// Whether a power cut now would change nothing.
+    pub fn is_synced(&self) -> bool {
+        self.contents.borrow().unsynced.is_empty()
+    }
+
     /// What a read would return now.
     pub fn peek(&self, range: ByteRange) -> IoBuf {
         let mut buf = IoBuf::recycled(range.bytes() as usize);

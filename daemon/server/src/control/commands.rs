@@ -99,6 +99,9 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
         Request::UpdateAttributes { name, update } => volumes.modify(&name, update).await.map(done),
         Request::Flush { name } => engine!(flush(name)).await.map(done),
         Request::Recover { name, force } => engine!(recover(name, force)).await.map(done),
+        Request::Grow { name } => engine!(grow(name)).await.map(done),
+        Request::Freeze { .. } => unreachable!("the connection holds it"),
+        Request::Thaw {} => Err(VolumeError::NotFrozen),
         Request::SetFedRunType { fed, runtype } => {
             volumes.set_fed_runtype(&fed, runtype).await.map(done)
         }

@@ -1,6 +1,7 @@
 //! The control socket's connections: who may connect, and how packets come and go.
 
 mod commands;
+mod freeze;
 mod shadows;
 
 use std::cell::Cell;
@@ -14,6 +15,7 @@ use nix::unistd::geteuid;
 use vdm_io::{Peer, Stream};
 use vdm_protocol::control::socket::{self, Packet, ReceiveError};
 use vdm_protocol::control::{Failure, HEADER_BYTES, Header, REQUEST_BYTES_MAX, Reply, Request};
+use vdm_protocol::name::VolumeName;
 
 use crate::lists::{self, Application};
 use crate::service::Service;
@@ -62,6 +64,11 @@ impl Connection {
                         let application = Application { peer: self.peer, name, slots, duplex };
                         return lists::admit(&self.service, self.stream, application).await;
                     }
+                    Ok(Request::Freeze { name }) => match self.freeze(&name).await {
+                        Ok(Some(reply)) => reply,
+                        Ok(None) => return,
+                        Err(error) => Err(error.into()),
+                    },
                     Ok(request) => self.answer(request, packet).await,
                     Err(error) => Err(error.into()),
                 },
@@ -95,6 +102,30 @@ impl Connection {
             (None, _) => {}
         }
         Ok(outcome?)
+    }
+
+    /// Gives the answer to the request that ends the freeze, or `None` if the client has left.
+    async fn freeze(
+        &self,
+        name: &VolumeName,
+    ) -> Result<Option<Result<Reply, Failure>>, VolumeError> {
+        if !self.privileged {
+            return Err(VolumeError::NotPermitted);
+        }
+        let next_request = async {
+            tracing::info!("volume {name} is frozen, for {}", self.peer);
+            let is_told = self.send(&Reply::Done.encode()).await;
+            if is_told { self.receive().await.ok() } else { None }
+        };
+        let packet = freeze::while_frozen(&self.service.volumes, name, next_request).await?;
+        tracing::info!("volume {name} is thawed");
+        Ok(packet.map(|packet| match Request::decode(&packet.header, &packet.body)? {
+            Request::Thaw {} => Ok(Reply::Done),
+            _ => Err(Failure::new(
+                libc::EINVAL,
+                "only a thaw may follow a freeze, which has now ended".to_owned(),
+            )),
+        }))
     }
 
     async fn promptly<T>(&self, transfer: impl Future<Output = T>) -> Option<T> {

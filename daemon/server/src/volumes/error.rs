@@ -50,6 +50,8 @@ pub enum VolumeError {
     Traced(VolumeName),
     #[error("a request to trace must come with the descriptor of its output file")]
     NoTraceFile,
+    #[error("this connection has no volume frozen")]
+    NotFrozen,
     #[error("only root and the daemon's own user may change volumes or reset counters")]
     NotPermitted,
     #[error("the daemon is stopping; try again once it has restarted")]
@@ -78,7 +80,9 @@ impl VolumeError {
             | Self::BeingRenamed(_)
             | Self::Attached(_)
             | Self::Traced(_) => libc::EBUSY,
-            Self::Ambiguous { .. } | Self::NoImage(_) | Self::Device(_) => libc::EINVAL,
+            Self::Ambiguous { .. } | Self::NoImage(_) | Self::NotFrozen | Self::Device(_) => {
+                libc::EINVAL
+            }
             Self::NoTraceFile => libc::EBADF,
             Self::NotPermitted | Self::WouldExpose { .. } => libc::EPERM,
             Self::Stopping => libc::ESHUTDOWN,

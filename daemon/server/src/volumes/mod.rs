@@ -26,7 +26,7 @@ use thread::DataThread;
 pub use thread::{Tuning, Worker};
 use vdm_cache::{CacheError, Catalog};
 use vdm_io::EngineKind;
-use vdm_io::sync::Semaphore;
+use vdm_io::sync::{Event, Semaphore};
 use vdm_protocol::name::VolumeName;
 
 use crate::state::{Store, ThreadIndex};
@@ -47,6 +47,7 @@ pub struct Volumes {
     /// The last that a `mem:` device was given.
     memory_number: Cell<u64>,
     stopping: Cell<bool>,
+    stop_began: Event,
 }
 
 impl Volumes {
@@ -67,6 +68,7 @@ impl Volumes {
             transit: Semaphore::new(1),
             memory_number: Cell::new(0),
             stopping: Cell::new(false),
+            stop_began: Event::default(),
         }
     }
 
@@ -152,6 +154,7 @@ impl Volumes {
     /// Ends all service. Without errors, every answered write is durable.
     pub async fn shutdown(&self) -> Vec<CacheError> {
         self.stopping.set(true);
+        self.stop_began.notify();
         let _transit = self.transit.acquire(1).await;
         let outcomes = self.on_each_thread(async |worker| {
             let all = worker.all_served();
@@ -163,6 +166,10 @@ impl Volumes {
             outcome
         });
         outcomes.await.into_iter().filter_map(Result::err).collect()
+    }
+
+    pub async fn until_stopping(&self) {
+        self.stop_began.until(|| self.stopping.get()).await;
     }
 
     /// Whether some volume's contents end with the process.

@@ -175,7 +175,7 @@ impl Connection<'_> {
             if turn_bytes == 0 && request.command == Command::READ && !inbox.unread().is_empty() {
                 self.anticipate(request, inbox.unread());
             }
-            match self.terms.check(request) {
+            match self.check(request) {
                 Err(failure) => self.refuse(inbox, request, failure).await?,
                 Ok(()) if request.command == Command::READ => self.read(inbox, request).await?,
                 Ok(()) if request.command == Command::WRITE => self.write(inbox, request).await?,
@@ -292,6 +292,17 @@ impl Connection<'_> {
         while let Poll::Ready(Some(reply)) = in_flight.poll_next_unpin(context) {
             self.deliver(reply);
         }
+    }
+
+    /// A client that has learnt that the volume grew may use the new space without reconnecting.
+    fn check(&self, request: Request) -> Result<(), Failure> {
+        self.terms.check(request).or_else(|_| {
+            Terms {
+                size_bytes: self.device.info().size_bytes.max(self.terms.size_bytes),
+                ..self.terms
+            }
+            .check(request)
+        })
     }
 
     fn deliver(&self, reply: Reply) {
