@@ -59,6 +59,10 @@ pub struct Policy {
     /// A sequential stream bypasses the cache after this much. 0 never bypasses.
     pub sequential_cutoff_bytes: u64,
     pub dirty_max_percentage: u32,
+    /// How long data may stay dirty while nothing presses.
+    pub write_back_delay_seconds: u32,
+    /// The most bytes a second of write-back that nobody waits for. 0 sets no limit.
+    pub write_back_rate_bytes: u64,
     pub runtype: RunType,
     /// The share of each of its FEDs that other volumes cannot take from this one.
     pub low_percentage: u32,
@@ -87,6 +91,8 @@ impl Default for Policy {
             replacement: Replacement::Adaptive,
             sequential_cutoff_bytes: 4 << 20,
             dirty_max_percentage: 75,
+            write_back_delay_seconds: 30,
+            write_back_rate_bytes: 0,
             runtype: RunType::Real,
             low_percentage: 0,
             high_percentage: 100,

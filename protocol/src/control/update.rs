@@ -38,6 +38,8 @@ policy_update! {
     replacement: Replacement,
     sequential_cutoff_bytes: u64,
     dirty_max_percentage: u32,
+    write_back_delay_seconds: u32,
+    write_back_rate_bytes: u64,
     runtype: RunType,
     low_percentage: u32,
     high_percentage: u32,

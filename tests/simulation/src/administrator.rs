@@ -190,6 +190,8 @@ fn policy(world: &World, subject: &Subject) -> Policy {
         replacement: *world.pick(&[Replacement::Adaptive, Replacement::Classic]),
         sequential_cutoff_bytes: *world.pick(&[0, 512, 16 << 10]),
         dirty_max_percentage: *world.pick(&[0, 20, 75, 75, 100, 100]),
+        write_back_delay_seconds: *world.pick(&[0, 1, 3, 30]),
+        write_back_rate_bytes: *world.pick(&[0, 0, 16 << 10]),
         runtype: runtype(world),
         low_percentage: *world.pick(&[0, 0, high_percentage / 2, high_percentage]),
         high_percentage,

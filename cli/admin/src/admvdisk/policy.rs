@@ -59,6 +59,12 @@ pub struct PolicyArgs {
     /// Writers slow down as dirty data nears this share of the cache [default: 75]
     #[arg(long, value_name = "PERCENT", value_parser = percentage)]
     dirty_max: Option<u32>,
+    /// How long data may stay dirty while nothing presses; s, m, h or d may follow [default: 30]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    write_back_delay: Option<u32>,
+    /// The most to write back in a second while nobody waits for it; 0 sets no limit [default: 0]
+    #[arg(long, value_name = "SIZE", value_parser = rate)]
+    write_back_rate: Option<u64>,
     /// Cache, only count what a cache would do, or do neither [default: real]
     #[arg(long, value_parser = runtype_parser(), one_of("real|stat|none"))]
     runtype: Option<RunType>,
@@ -94,6 +100,8 @@ impl From<PolicyArgs> for PolicyUpdate {
             replacement: args.replacement,
             sequential_cutoff_bytes: args.sequential_cutoff,
             dirty_max_percentage: args.dirty_max,
+            write_back_delay_seconds: args.write_back_delay,
+            write_back_rate_bytes: args.write_back_rate,
             runtype: args.runtype,
             low_percentage: args.low,
             high_percentage: args.high,
@@ -154,6 +162,18 @@ fn retention() -> impl TypedValueParser<Value = u32> {
     clap::value_parser!(u32).range(0..=Policy::RETENTION_MAX.into())
 }
 
+fn seconds(text: &str) -> Result<u32, &'static str> {
+    let units = [("s", 1), ("m", 60), ("min", 60), ("h", 3600), ("d", 86_400)];
+    let in_unit =
+        |(unit, seconds)| text.strip_suffix(unit)?.trim().parse::<u32>().ok()?.checked_mul(seconds);
+    let seconds = text.parse().ok().or_else(|| units.into_iter().find_map(in_unit));
+    seconds.ok_or("give whole seconds, or a time such as 90s, 10m or 2h")
+}
+
+fn rate(text: &str) -> Result<u64, String> {
+    size::parse(text.strip_suffix("/s").unwrap_or(text)).map_err(|error| error.to_string())
+}
+
 fn percentage(text: &str) -> Result<u32, &'static str> {
     let number = text.strip_suffix('%').unwrap_or(text).trim().parse().ok();
     number.filter(|&number| number <= 100).ok_or("give a whole percentage from 0 to 100")
@@ -199,6 +219,8 @@ pub fn settings(policy: &Policy) -> Vec<(&'static str, String)> {
         ("async-flush-on-all-writes", on_off(policy.async_flush_on_all_writes)),
         ("flusher", word(policy.flusher_type)),
         ("dirty-max", format!("{}%", policy.dirty_max_percentage)),
+        ("write-back-delay", format!("{}s", policy.write_back_delay_seconds)),
+        ("write-back-rate", exact_size(policy.write_back_rate_bytes)),
         ("sequential-cutoff", exact_size(policy.sequential_cutoff_bytes)),
         ("disable-dma", on_off(policy.disable_dma_to_vme)),
         ("replacement", word(policy.replacement)),

@@ -18,8 +18,6 @@ pub struct Bed {
     /// A device may forget the data that it failed to sync, and then sync with success.
     sync_failure: RefCell<Option<DeviceError>>,
     write_failure: RefCell<Option<DeviceError>>,
-    /// Reads that clients are waiting for.
-    misses_in_flight: Cell<u32>,
 }
 
 impl Bed {
@@ -32,20 +30,11 @@ impl Bed {
             syncing: Semaphore::new(1),
             sync_failure: RefCell::default(),
             write_failure: RefCell::default(),
-            misses_in_flight: Cell::new(0),
         })
     }
 
-    /// A read that a client is waiting for.
     pub async fn read(&self, range: ByteRange, buf: IoBuf) -> Result<IoBuf, DeviceError> {
-        self.misses_in_flight.update(|misses| misses + 1);
-        let result = self.device.read(range.offset(), buf).await;
-        self.misses_in_flight.update(|misses| misses - 1);
-        result
-    }
-
-    pub fn has_misses_in_flight(&self) -> bool {
-        self.misses_in_flight.get() > 0
+        self.device.read(range.offset(), buf).await
     }
 
     /// Notes the outcome of a write, zero or trim. `only_copy` says that the cache does not hold it dirty.

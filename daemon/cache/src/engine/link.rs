@@ -196,7 +196,7 @@ fn check_same_shape(known: &FedRecord, options: &LinkOptions) -> Result<(), Cach
         || options.block_bytes.is_some_and(|size| size != block_bytes)
     {
         let why = format!(
-            "is in use with {size_bytes} bytes in blocks of {block_bytes}; leave out --size and --block-size to join it"
+            "is in use with {size_bytes} bytes in blocks of {block_bytes}; leave out --fed-size and --block-size to join it"
         );
         return Err(CacheError::UnfitFed { device: options.fed.clone(), why });
     }

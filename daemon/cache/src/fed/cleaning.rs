@@ -35,9 +35,9 @@ impl Link {
         ours.take(limit).map(|entry| self.block_of(&entry).start).collect()
     }
 
-    /// Whether replacement has had to pass over any link's dirty blocks.
-    pub fn is_eviction_blocked(&self) -> bool {
-        !self.fed.table.borrow().overdue().is_empty()
+    /// How many dirty buffers, of any link, replacement has had to pass over.
+    pub fn overdue_buffers(&self) -> u32 {
+        self.fed.table.borrow().overdue().len()
     }
 
     /// Whether a dirty entry's data was found unreadable.
@@ -53,16 +53,18 @@ impl Link {
     }
 
     /// Starts the write-back of those of the blocks at `offsets` that are ready for it, and reads
-    /// them into `data`, which stands for `span`. Returns their entries.
+    /// them into `data`, which stands for `span`. Returns their entries. `with_clean`
+    /// reads the clean ones too.
     pub async fn begin_cleaning(
         &self,
         offsets: &[u64],
+        with_clean: bool,
         span: ByteRange,
         data: &mut [u8],
     ) -> Result<Vec<Entry>, DeviceError> {
         self.fed.table.borrow().anticipate(offsets.iter().map(|&offset| self.key_at(offset)));
         let mut unread: Vec<_> =
-            offsets.iter().filter_map(|&offset| self.ready_entry(offset)).collect();
+            offsets.iter().filter_map(|&offset| self.ready_entry(offset, with_clean)).collect();
         let mut read = Vec::with_capacity(unread.len());
         if self.fed.mapped {
             for entries in std::mem::take(&mut unread).chunks(AHEAD_BLOCKS) {
@@ -87,13 +89,16 @@ impl Link {
         Ok(read)
     }
 
-    /// The block's entry if it is dirty and may be written back, which this marks it as being.
-    fn ready_entry(&self, offset: u64) -> Option<Entry> {
+    /// The block's entry if it may be written to the BED. A dirty one is marked as on its way.
+    fn ready_entry(&self, offset: u64, with_clean: bool) -> Option<Entry> {
         let table = &mut *self.fed.table.borrow_mut();
         let (buffer, entry) = table.find(self.key_at(offset))?;
+        if !entry.dirty {
+            return with_clean.then_some(entry);
+        }
         // A crash could bring back the version before an uncommitted one, and if that is clean it
         // must still equal the BED.
-        if !entry.dirty || !table.slots.is_durable(entry.slot) {
+        if !table.slots.is_durable(entry.slot) {
             return None;
         }
         table.flushing.insert(buffer.0);

@@ -46,7 +46,7 @@ pub struct BedGuard {
     /// Regions of the writes that began since the last settling did.
     recent: RefCell<Intents>,
     witness: Cell<Witness>,
-    in_flight: RefCell<Vec<ByteRange>>,
+    in_flight: RefCell<Vec<(ByteRange, Change)>>,
     writes_begun: Cell<u64>,
     /// `writes_begun` when the last settling began.
     seen: Cell<u64>,
@@ -95,7 +95,10 @@ impl WriteIntent<'_> {
 impl Drop for WriteIntent<'_> {
     fn drop(&mut self) {
         let in_flight = &mut *self.guard.in_flight.borrow_mut();
-        let index = in_flight.iter().position(|&range| range == self.range).expect("it was added");
+        let index = in_flight
+            .iter()
+            .position(|&write| write == (self.range, self.change))
+            .expect("it was added");
         in_flight.swap_remove(index);
     }
 }
@@ -155,6 +158,14 @@ impl BedGuard {
         self.writes.lock(blocks, Access::Exclusive).await
     }
 
+    /// Whether a write of data that the cache does not have is in progress in `range`.
+    pub fn is_writing_around(&self, range: ByteRange) -> bool {
+        self.in_flight
+            .borrow()
+            .iter()
+            .any(|&(other, change)| change == Change::Around && other.overlaps(range))
+    }
+
     /// Returns once `range` of the BED may be written. A stream passes in `ahead_bytes` how far it
     /// is likely to go on, so that it does not wait for a commit at every region.
     pub async fn begin_write(
@@ -166,7 +177,7 @@ impl BedGuard {
         self.backing.wake.until(|| !self.is_frozen()).await;
         let devices = self.backing.devices().ok_or(DeviceError::ShuttingDown)?;
         let size_bytes = self.backing.whole().end;
-        self.in_flight.borrow_mut().push(range);
+        self.in_flight.borrow_mut().push((range, change));
         let intent = WriteIntent { guard: self, range, change };
         self.writes_begun.update(|count| count + 1);
         if !self.unsettled.replace(true) {
@@ -231,7 +242,7 @@ impl BedGuard {
         let none = Intents::none(self.region_bytes);
         let recent = self.recent.replace(none.clone());
         let mut busy = if eager { none } else { recent };
-        for &range in self.in_flight.borrow().iter() {
+        for &(range, _) in self.in_flight.borrow().iter() {
             busy.set(range);
         }
 

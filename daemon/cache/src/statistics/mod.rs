@@ -48,7 +48,7 @@ pub struct Statistics {
     usage: RefCell<Usage>,
     in_progress: Cell<u32>,
     busy_since: Cell<Moment>,
-    requests: Cell<u64>,
+
     last_read: Cell<Option<Moment>>,
     /// The block size in which uncached requests are counted and modelled.
     block_bytes: Cell<u32>,
@@ -64,7 +64,7 @@ impl Default for Statistics {
             usage: RefCell::default(),
             in_progress: Cell::new(0),
             busy_since: Cell::default(),
-            requests: Cell::new(0),
+
             last_read: Cell::new(None),
             block_bytes: Cell::new(Geometry::BLOCK_BYTES_MIN),
             model: RefCell::default(),
@@ -162,11 +162,6 @@ impl Statistics {
         self.in_progress.get()
     }
 
-    /// It is never reset, so it tells whether clients have been idle.
-    pub fn requests_completed(&self) -> u64 {
-        self.requests.get()
-    }
-
     pub fn last_read(&self) -> Option<Moment> {
         self.last_read.get()
     }
@@ -203,7 +198,6 @@ impl Statistics {
 
     #[inline]
     fn count_usage(&self, done: &Completion, now: Moment) {
-        self.requests.update(|requests| requests + 1);
         if done.op == Op::Read {
             self.last_read.set(Some(now));
         }

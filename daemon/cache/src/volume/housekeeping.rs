@@ -43,7 +43,7 @@ pub(super) async fn run_in_background(volume: Rc<Volume>) {
             continue;
         }
         map_metadata(&volume).await;
-        let _paused = write_back.pause().await;
+        let _paused = write_back.between_rounds().await;
         if let Ok(devices) = backing.up() {
             guard.tidy(&devices, false, || requests.is_free(EVERYTHING, Access::Shared)).await;
         }

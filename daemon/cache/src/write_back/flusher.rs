@@ -1,14 +1,45 @@
 //! The background task that decides when a round of write-back runs, and on which blocks.
+//!
+//! A round costs the BED a sync and each scattered block a seek, so dirty data is left to gather
+//! until it has had its delay or is in the way, and then goes in long rounds.
 
 use std::rc::Rc;
+
+use vdm_io::Moment;
 
 use super::WriteBack;
 use super::round::Pace;
 use super::sweep::Sweep;
 use crate::backing::Devices;
+use crate::fed::Link;
 
-/// Of `dirty-max`: from here the flusher does not pause.
+/// Of `dirty-max`: from here the flusher does not wait for the delay.
 const PRESSURE_HURRY: f64 = 0.5;
+/// A round begins once one in this many of a link's buffers is dirty and overdue for eviction.
+const OVERDUE_SHARE: u32 = 16;
+
+/// Why a round runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reason {
+    /// A request waits for a buffer.
+    Stall,
+    /// An asynchronous flush policy has named blocks.
+    Policy,
+    /// Dirty data nears its limit, or keeps replacement from its victims.
+    Pressure,
+    /// Some data has been dirty for the whole delay.
+    Age,
+}
+
+/// What the flusher remembers between rounds.
+#[derive(Default)]
+struct Flusher {
+    sweep: Sweep,
+    /// No data has been dirty for longer than since then.
+    dirty_since: Option<Moment>,
+    /// When the pass over all dirty blocks that is in progress began.
+    pass_began: Option<Moment>,
+}
 
 impl WriteBack {
     /// Has the blocks at `offsets` written back at once.
@@ -22,117 +53,156 @@ impl WriteBack {
         }
     }
 
-    /// Whether a policy or a stalled request is waiting for particular blocks.
-    fn has_requests(&self, devices: &Devices) -> bool {
-        !self.eager.borrow().is_empty() || devices.links().any(|link| link.has_wanted())
+    /// Whether the cycle flusher has anything to do. During a drain it would only be in the way.
+    fn has_cycle_work(&self, devices: &Devices) -> bool {
+        self.settings.get().cycles && !self.is_draining() && devices.dirty_buffers() > 0
     }
 
-    /// How near the fullest link is to `dirty-max`, or `None` if the cycle flusher has nothing to do.
-    fn cycle_pressure(&self, devices: &Devices) -> Option<f64> {
-        let cycles = self.settings.get().cycles;
-        let dirty = devices.links().filter(|link| cycles && link.holdings().dirty_buffers > 0);
-        dirty.map(|link| self.pressure(link)).reduce(f64::max)
+    fn is_pressed(&self, link: &Link) -> bool {
+        let overdue_max = link.share_buffers().div_ceil(OVERDUE_SHARE);
+        self.pressure(link) >= PRESSURE_HURRY
+            || link.overdue_buffers().min(link.holdings().dirty_buffers) >= overdue_max
     }
 
-    /// Whether the cycle flusher should not pause. During a drain it would only be in the way.
-    fn is_pressed(&self, devices: &Devices) -> bool {
-        let blocks_eviction = || devices.links().any(|link| link.is_eviction_blocked());
-        let is_high = |pressure| pressure >= PRESSURE_HURRY || blocks_eviction();
-        !self.is_draining() && self.cycle_pressure(devices).is_some_and(is_high)
+    /// Why a round should run now, if not for the age of the data.
+    fn pressing_reason(&self, devices: &Devices) -> Option<Reason> {
+        if devices.links().any(|link| link.has_wanted()) {
+            Some(Reason::Stall)
+        } else if !self.eager.borrow().is_empty() {
+            Some(Reason::Policy)
+        } else if self.has_cycle_work(devices) && devices.links().any(|link| self.is_pressed(link))
+        {
+            Some(Reason::Pressure)
+        } else {
+            None
+        }
     }
 
-    /// Waits until the volume is up and meets `condition`, or is stopping.
-    async fn until_up_and(&self, condition: impl Fn(&Devices) -> bool) {
-        let backing = &self.backing;
-        let is_met =
-            || backing.health.is_up() && backing.devices().as_deref().is_some_and(&condition);
-        backing.wake.until(|| backing.health.is_stopping() || is_met()).await;
+    /// Waits until a round is due. `None` if the volume is stopping.
+    async fn until_due(&self, flusher: &mut Flusher) -> Option<Reason> {
+        let (backing, runtime) = (&self.backing, &self.context.runtime);
+        let look = || {
+            let devices = backing.devices().filter(|_| backing.health.is_up());
+            let reason = devices.as_ref().and_then(|devices| self.pressing_reason(devices));
+            let has_work = devices.is_some_and(|devices| self.has_cycle_work(&devices));
+            (backing.health.is_stopping(), reason, has_work.then(|| self.delay()))
+        };
+        loop {
+            let seen @ (is_stopping, reason, delay) = look();
+            if backing.devices().is_some_and(|devices| devices.dirty_buffers() == 0) {
+                (flusher.dirty_since, flusher.pass_began) = (None, None);
+            }
+            if is_stopping || reason.is_some() {
+                return reason.filter(|_| !is_stopping);
+            }
+            let change = backing.wake.until(|| look() != seen);
+            let Some(delay) = delay else {
+                change.await;
+                continue;
+            };
+            let due = *flusher.dirty_since.get_or_insert(runtime.now()) + delay;
+            if due <= runtime.now() {
+                return Some(Reason::Age);
+            }
+            runtime.timeout(due - runtime.now(), change).await;
+        }
     }
 
     pub async fn run_in_background(self: Rc<Self>) {
-        let (mut sweep, mut productive, mut idle_at) = (Sweep::default(), true, None);
-        loop {
-            self.until_up_and(|devices| {
-                self.has_requests(devices) || self.cycle_pressure(devices).is_some()
-            })
-            .await;
-            // While clients are busy and there is no pressure, leave them the machine and let rewrites gather.
-            let requests = self.statistics.requests_completed();
-            if idle_at != Some(requests) || !productive {
-                let devices = self.backing.devices().filter(|_| productive);
-                let pressure = devices.and_then(|devices| self.cycle_pressure(&devices));
-                let share = (1.0 - pressure.unwrap_or(0.0) / PRESSURE_HURRY).max(0.05);
-                let hurry = self.until_up_and(|devices| {
-                    self.has_requests(devices) || (productive && self.is_pressed(devices))
-                });
-                let pause = self.context.tuning.lull.mul_f64(share);
-                let undisturbed = self.context.runtime.timeout(pause, hurry).await.is_none();
-                idle_at = undisturbed.then_some(requests);
+        let (backing, mut flusher) = (&self.backing, Flusher::default());
+        while let Some(reason) = self.until_due(&mut flusher).await {
+            let productive = self.flush_round(&mut flusher, reason).await;
+            self.pacing.end_round(productive);
+            backing.wake.notify();
+            if !productive {
+                // What is left cannot be written, and would have us spin.
+                let is_asked = || {
+                    let reason =
+                        backing.devices().and_then(|devices| self.pressing_reason(&devices));
+                    backing.health.is_stopping()
+                        || matches!(reason, Some(Reason::Stall | Reason::Policy))
+                };
+                self.context
+                    .runtime
+                    .timeout(self.context.tuning.lull, backing.wake.until(is_asked))
+                    .await;
             }
-            if self.backing.health.is_stopping() {
-                return;
-            }
-            let idle = idle_at == Some(self.statistics.requests_completed());
-            productive = self.flush_round(&mut sweep, idle).await;
         }
     }
 
     /// Returns whether it got anything clean.
-    async fn flush_round(&self, sweep: &mut Sweep, idle: bool) -> bool {
+    async fn flush_round(&self, flusher: &mut Flusher, reason: Reason) -> bool {
         let Ok(devices) = self.backing.up() else { return false };
         let round_buffers = self.context.tuning.round_buffers;
-        let pressure = self.cycle_pressure(&devices).filter(|_| !self.is_draining());
-        let hurried = pressure.is_some_and(|pressure| pressure >= PRESSURE_HURRY);
         let mut offsets = self.eager.take();
-        let is_eager = !offsets.is_empty();
         self.backing.wake.notify();
         let mut wanted = Vec::new();
         for link in devices.links() {
             let blocks = link.wanted();
             offsets.extend(&blocks);
-            if !blocks.is_empty() || pressure.is_some() {
-                offsets.extend(link.overdue(round_buffers));
-            }
             wanted.extend(blocks.into_iter().map(|offset| (link.fed.id(), offset)));
-        }
-        let stalled = !wanted.is_empty();
-        let to_sweep = match pressure {
-            // A round costs a sync however short it is, so some likely victims go along.
-            _ if stalled => round_buffers.div_ceil(16).saturating_sub(offsets.len()),
-            Some(_) if idle => 8 * round_buffers,
-            // Nothing turns clean until a round ends, so a long one would let dirty data overshoot.
-            Some(_) if hurried => (devices.dirty_buffers() as usize / 8)
-                .clamp(round_buffers.div_ceil(8), 8 * round_buffers),
-            Some(_) if offsets.is_empty() => round_buffers,
-            _ => 0,
-        };
-        if to_sweep > 0 {
-            let mut swept = self.next_dirty(sweep, to_sweep, |_, damaged| !damaged).await;
-            if swept.is_empty() {
-                // That was the end of a pass.
-                swept = self.next_dirty(sweep, to_sweep, |_, damaged| !damaged).await;
+            if matches!(reason, Reason::Stall | Reason::Pressure) {
+                offsets.extend(link.overdue(8 * round_buffers));
             }
-            offsets.extend(swept);
         }
+        let dirty_buffers = devices.dirty_buffers() as usize;
+        let is_high = devices.links().any(|link| self.pressure(link) >= PRESSURE_HURRY);
+        let length = match reason {
+            Reason::Policy => 0,
+            // A round costs a sync however short it is, so some likely victims go along.
+            Reason::Stall => (dirty_buffers / 16).min(round_buffers),
+            // Nothing turns clean until a round ends, so a longer one would let dirty data overshoot.
+            Reason::Pressure if is_high || offsets.is_empty() => dirty_buffers.div_ceil(4),
+            Reason::Pressure => 0,
+            Reason::Age => usize::MAX,
+        };
+        let to_sweep = length.min(32 * round_buffers).saturating_sub(offsets.len());
+        let swept = self.sweep_on(flusher, to_sweep, reason).await;
+        offsets.extend(&swept);
         offsets.sort_unstable();
         offsets.dedup();
 
-        let pace = if stalled || hurried || is_eager {
-            Pace::Urgent
-        } else if devices.bed.has_misses_in_flight() {
-            Pace::Yielding
-        } else {
-            Pace::Considerate
-        };
+        let is_throttling = devices.links().any(|link| self.throttle_factor(link).is_some());
+        let is_urgent = is_throttling || matches!(reason, Reason::Stall | Reason::Policy);
+        let pace = if is_urgent { Pace::Urgent } else { Pace::Background };
         let (started, buffers) = (self.context.runtime.now(), offsets.len());
         // A failure has sealed the volume, which is how the administrator hears of it.
-        let cleaned_bytes = self.round(offsets, pace).await.unwrap_or(0);
-        if buffers >= round_buffers / 16 && pace == Pace::Urgent && cleaned_bytes > 0 {
+        let outcome = self.round(offsets, pace).await.unwrap_or_default();
+        if let Some(first_left) = outcome.first_left {
+            flusher.sweep.put_back(&swept[swept.partition_point(|&offset| offset < first_left)..]);
+        }
+        if buffers >= round_buffers / 16 && is_urgent && outcome.cleaned_bytes > 0 {
             self.pacing.learn_cost((self.context.runtime.now() - started) / buffers as u32);
         }
         for link in self.backing.devices().iter().flat_map(|devices| devices.links()) {
             link.release_wanted(|offset| wanted.contains(&(link.fed.id(), offset)));
         }
-        cleaned_bytes > 0
+        outcome.cleaned_bytes > 0 || outcome.first_left.is_some()
+    }
+
+    /// The next `limit` dirty blocks in address order.
+    async fn sweep_on(&self, flusher: &mut Flusher, limit: usize, reason: Reason) -> Vec<u64> {
+        if limit == 0 {
+            return Vec::new();
+        }
+        let mut swept = self.next_of_pass(flusher, limit).await;
+        if swept.is_empty() && reason != Reason::Age {
+            swept = self.next_of_pass(flusher, limit).await;
+        }
+        swept
+    }
+
+    /// Empty at the end of a pass.
+    async fn next_of_pass(&self, flusher: &mut Flusher, limit: usize) -> Vec<u64> {
+        if flusher.pass_began.is_none() {
+            flusher.sweep = Sweep::default();
+            flusher.pass_began = Some(self.context.runtime.now());
+        }
+        let swept = self.next_dirty(&mut flusher.sweep, limit, |_, damaged| !damaged).await;
+        if swept.is_empty() {
+            // Whatever is dirty now was written while the pass ran.
+            flusher.dirty_since = flusher.pass_began.take();
+        }
+        swept
     }
 }

@@ -3,16 +3,20 @@
 mod flusher;
 mod pacing;
 mod round;
+mod runs;
 mod sweep;
+mod window;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::time::Duration;
 
 use pacing::Pacing;
 pub use round::Pace;
 use vdm_io::sync::{Permit, Semaphore};
 use vdm_protocol::attributes::Progress;
 use vdm_protocol::policy::{Flusher, Policy};
+use window::Window;
 
 use crate::backing::Backing;
 use crate::context::Context;
@@ -25,6 +29,9 @@ use crate::statistics::Statistics;
 struct Settings {
     cycles: bool,
     dirty_max_percentage: u32,
+    delay_seconds: u32,
+    /// 0 for no limit.
+    bytes_a_second: u64,
 }
 
 impl From<&Policy> for Settings {
@@ -32,6 +39,8 @@ impl From<&Policy> for Settings {
         Self {
             cycles: policy.flusher_type == Flusher::Cycle,
             dirty_max_percentage: policy.dirty_max_percentage,
+            delay_seconds: policy.write_back_delay_seconds,
+            bytes_a_second: policy.write_back_rate_bytes,
         }
     }
 }
@@ -44,6 +53,9 @@ pub struct WriteBack {
     settings: Cell<Settings>,
     /// Held by a round, and by whatever must not run beside one.
     rounds: Semaphore,
+    /// How many wait for the round in progress to end.
+    pausers: Cell<u32>,
+    window: RefCell<Window>,
     /// Offsets of blocks to write back at once, by the asynchronous flush policies.
     eager: RefCell<Vec<u64>>,
     /// While this is above zero, writes go through the cache.
@@ -53,12 +65,22 @@ pub struct WriteBack {
     pacing: Pacing,
 }
 
-/// Writes go through the cache while this lasts.
-pub struct Draining<'a>(&'a WriteBack);
+/// Adds one to a count while it lasts.
+pub struct Counted<'a>(&'a Cell<u32>);
 
-impl Drop for Draining<'_> {
+/// Writes go through the cache while this lasts.
+pub type Draining<'a> = Counted<'a>;
+
+impl<'a> Counted<'a> {
+    fn new(count: &'a Cell<u32>) -> Self {
+        count.update(|count| count + 1);
+        Self(count)
+    }
+}
+
+impl Drop for Counted<'_> {
     fn drop(&mut self) {
-        self.0.drains.update(|drains| drains - 1);
+        self.0.update(|count| count - 1);
     }
 }
 
@@ -77,6 +99,8 @@ impl WriteBack {
             statistics: statistics.clone(),
             settings: Cell::new(policy.into()),
             rounds: Semaphore::new(1),
+            pausers: Cell::new(0),
+            window: RefCell::default(),
             eager: RefCell::default(),
             drains: Cell::new(0),
             meter: RefCell::default(),
@@ -86,16 +110,28 @@ impl WriteBack {
 
     pub fn configure(&self, policy: &Policy) {
         self.settings.set(policy.into());
+        self.pacing.forget_rate();
+    }
+
+    /// A lull is the engine's second, which the simulation shrinks.
+    fn delay(&self) -> Duration {
+        self.context.tuning.lull * self.settings.get().delay_seconds.max(1)
+    }
+
+    /// Ends the round in progress early if nobody is waiting for it, and holds later ones back.
+    pub async fn pause(&self) -> Permit {
+        let _waiting = Counted::new(&self.pausers);
+        self.backing.wake.notify();
+        self.between_rounds().await
     }
 
     /// Waits for the round in progress, and holds later ones back.
-    pub async fn pause(&self) -> Permit {
+    pub async fn between_rounds(&self) -> Permit {
         self.rounds.acquire(1).await
     }
 
     pub fn begin_drain(&self) -> Draining<'_> {
-        self.drains.update(|drains| drains + 1);
-        Draining(self)
+        Counted::new(&self.drains)
     }
 
     #[inline]

@@ -1,11 +1,11 @@
-//! Slowing writers down as dirty data nears its limit.
+//! Slowing writers down as dirty data nears its limit, and write-back down to its rate limit.
 
 use std::cell::Cell;
 use std::time::Duration;
 
 use vdm_io::Moment;
 
-use super::WriteBack;
+use super::{Pace, WriteBack};
 use crate::fed::Link;
 
 /// Of `dirty-max`: from here writers are slowed.
@@ -13,20 +13,39 @@ const PRESSURE_THROTTLE: f64 = 0.75;
 /// Shorter delays are saved up rather than slept.
 const DELAY_MIN: Duration = Duration::from_micros(200);
 
+const RATE_SLACK: Duration = Duration::from_millis(10);
+
 pub(super) struct Pacing {
     /// A moving average of the time that write-back takes for each buffer.
     buffer_cost: Cell<Duration>,
     /// When the writers slowed so far will have paid for their buffers.
     paid_until: Cell<Moment>,
+    /// When the rate limit allows the next write.
+    next_write: Cell<Moment>,
+    /// Counts the rounds that got nothing clean.
+    idle_rounds: Cell<u64>,
 }
 
 impl Default for Pacing {
     fn default() -> Self {
-        Self { buffer_cost: Cell::new(Duration::from_micros(20)), paid_until: Cell::default() }
+        Self {
+            buffer_cost: Cell::new(Duration::from_micros(20)),
+            paid_until: Cell::default(),
+            next_write: Cell::default(),
+            idle_rounds: Cell::new(0),
+        }
     }
 }
 
 impl Pacing {
+    pub fn end_round(&self, productive: bool) {
+        self.idle_rounds.update(|rounds| rounds + u64::from(!productive));
+    }
+
+    pub fn forget_rate(&self) {
+        self.next_write.take();
+    }
+
     pub fn learn_cost(&self, measured: Duration) {
         // One stall of the BED must not go on slowing writers long after it is over.
         let old = self.buffer_cost.get();
@@ -44,7 +63,7 @@ impl WriteBack {
     }
 
     /// How many times its own write-back time a new dirty buffer costs its writer, if anything. It
-    /// passes 1 before `dirty-max`, so dirty data levels off there, and is capped, so nobody stops.
+    /// passes 1 before `dirty-max`, so dirty data levels off there.
     #[inline]
     pub fn throttle_factor(&self, link: &Link) -> Option<f64> {
         let excess = (self.pressure(link) - PRESSURE_THROTTLE) / (1.0 - PRESSURE_THROTTLE);
@@ -61,6 +80,50 @@ impl WriteBack {
         pacing.paid_until.set(until);
         if until - now >= DELAY_MIN {
             self.context.runtime.sleep_until(until).await;
+        }
+        // A BED that has slowed down would otherwise let dirty data take all of a shared FED.
+        let (health, idle_rounds) = (&self.backing.health, pacing.idle_rounds.get());
+        let may_go_on = || {
+            self.pressure(link) < 1.0
+                || !self.settings.get().cycles
+                || self.is_draining()
+                || pacing.idle_rounds.get() != idle_rounds
+                || !health.is_up()
+                || health.is_stopping()
+        };
+        if !may_go_on() {
+            self.backing.wake.notify();
+            self.backing.wake.until(may_go_on).await;
+        }
+    }
+
+    /// Whether a round at this pace has to wait before its next write.
+    pub(super) fn is_over_rate(&self, pace: Pace) -> bool {
+        pace == Pace::Background
+            && self.settings.get().bytes_a_second > 0
+            && self.pacing.next_write.get() > self.context.runtime.now()
+    }
+
+    /// Waits until the rate limit allows a write, or `is_interrupted`.
+    pub(super) async fn keep_to_rate(&self, is_interrupted: impl Fn() -> bool) {
+        let runtime = &self.context.runtime;
+        if self.is_over_rate(Pace::Background) {
+            let interruption = self
+                .backing
+                .wake
+                .until(|| is_interrupted() || !self.is_over_rate(Pace::Background));
+            runtime.timeout(self.pacing.next_write.get() - runtime.now(), interruption).await;
+        }
+    }
+
+    pub(super) fn charge_rate(&self, bytes: u64) {
+        let (bytes_a_second, next_write) =
+            (self.settings.get().bytes_a_second, &self.pacing.next_write);
+        if bytes_a_second > 0 {
+            let cost = self.context.tuning.lull.mul_f64(bytes as f64 / bytes_a_second as f64);
+            // A timer that fires late must not lower the rate.
+            let earliest = Moment(self.context.runtime.now().0.saturating_sub(RATE_SLACK));
+            next_write.set(next_write.get().max(earliest) + cost);
         }
     }
 }

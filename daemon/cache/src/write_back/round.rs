@@ -1,27 +1,29 @@
 //! One round of write-back: merged writes in address order, one BED sync, and then clean buffers.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use vdm_io::sync::Semaphore;
-use vdm_io::{ByteRange, IoBuf};
+use vdm_io::sync::{Event, Semaphore};
+use vdm_io::{ByteRange, IoBuf, Moment, SharedBuf};
 
-use super::WriteBack;
+use super::runs::Runs;
+use super::{WriteBack, window};
 use crate::backing::{Devices, IoError};
 use crate::error::CacheError;
 use crate::fed::Link;
 use crate::format::Entry;
-use crate::guard::{Change, Operation};
+use crate::guard::{Change, Operation, WriteIntent};
 
-/// How a round shares the machine with clients.
+/// Who a round is for, which decides how it shares the machine with clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pace {
-    /// Someone is waiting for these blocks.
+    /// Someone is waiting for these blocks, or soon will be.
     Urgent,
     /// Takes small steps while clients are reading, and ends early if one stalls.
-    Considerate,
-    /// The same, and leaves most of the BED to clients' misses.
-    Yielding,
+    Drain,
+    /// The same, and it keeps to the rate limit and gives way to administrators.
+    Background,
 }
 
 /// The size of a round's steps.
@@ -29,150 +31,232 @@ pub enum Pace {
 struct Stride {
     /// The longest merged write.
     run_bytes: u64,
-    /// What a write takes from [`IN_FLIGHT_BYTES_MAX`], at the least.
-    cost_bytes: u64,
     /// Buffers read from the FED at once.
     gather_buffers: usize,
 }
 
-const IN_FLIGHT_BYTES_MAX: u64 = 16 << 20;
-const LONG: Stride = Stride { run_bytes: 512 << 10, cost_bytes: 64 << 10, gather_buffers: 128 };
+const LONG: Stride = Stride { run_bytes: 512 << 10, gather_buffers: 128 };
 /// A hit waits for at most one step, in the reactor or in the FED's queue.
-const SHORT: Stride = Stride { run_bytes: 64 << 10, cost_bytes: 1 << 20, gather_buffers: 8 };
-const DEPTH_FULL: usize = 128;
-const DEPTH_YIELDING: usize = 4;
+const SHORT: Stride = Stride { run_bytes: 64 << 10, gather_buffers: 8 };
+/// What is read from the FED beyond the window, so that the BED never waits for it.
+const AHEAD_BYTES_MIN: u64 = 1 << 20;
 
 /// Neighbouring blocks that go to the BED together.
 #[derive(Clone, Copy)]
-struct Run<'a> {
-    offsets: &'a [u64],
+struct Run {
+    /// Its place in the round.
+    number: u64,
     span: ByteRange,
     stride: Stride,
 }
 
+/// What a round came to.
+#[derive(Clone, Copy, Default)]
+pub struct Outcome {
+    pub cleaned_bytes: u64,
+    /// The first block that it did not come to, if it ended early.
+    pub first_left: Option<u64>,
+}
+
 struct Round<'a> {
     devices: &'a Devices,
+    pace: Pace,
+    /// It does not end early before this.
+    patient_until: Moment,
     gathering: Semaphore,
+    /// The bytes of the runs that have begun and not ended.
+    held_bytes: Cell<u64>,
+    /// The run whose turn it is to go to the BED. Out of order, they would cost a disk seeks.
+    turn: Cell<u64>,
+    /// A run has ended or had its turn.
+    progress: Event,
     written: RefCell<Vec<(&'a Link, Entry)>>,
     failure: RefCell<Option<CacheError>>,
 }
 
+/// A run's blocks, read from the FED.
+struct Gathered<'a, 'g> {
+    entries: Vec<(&'a Link, Entry)>,
+    data: SharedBuf,
+    intent: WriteIntent<'g>,
+}
+
 impl WriteBack {
-    /// Writes back those of the blocks at the sorted `offsets` that are dirty. Returns how many
-    /// bytes turned clean.
-    pub async fn round(&self, mut offsets: Vec<u64>, pace: Pace) -> Result<u64, CacheError> {
-        let _paused = self.pause().await;
-        let devices = self.backing.up()?;
+    /// Writes back those of the blocks at the sorted `offsets` that are dirty.
+    pub async fn round(&self, mut offsets: Vec<u64>, pace: Pace) -> Result<Outcome, CacheError> {
+        let _rounds = self.rounds.acquire(1).await;
+        let (devices, size_bytes) = (self.backing.up()?, self.backing.whole().end);
         // The FEDs may have changed since the offsets were picked.
         offsets.retain(|&offset| {
-            devices.home(offset).is_some_and(|link| {
-                offset & (link.block_bytes() - 1) == 0 && offset < self.backing.whole().end
-            })
+            let is_block = |link: &Link| offset & (link.block_bytes() - 1) == 0;
+            offset < size_bytes && devices.home(offset).is_some_and(is_block)
         });
         // Only committed versions may go, and this makes nearly all of them so.
         let has_undurable = devices.links().any(|link| !link.is_all_durable());
         if has_undurable && devices.commit().await.is_err() {
             self.backing.fail_over().await;
-            return self.backing.up().map(|_| 0);
+            return self.backing.up().map(|_| Outcome::default());
         }
 
         let round = Round {
             devices: &devices,
+            pace,
+            patient_until: self.context.runtime.now() + self.context.tuning.lull / 4,
             gathering: Semaphore::new(LONG.gather_buffers as u64),
+            held_bytes: Cell::new(0),
+            turn: Cell::new(0),
+            progress: Event::default(),
             written: RefCell::default(),
             failure: RefCell::default(),
         };
-        let (runtime, lull, mut rest) =
-            (&self.context.runtime, self.context.tuning.lull, &offsets[..]);
-        let patient_until = runtime.now() + lull / 4;
-        let block_end =
-            |offset| offset + devices.home(offset).expect("the others were dropped").block_bytes();
-        let runs = std::iter::from_fn(|| {
-            let (now, &first) = (runtime.now(), rest.first()?);
-            let is_stalling =
-                || now > patient_until && devices.links().any(|link| link.has_wanted());
-            if pace != Pace::Urgent && is_stalling() {
-                return None;
-            }
-            let has_readers =
-                self.statistics.last_read().is_some_and(|read| now - read < lull / 10);
-            let stride = if pace != Pace::Urgent && has_readers { SHORT } else { LONG };
-            let joins = |pair: &[u64]| {
-                block_end(pair[0]) == pair[1]
-                    && pair[1] / stride.run_bytes == first / stride.run_bytes
-            };
-            let blocks = 1 + rest.windows(2).take_while(|pair| joins(pair)).count();
-            let offsets = rest.split_off(..blocks)?;
-            let span = ByteRange { start: first, end: block_end(offsets[blocks - 1]) };
-            Some(Run { offsets, span: span.intersect(self.backing.whole()), stride })
-        });
-        let in_flight = Semaphore::new(IN_FLIGHT_BYTES_MAX);
-        let write = async |run: Run| {
-            let _budget = in_flight.acquire(run.span.bytes().max(run.stride.cost_bytes)).await;
-            let may_go_on = self.backing.health.is_up() && !self.backing.health.is_stopping();
-            if may_go_on && matches!(self.write_run(&round, run).await, Err(IoError::Fed)) {
-                self.backing.fail_over().await;
-            }
-        };
-        let depth = if pace == Pace::Yielding { DEPTH_YIELDING } else { DEPTH_FULL };
-        stream::iter(runs).for_each_concurrent(depth, write).await;
+        let runs = RefCell::new(Runs::new(&devices, size_bytes, &offsets));
+        let next = async |number| Some((self.next_run(&round, &runs, number).await?, number + 1));
+        let depth = 2 * window::WRITES_MAX as usize;
+        stream::unfold(0, next).for_each_concurrent(depth, |run| self.write_run(&round, run)).await;
         let cleaned_bytes = self.finish_round(&round).await?;
-        round.failure.take().map_or(Ok(cleaned_bytes), Err)
+        let first_left = runs.borrow().first_left();
+        round.failure.take().map_or(Ok(Outcome { cleaned_bytes, first_left }), Err)
     }
 
-    /// Reads the run's blocks that may be written back into `data`, which stands for its span.
+    /// Waits until there is room for another run, and the rate limit allows it.
+    async fn next_run(
+        &self,
+        round: &Round<'_>,
+        runs: &RefCell<Runs<'_>>,
+        number: u64,
+    ) -> Option<Run> {
+        let (runtime, lull) = (&self.context.runtime, self.context.tuning.lull);
+        runs.borrow().first_left()?;
+        let has_room = || {
+            let limit_bytes = self.window.borrow().limit_bytes();
+            round.held_bytes.get() < (2 * limit_bytes).clamp(AHEAD_BYTES_MIN, window::BYTES_MAX)
+        };
+        round.progress.until(has_room).await;
+        if round.pace == Pace::Background {
+            self.keep_to_rate(|| self.should_give_way(round)).await;
+        }
+        let (health, now) = (&self.backing.health, runtime.now());
+        let is_over = !health.is_up() || health.is_stopping() || round.failure.borrow().is_some();
+        let is_late = now > round.patient_until || self.is_over_rate(round.pace);
+        if is_over || (is_late && self.should_give_way(round)) {
+            return None;
+        }
+        let has_readers = self.statistics.last_read().is_some_and(|read| now - read < lull / 10);
+        let stride = if round.pace != Pace::Urgent && has_readers { SHORT } else { LONG };
+        let window = *self.window.borrow();
+        let run_bytes = stride.run_bytes.min(window.write_bytes());
+        let span = runs.borrow_mut().next(run_bytes, window.gap_bytes())?;
+        round.held_bytes.update(|bytes| bytes + span.bytes());
+        if round.pace == Pace::Background {
+            self.charge_rate(span.bytes());
+        }
+        Some(Run { number, span, stride })
+    }
+
+    /// Whether something more pressing waits for the round to end.
+    fn should_give_way(&self, round: &Round<'_>) -> bool {
+        let is_stalling = || round.devices.links().any(|link| link.has_wanted());
+        match round.pace {
+            Pace::Urgent => false,
+            Pace::Drain => is_stalling(),
+            Pace::Background => {
+                self.pausers.get() > 0
+                    || self.is_draining()
+                    || !self.eager.borrow().is_empty()
+                    || is_stalling()
+                    || round.devices.links().any(|link| self.throttle_factor(link).is_some())
+            }
+        }
+    }
+
+    async fn write_run(&self, round: &Round<'_>, run: Run) {
+        // Runs join the lock's queue in order, so none waits here for a later one.
+        let writing = self.guard.lock(run.span).await;
+        let gathered = self.gather(round, run).await;
+        let has_failed_fed = matches!(gathered, Err(IoError::Fed));
+        let may_go =
+            || round.turn.get() == run.number && self.window.borrow().admits(run.span.bytes());
+        round.progress.until(may_go).await;
+        round.turn.set(run.number + 1);
+        round.progress.notify();
+        if let Ok(Some(gathered)) = gathered
+            && round.failure.borrow().is_none()
+        {
+            self.write_gathered(round, run.span, gathered).await;
+        }
+        drop(writing);
+        round.held_bytes.update(|bytes| bytes - run.span.bytes());
+        round.progress.notify();
+        if has_failed_fed {
+            self.backing.fail_over().await;
+        }
+    }
+
+    /// Reads the run's blocks that may be written. `None` if none of them is dirty any more.
     async fn gather<'a>(
         &self,
         round: &Round<'a>,
-        Run { offsets: run, span, stride }: Run<'_>,
-        data: &mut [u8],
-    ) -> Result<Vec<(&'a Link, Entry)>, IoError> {
+        Run { span, stride, .. }: Run,
+    ) -> Result<Option<Gathered<'a, '_>>, IoError> {
         let home = |offset| round.devices.home(offset).expect("runs are of cached blocks");
+        let next_block = |&offset: &u64| {
+            Some(offset + home(offset).block_bytes()).filter(|&next| next < span.end)
+        };
+        let offsets: Vec<_> = std::iter::successors(Some(span.start), next_block).collect();
+        // Until such a write ends, the clean buffers that it replaces are older than the BED.
+        let with_clean = !self.guard.is_writing_around(span);
         // One run at a time where reading takes our own thread, so that the first is soon on its way.
-        let share = (LONG.gather_buffers / stride.gather_buffers * run.len()) as u64;
-        let _gathering =
-            round.gathering.acquire(if home(run[0]).fed.mapped { u64::MAX } else { share }).await;
-        let mut gathered = Vec::with_capacity(run.len());
-        let by_home = run.chunk_by(|&first, &second| std::ptr::eq(home(first), home(second)));
+        let share = (LONG.gather_buffers / stride.gather_buffers * offsets.len()) as u64;
+        let gathering = round
+            .gathering
+            .acquire(if home(span.start).fed.mapped { u64::MAX } else { share })
+            .await;
+        let (mut data, mut entries) = (IoBuf::recycled(span.bytes() as usize), Vec::new());
+        let by_home = offsets.chunk_by(|&first, &second| std::ptr::eq(home(first), home(second)));
         for offsets in by_home.flat_map(|offsets| offsets.chunks(stride.gather_buffers)) {
             let link = home(offsets[0]);
-            let entries = link.begin_cleaning(offsets, span, data).await.or(Err(IoError::Fed))?;
-            gathered.extend(entries.into_iter().map(|entry| (link, entry)));
+            let read = link.begin_cleaning(offsets, with_clean, span, &mut data).await;
+            entries.extend(read.or(Err(IoError::Fed))?.into_iter().map(|entry| (link, entry)));
             if link.fed.mapped {
                 self.context.runtime.yield_now().await;
             }
         }
-        gathered.sort_by_key(|(_, entry)| entry.valid.start);
-        Ok(gathered)
+        drop(gathering);
+        if entries.is_empty() {
+            return Ok(None);
+        }
+        entries.sort_by_key(|(_, entry)| entry.valid.start);
+        let intent = self.guard.begin_write(span, Change::Matching, 0).await?;
+        Ok(Some(Gathered { entries, data: data.share(), intent }))
     }
 
-    async fn write_run(&self, round: &Round<'_>, run: Run<'_>) -> Result<(), IoError> {
-        let (devices, span) = (round.devices, run.span);
-        let _writing = self.guard.lock(span).await;
-        let mut data = IoBuf::recycled(span.bytes() as usize);
-        let gathered = self.gather(round, run, &mut data).await?;
-        if gathered.is_empty() {
-            return Ok(());
-        }
-        let intent = self.guard.begin_write(span, Change::Matching, 0).await?;
-        let data = data.share();
-        for piece in
-            gathered.chunk_by(|(_, first), (_, second)| first.valid.end == second.valid.start)
-        {
+    async fn write_gathered<'a>(
+        &self,
+        round: &Round<'a>,
+        span: ByteRange,
+        gathered: Gathered<'a, '_>,
+    ) {
+        let Gathered { entries, data, intent } = gathered;
+        let (runtime, load) = (&self.context.runtime, self.window.borrow_mut().begin(span.bytes()));
+        let mut longest = Duration::ZERO;
+        for piece in entries.chunk_by(|(_, one), (_, next)| one.valid.end == next.valid.start) {
             let range = piece[0].1.valid.span(piece[piece.len() - 1].1.valid);
-            let piece_data = data.slice(range.within(span));
-            let result = intent.apply(devices, range, Operation::Write(&piece_data)).await;
+            let (piece_data, began) = (data.slice(range.within(span)), runtime.now());
+            let result = intent.apply(round.devices, range, Operation::Write(&piece_data)).await;
+            longest = longest.max(runtime.now() - began);
             self.statistics.count(|counters| counters.bed_write_count += piece.len() as u64);
             if let Err(source) = result {
                 round.failure.borrow_mut().get_or_insert(CacheError::WriteBack { range, source });
-                continue;
+                break;
             }
-            round.written.borrow_mut().extend_from_slice(piece);
-            if let Some(meter) = &*self.meter.borrow() {
-                meter.advance(range.bytes());
+            for &(link, entry) in piece.iter().filter(|(_, entry)| entry.dirty) {
+                round.written.borrow_mut().push((link, entry));
+                if let Some(meter) = &*self.meter.borrow() {
+                    meter.advance(entry.valid.bytes());
+                }
             }
         }
-        Ok(())
+        self.window.borrow_mut().end(span.bytes(), load, longest);
     }
 
     async fn finish_round(&self, round: &Round<'_>) -> Result<u64, CacheError> {

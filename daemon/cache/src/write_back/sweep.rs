@@ -7,6 +7,7 @@ use vdm_io::ByteRange;
 
 use super::WriteBack;
 use super::round::Pace;
+use super::runs::Units;
 use crate::backing::Devices;
 use crate::error::CacheError;
 use crate::fed::{EVERYTHING, Link};
@@ -21,6 +22,15 @@ const ROUND_BYTES_MAX: u64 = 128 << 20;
 pub(super) struct Sweep {
     from: u64,
     queue: VecDeque<u64>,
+}
+
+impl Sweep {
+    /// Takes back the last of what it gave, which a round did not come to.
+    pub fn put_back(&mut self, offsets: &[u64]) {
+        for &offset in offsets.iter().rev() {
+            self.queue.push_front(offset);
+        }
+    }
 }
 
 impl WriteBack {
@@ -48,18 +58,9 @@ impl WriteBack {
         }
         let mut taken = limit.min(sweep.queue.len());
         // A track that two rounds share would be compressed and written twice.
-        let bed = &devices.bed.device;
-        let unit = |offset: u64| {
-            offset
-                .saturating_sub(bed.write_unit_start())
-                .checked_div(bed.info().write_unit_bytes.into())
-        };
-        while sweep
-            .queue
-            .get(taken)
-            .is_some_and(|&next| unit(next).is_some() && unit(next) == unit(sweep.queue[taken - 1]))
-        {
-            taken += 1;
+        if let Some(units) = Units::of(&devices).filter(|_| taken > 0) {
+            let unit = units.around(sweep.queue[taken - 1]);
+            taken += sweep.queue.range(taken..).take_while(|&&next| next < unit.end).count();
         }
         sweep.queue.drain(..taken).collect()
     }
@@ -89,7 +90,12 @@ impl WriteBack {
                 .await;
             if !offsets.is_empty() {
                 found = true;
-                self.round(offsets, Pace::Considerate).await?;
+                if let Some(first_left) = self.round(offsets.clone(), Pace::Drain).await?.first_left
+                {
+                    sweep.put_back(
+                        &offsets[offsets.partition_point(|&offset| offset < first_left)..],
+                    );
+                }
             } else if std::mem::take(&mut found) {
                 first_pass = false;
             } else {

@@ -153,7 +153,7 @@ fn a_full_bed_seals_the_cache_and_recover_resumes() {
     let rig = Rig::new();
     rig.break_device("bed", Faults { full: true, ..Faults::default() });
     rig.disk().write(block(1), 1);
-    rig.idle(5000);
+    rig.idle(35_000);
     assert_eq!((state(&rig), rig.disk().dirty()), (CacheState::SealedBedFailed, 1));
     assert!(matches!(rig.disk().try_write(block(2), 2), Err(DeviceError::NoSpace(_))));
     assert_eq!((rig.disk().read(block(1)), rig.disk().flush()), (Ok(1), Ok(())));
@@ -164,7 +164,7 @@ fn a_full_bed_seals_the_cache_and_recover_resumes() {
         "nothing is retried by itself"
     );
     rig.disk().recover(false).unwrap();
-    rig.idle(5000);
+    rig.idle(35_000);
     assert!(rig.holds("bed", block(1), 1) && rig.disk().dirty() == 0);
 }
 

@@ -8,3 +8,4 @@ mod promises;
 mod rescue;
 mod rig;
 mod topologies;
+mod write_back;

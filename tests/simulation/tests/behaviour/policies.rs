@@ -77,17 +77,6 @@ fn pass_through_drains_and_then_leaves_the_fed_alone() {
 }
 
 #[test]
-fn the_cycle_flusher_merges_neighbours_and_then_sleeps() {
-    let rig = Rig::new();
-    let [bed] = rig.traffic(["bed"], || {
-        (0..64).for_each(|index| rig.disk().write(block(128 + index * 37 % 64), 1));
-        rig.idle(10_000);
-    });
-    assert_eq!((bed.writes, bed.written_bytes, rig.disk().dirty()), (1, 64 * BLOCK, 0));
-    assert!(!rig.machine.sim.has_timers(), "an idle engine waits for nothing");
-}
-
-#[test]
 fn with_no_flusher_buffers_go_home_only_when_their_space_is_needed() {
     let (rig, capacity) = (Rig::without_flusher(), Rig::new().disk().capacity());
     let [bed] = rig.traffic(["bed"], || {
