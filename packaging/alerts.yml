@@ -19,7 +19,8 @@ groups:
           summary: "Volume {{ $labels.volume }} is down"
           description: "`admvdisk list {{ $labels.volume }}` gives the cause and the next step."
 
-      # With `--flusher none`, dirty data is meant to stay until its space is needed.
+      # With `--flusher none`, dirty data is meant to stay until its space is needed. Lengthen the
+      # times here for a `--write-back-delay` of over 15 minutes.
       - alert: VdmWriteBackStuck
         expr: >-
           min_over_time(vdm_volume_dirty_bytes[15m]) > 0
@@ -31,6 +32,14 @@ groups:
         annotations:
           summary: "Volume {{ $labels.volume }} holds dirty data and writes none back"
           description: "Its BED may be stalled. Until it drains, the FED has the only copy."
+
+      - alert: VdmDeviceWaitedFor
+        expr: vdm_device_wait_seconds > 30
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.device }} of volume {{ $labels.volume }} is {{ $labels.kind }}, for {{ $value | humanizeDuration }} now"
+          description: "Service resumes by itself when the device answers. `admvdisk list {{ $labels.volume }}` gives the cause."
 
       - alert: VdmDeviceLost
         expr: vdm_device_status{status=~"missing|failed"} == 1

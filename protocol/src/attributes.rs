@@ -83,6 +83,27 @@ pub struct Attributes {
     /// `None` unless it has write-list connections, or blocks that they changed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub write_lists: Option<ListStats>,
+    /// Its devices that are stalled or being tried again.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub device_waits: Vec<DeviceWait>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum WaitKind {
+    /// It has a request that it does not answer.
+    Stalled,
+    /// It failed or is missing, and is tried again from time to time.
+    Retrying,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DeviceWait {
+    pub device: String,
+    pub kind: WaitKind,
+    /// How long this has lasted.
+    pub seconds: u64,
+    pub reason: String,
 }
 
 /// One volume's part in a FED's statistics.

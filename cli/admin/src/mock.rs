@@ -72,6 +72,7 @@ pub fn snapshot(volume: &str, steps: u64) -> Snapshot {
         },
         policy: Policy::default(),
         write_lists: None,
+        device_waits: Vec::new(),
     };
     Snapshot { attributes, feds: vec![fed], usage }
 }

@@ -120,7 +120,7 @@ impl VolumeRecord {
         }
     }
 
-    fn beds(&self) -> Vec<&str> {
+    pub(crate) fn beds(&self) -> Vec<&str> {
         match &self.dual {
             Some(dual) => dual.copies.iter().map(|copy| copy.device.as_str()).collect(),
             None => vec![&self.bed],

@@ -3,16 +3,18 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use vdm_io::Runtime;
 use vdm_io::sync::Event;
+use vdm_io::{Device, DeviceError, Runtime};
 
-use crate::host::{Host, Settings, Tuning};
+use crate::host::{Host, Role, Settings, Tuning};
 use crate::registry::Registry;
 use crate::units::Uid;
+use crate::watchdog::Watchdog;
 
 pub struct Context {
     pub runtime: Rc<dyn Runtime>,
     pub host: Rc<dyn Host>,
+    pub watchdog: Rc<Watchdog>,
     pub registry: Registry,
     pub settings: RefCell<Settings>,
     pub tuning: Tuning,
@@ -23,6 +25,7 @@ pub struct Context {
 impl Context {
     pub fn new(runtime: Rc<dyn Runtime>, host: Rc<dyn Host>, settings: Settings) -> Rc<Self> {
         Rc::new(Self {
+            watchdog: Watchdog::new(runtime.clone(), settings.device_timeout),
             runtime,
             registry: Registry::new(host.clone()),
             host,
@@ -30,6 +33,13 @@ impl Context {
             settings: RefCell::new(settings),
             activity: Event::default(),
         })
+    }
+
+    /// Opens a device, and gives it a deadline.
+    pub async fn open(&self, name: &str, role: Role) -> Result<Rc<dyn Device>, DeviceError> {
+        // A late write through the old handle could land on top of one through the new.
+        self.watchdog.check(name)?;
+        Ok(self.watchdog.watch(name, self.host.open(name, role).await?))
     }
 
     /// Never zero, which marks a free place in a directory.

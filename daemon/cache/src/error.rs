@@ -52,8 +52,8 @@ pub enum CacheError {
     #[error("a cache has at most {0} FEDs; unlink one first")]
     TooManyFeds(usize),
     #[error(
-        "cannot write {range} to the BED: {source}; the data stays in the cache: \
-         mend the BED and run `admvdisk recover`"
+        "cannot write {range} to the BED: {source}; the data stays in the cache, \
+         and is tried again: mend the BED, and run the command again"
     )]
     WriteBack { range: ByteRange, source: DeviceError },
     #[error(
@@ -97,6 +97,17 @@ impl CacheError {
 
     pub(crate) fn format(device: &str) -> impl FnOnce(FormatError) -> Self {
         move |source| Self::Format { device: device.to_owned(), source }
+    }
+
+    /// Whether the same thing may succeed later, with nobody's help.
+    pub(crate) fn may_pass(&self) -> bool {
+        use DeviceError::{Busy, Io, Missing, NoSpace};
+        matches!(
+            self,
+            Self::Device { source: Missing(_) | Busy(_) | Io(_) | NoSpace(_), .. }
+                | Self::Save(_)
+                | Self::FedLost { .. }
+        )
     }
 
     /// The Linux error number for a control reply.

@@ -22,6 +22,8 @@ pub struct Fault {
     pub reason: String,
     /// The BED could not be opened at the last start.
     pub bed_missing: bool,
+    /// A later start may succeed with nobody's help, and lose nothing.
+    pub may_pass: bool,
 }
 
 /// A `notice` is something that the administrator should know about a volume that serves.
@@ -34,10 +36,12 @@ pub enum State {
     Changing {
         notice: String,
     },
-    /// Its devices are being opened. `fault` is from before, and stands until that succeeds.
+    /// Its devices are being opened. `fault` is from before, and stands until that succeeds. A
+    /// retry that no administrator asked for goes on showing it.
     Recovering {
         fault: Option<Fault>,
         notice: String,
+        is_retry: bool,
     },
     /// It is down or sealed.
     Failed(Fault),
@@ -49,11 +53,14 @@ pub enum State {
 
 #[derive(Clone, Debug)]
 pub enum Event {
-    RecoveryBegan,
+    RecoveryBegan {
+        is_retry: bool,
+    },
     Recovered,
     StartFailed {
         reason: String,
         damaged: bool,
+        may_pass: bool,
         bed_missing: bool,
     },
     /// Changes are refused from now on. The first cause stays, unless the new one forbids more.
@@ -96,20 +103,26 @@ impl State {
                 if !state.fault().is_none_or(forbids_more) {
                     return state;
                 }
-                let fault = Fault { cause, reason, bed_missing: false };
+                // A BED seals its volume only if writes may be lost, or it has changed.
+                let fault = Fault {
+                    cause,
+                    reason,
+                    bed_missing: false,
+                    may_pass: cause != Cause::BedFailed,
+                };
                 match state {
-                    Self::Recovering { notice, .. } => {
-                        Self::Recovering { fault: Some(fault), notice }
+                    Self::Recovering { notice, is_retry, .. } => {
+                        Self::Recovering { fault: Some(fault), notice, is_retry }
                     }
                     Self::Stopping { .. } => Self::Stopping { fault: Some(fault) },
                     _ => Self::Failed(fault),
                 }
             }
 
-            (state, Event::StartFailed { reason, damaged, bed_missing }) => {
+            (state, Event::StartFailed { reason, damaged, may_pass, bed_missing }) => {
                 let earlier = state.fault().map_or(Cause::NotStarted, |fault| fault.cause);
                 let cause = if damaged { Cause::CacheFailed } else { earlier };
-                let fault = Fault { cause, reason, bed_missing };
+                let fault = Fault { cause, reason, bed_missing, may_pass };
                 match state {
                     Self::Stopping { .. } => Self::Stopping { fault: Some(fault) },
                     _ => Self::Failed(fault),
@@ -119,8 +132,8 @@ impl State {
             (Self::Stopping { .. }, Event::Recovered) => Self::Stopping { fault: None },
             (stopping @ Self::Stopping { .. }, _) => stopping,
 
-            (state, Event::RecoveryBegan) => {
-                Self::Recovering { fault: state.fault().cloned(), notice: String::new() }
+            (state, Event::RecoveryBegan { is_retry }) => {
+                Self::Recovering { fault: state.fault().cloned(), notice: String::new(), is_retry }
             }
             (Self::Recovering { notice, .. }, Event::Recovered) => Self::Up { notice },
 
@@ -129,8 +142,8 @@ impl State {
 
             (Self::Up { .. }, Event::Noticed(notice)) => Self::Up { notice },
             (Self::Changing { .. }, Event::Noticed(notice)) => Self::Changing { notice },
-            (Self::Recovering { fault, .. }, Event::Noticed(notice)) => {
-                Self::Recovering { fault, notice }
+            (Self::Recovering { fault, is_retry, .. }, Event::Noticed(notice)) => {
+                Self::Recovering { fault, notice, is_retry }
             }
 
             (
@@ -146,8 +159,9 @@ pub struct Health(RefCell<State>);
 impl Default for Health {
     fn default() -> Self {
         let reason = "it has not started yet".into();
-        let fault = Some(Fault { cause: Cause::NotStarted, reason, bed_missing: false });
-        Self(RefCell::new(State::Recovering { fault, notice: String::new() }))
+        let fault =
+            Some(Fault { cause: Cause::NotStarted, reason, bed_missing: false, may_pass: false });
+        Self(RefCell::new(State::Recovering { fault, notice: String::new(), is_retry: false }))
     }
 }
 
@@ -175,7 +189,7 @@ impl Health {
     /// The state as the control protocol names it.
     pub fn reported(&self) -> CacheState {
         match &*self.0.borrow() {
-            State::Recovering { .. } => CacheState::Recovering,
+            State::Recovering { is_retry: false, .. } => CacheState::Recovering,
             State::Changing { .. } => CacheState::ChangingPolicy,
             state => state.fault().map_or(CacheState::Up, |fault| fault.cause.into()),
         }
@@ -186,7 +200,7 @@ impl Health {
         match &*self.0.borrow() {
             State::Up { notice }
             | State::Changing { notice }
-            | State::Recovering { fault: None, notice } => notice.clone(),
+            | State::Recovering { fault: None, notice, .. } => notice.clone(),
             state => state.fault().map(|fault| fault.reason.clone()).unwrap_or_default(),
         }
     }
@@ -224,14 +238,22 @@ mod tests {
 
     #[test]
     fn a_failed_recovery_keeps_the_cause_and_gives_the_new_reason() {
-        let failed =
-            Event::StartFailed { reason: "gone".into(), damaged: false, bed_missing: true };
-        let health = after([sealed(Cause::BedFailed), Event::RecoveryBegan, failed]);
+        let failed = Event::StartFailed {
+            reason: "gone".into(),
+            damaged: false,
+            may_pass: true,
+            bed_missing: true,
+        };
+        let health =
+            after([sealed(Cause::BedFailed), Event::RecoveryBegan { is_retry: false }, failed]);
         assert_eq!((health.reported(), &*health.reason()), (CacheState::SealedBedFailed, "gone"));
     }
 
     #[test]
     fn a_volume_that_is_stopping_stays_so() {
-        assert!(after([Event::StopBegan, Event::RecoveryBegan, Event::Recovered]).is_stopping());
+        assert!(
+            after([Event::StopBegan, Event::RecoveryBegan { is_retry: false }, Event::Recovered])
+                .is_stopping()
+        );
     }
 }

@@ -36,6 +36,10 @@ pub struct Settings {
     pub host_name: String,
     /// The machine's RAM, which limits how many buffers a new FED may have.
     pub memory_bytes: u64,
+    /// A device that leaves a request unanswered for this long has stalled.
+    pub device_timeout: Duration,
+    /// How long a request that needs a failed BED waits for it to come back.
+    pub bed_wait: Duration,
     pub tuning: Tuning,
 }
 
@@ -46,6 +50,8 @@ impl Default for Settings {
             swap: SwapSettings::default(),
             host_name: "another host".into(),
             memory_bytes: 16 << 30,
+            device_timeout: Duration::from_secs(60),
+            bed_wait: Duration::from_secs(120),
             tuning: Tuning::default(),
         }
     }

@@ -31,6 +31,7 @@ mod statistics;
 pub mod swap;
 mod units;
 mod volume;
+mod watchdog;
 mod write_back;
 
 pub use catalog::{Catalog, CopyRecord, DualRecord, FedRecord, LinkRecord, VolumeRecord};

@@ -87,6 +87,15 @@ pub struct Args {
     #[arg(value_parser = clap::value_parser!(u64).range(..=crate::config::BUSY_POLL_MICROSECONDS_MAX))]
     pub busy_poll: Option<u64>,
 
+    /// A device that leaves a request unanswered for this long has stalled [default: 60]
+    #[arg(long, value_name = "SECONDS", help_heading = "Tuning")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    pub device_timeout: Option<u32>,
+
+    /// A request that needs a failed or stalled BED waits this long for it [default: 120]
+    #[arg(long, value_name = "SECONDS", help_heading = "Tuning")]
+    pub bed_wait: Option<u32>,
+
     /// Cache (real), only count what a cache would do (stat), or neither (none) [default: real]
     #[arg(long, value_name = "real|stat|none", value_parser = runtype, help_heading = "Tuning")]
     pub runtype: Option<RunType>,

@@ -96,6 +96,8 @@ pub struct Config {
     pub io_engine: IoEngine,
     reactors: Option<NonZeroU16>,
     busy_poll_microseconds: Option<u64>,
+    pub device_timeout_seconds: Option<NonZeroU32>,
+    pub bed_wait_seconds: Option<u32>,
     pub runtype: RunType,
     pub log_level: LogLevel,
     tls: Option<TlsFiles>,
@@ -179,6 +181,11 @@ impl Config {
             io_engine: args.io_engine.unwrap_or(self.io_engine),
             reactors: args.reactors.and_then(NonZeroU16::new).or(self.reactors),
             busy_poll_microseconds: args.busy_poll.or(self.busy_poll_microseconds),
+            device_timeout_seconds: args
+                .device_timeout
+                .and_then(NonZeroU32::new)
+                .or(self.device_timeout_seconds),
+            bed_wait_seconds: args.bed_wait.or(self.bed_wait_seconds),
             runtype: args.runtype.unwrap_or(self.runtype),
             log_level: args.log_level.unwrap_or(self.log_level),
             tls: tls

@@ -144,6 +144,12 @@ fn tuning(config: &Config) -> Tuning {
         host_name,
         ..Settings::default()
     };
+    if let Some(seconds) = config.device_timeout_seconds {
+        settings.device_timeout = Duration::from_secs(seconds.get().into());
+    }
+    if let Some(seconds) = config.bed_wait_seconds {
+        settings.bed_wait = Duration::from_secs(seconds.into());
+    }
     if let Ok(system) = nix::sys::sysinfo::sysinfo() {
         settings.memory_bytes = system.ram_total();
     }

@@ -99,6 +99,7 @@ pub fn replies() -> Vec<Reply> {
             occupancy: Occupancy::default(),
             policy: Policy::default(),
             write_lists: None,
+            device_waits: Vec::new(),
         }),
         Reply::Children(vec![Child {
             child_type: ChildType::Fed,

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use vdm_cache::{Engine, Volume};
 use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf, ZeroMode};
 
+use crate::liveness;
 use crate::world::{Subject, World};
 
 pub async fn work(world: &World, engine: &Engine, subject: &Subject, requests: u64) {
@@ -20,14 +21,17 @@ pub async fn work(world: &World, engine: &Engine, subject: &Subject, requests: u
         }
         if let Some(volume) = &volume {
             last = choose_range(world, subject.whole, last);
-            match world.below(100) {
-                _ if world.chance(flush_chance) => flush(world, subject, volume).await,
-                0..50 => write(world, subject, volume, last).await,
-                50..86 => read(world, subject, volume, last).await,
-                86..94 => discard(world, subject, volume, last).await,
-                94..97 => block_status(world, subject, volume, last).await,
-                _ => drop(world.expect("a prefetch", volume.prefetch(last)).await),
-            }
+            let request = async {
+                match world.below(100) {
+                    _ if world.chance(flush_chance) => flush(world, subject, volume).await,
+                    0..50 => write(world, subject, volume, last).await,
+                    50..86 => read(world, subject, volume, last).await,
+                    86..94 => discard(world, subject, volume, last).await,
+                    94..97 => block_status(world, subject, volume, last).await,
+                    _ => drop(world.expect("a prefetch", volume.prefetch(last)).await),
+                }
+            };
+            liveness::timed(world, subject, request).await;
         }
         world.machine.pause(*world.pick(&[1, 1, 100, 100, 3000])).await;
     }

@@ -9,6 +9,7 @@ mod administrator;
 mod clients;
 mod ledger;
 mod live;
+mod liveness;
 mod machine;
 mod saboteur;
 mod scenario;

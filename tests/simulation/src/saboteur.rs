@@ -6,18 +6,25 @@ use vdm_io::{ByteOffset, ByteRange, Device};
 use vdm_protocol::attributes::CacheState;
 
 use crate::world::World;
-use crate::{Hazard, administrator, clients};
+use crate::{Hazard, administrator, clients, liveness};
 
 pub async fn work(world: &World, engine: &Engine) {
     world.machine.pause(15_000).await;
     match world.hazard {
         Hazard::PowerCuts => (),
+        Hazard::Errors if world.chance(0.15) && !world.troubled.get() => {
+            liveness::hang_a_device(world, engine).await;
+            recover(world, engine).await;
+        }
         Hazard::Errors => {
             for _ in 0..*world.pick(&[1, 1, 2]) {
                 break_something(world, engine);
             }
             world.machine.pause(15_000).await;
             mend(world);
+            if world.chance(0.5) {
+                liveness::expect_resumption(world, engine).await;
+            }
             recover(world, engine).await;
         }
         Hazard::FedCorruption => corrupt_a_fed(world, engine).await,
@@ -26,7 +33,7 @@ pub async fn work(world: &World, engine: &Engine) {
 }
 
 /// Half the time the second half of a mirror, if there is one: those are few, and seldom read.
-fn pick_a_fed_disk(world: &World, engine: &Engine) -> String {
+pub fn pick_a_fed_disk(world: &World, engine: &Engine) -> String {
     let feds = engine.catalog().feds;
     let mirrors: Vec<_> = feds.iter().filter_map(|fed| fed.halves.get(1)).collect();
     match !mirrors.is_empty() && world.chance(0.5) {

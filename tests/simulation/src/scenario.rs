@@ -137,6 +137,7 @@ pub(crate) fn play(plan: Plan) -> Report {
             compare_dual_copies(&world);
         }
         saboteur::mend(&world);
+        world.hung.take();
         // Silent damage stays until it is noticed.
         if plan.hazard == Hazard::Errors {
             world.troubled.set(false);

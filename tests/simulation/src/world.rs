@@ -45,6 +45,8 @@ pub struct World {
     pub operation: Cell<Option<&'static str>>,
     /// The next power cut may be brought forward to a moment of interest.
     pub may_aim_cuts: Cell<bool>,
+    /// The device that has hung in this boot, if one has.
+    pub hung: RefCell<Option<String>>,
     pub seen: RefCell<BTreeMap<String, u64>>,
 }
 
@@ -55,6 +57,8 @@ impl World {
         let pick = |choices: &[u64]| choices[sim.below(choices.len() as u64) as usize];
         machine.settings.borrow_mut().tuning =
             Tuning { lull: Duration::from_micros(pick(&[300, 3000, 30_000])), ..small_tuning() };
+        machine.settings.borrow_mut().device_timeout = Duration::from_secs(pick(&[1, 5]));
+        machine.settings.borrow_mut().bed_wait = Duration::from_secs(pick(&[0, 10]));
         let mut swap = machine.settings.borrow().swap.clone();
         (swap.interval, swap.low_drops_per_minute, swap.high_drops_per_minute) = (64, 100, 200);
         machine.settings.borrow_mut().swap = swap;
@@ -112,6 +116,7 @@ impl World {
             troubles: Cell::new(0),
             operation: Cell::new(None),
             may_aim_cuts: Cell::new(false),
+            hung: RefCell::default(),
             seen: RefCell::default(),
         })
     }

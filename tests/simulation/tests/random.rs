@@ -22,8 +22,17 @@ fn promises_hold_through_cuts_and_faults_in_every_topology_and_operation() {
     });
     let seals = ["SealedBedFailed", "SealedFedFailed", "SealedCacheFailed", "Down"]
         .map(|state| format!("recovering from {state}"));
-    let others =
-        ["a kill", "damage to a BED was read", "damage to a BED was noticed"].map(String::from);
+    let others = [
+        "a kill",
+        "bed: hangs",
+        "fed: hangs",
+        "mirror: hangs",
+        "a request beside a BED that hangs",
+        "waiting for a volume to resume",
+        "damage to a BED was read",
+        "damage to a BED was noticed",
+    ]
+    .map(String::from);
     let unseen: Vec<_> = cuts
         .chain(boots)
         .chain(faults)

@@ -104,6 +104,9 @@ impl Lines {
         }
         for (snapshot, rates) in now.rates_since(before) {
             let mut line = self.line(snapshot.name().as_str(), cells(snapshot, &rates));
+            for wait in &snapshot.attributes.device_waits {
+                line += &format!("  {} {} s", word(wait.kind), wait.seconds);
+            }
             if snapshot.attributes.state != CacheState::Up {
                 line += &format!("  {}", word(snapshot.attributes.state));
             }

@@ -1,10 +1,13 @@
 //! An open BED, and what is known about which writes to it are durable.
+//!
+//! A BED that has failed is not read or written again. Another takes its place once the device has
+//! been opened afresh.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use vdm_io::sync::Semaphore;
-use vdm_io::{ByteRange, Device, DeviceError, IoBuf};
+use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf};
 
 pub struct Bed {
     pub device: Rc<dyn Device>,
@@ -13,11 +16,16 @@ pub struct Bed {
     /// How many of them a flush must cover: up to the last one that has no copy in the cache.
     owed: Cell<u64>,
     synced: Cell<u64>,
+    /// One unit for each change in flight.
+    changing: Semaphore,
     /// One sync at a time, or a success could hide the failure of another beside it.
     syncing: Semaphore,
     /// A device may forget the data that it failed to sync, and then sync with success.
     sync_failure: RefCell<Option<DeviceError>>,
-    write_failure: RefCell<Option<DeviceError>>,
+    failure: RefCell<Option<DeviceError>>,
+    /// The volume has acted on the failure.
+    is_reported: Cell<bool>,
+    is_closed: Cell<bool>,
 }
 
 impl Bed {
@@ -27,33 +35,103 @@ impl Bed {
             changes: Cell::new(0),
             owed: Cell::new(0),
             synced: Cell::new(0),
+            changing: Semaphore::new(u32::MAX.into()),
             syncing: Semaphore::new(1),
             sync_failure: RefCell::default(),
-            write_failure: RefCell::default(),
+            failure: RefCell::default(),
+            is_reported: Cell::new(false),
+            is_closed: Cell::new(false),
         })
     }
 
-    pub async fn read(&self, range: ByteRange, buf: IoBuf) -> Result<IoBuf, DeviceError> {
-        self.device.read(range.offset(), buf).await
+    /// The first error that put the device in doubt.
+    #[inline]
+    pub fn failure(&self) -> Option<DeviceError> {
+        self.failure.borrow().clone()
     }
 
-    /// Notes the outcome of a write, zero or trim. `only_copy` says that the cache does not hold it dirty.
-    pub fn note_change(&self, result: &Result<(), DeviceError>, only_copy: bool) {
+    pub fn check(&self) -> Result<(), DeviceError> {
+        self.failure().map_or(Ok(()), Err)
+    }
+
+    pub fn fail(&self, error: &DeviceError) {
+        self.failure.borrow_mut().get_or_insert_with(|| error.clone());
+    }
+
+    /// True only the first time.
+    pub(super) fn take_news(&self) -> bool {
+        !self.is_reported.replace(true)
+    }
+
+    pub async fn read(&self, range: ByteRange, buf: IoBuf) -> Result<IoBuf, DeviceError> {
+        self.check()?;
+        let result = self.device.read(range.offset(), buf).await;
+        if let Err(error) = &result {
+            Box::pin(self.probe(error)).await;
+        }
+        result
+    }
+
+    /// After a read has failed, tells one bad sector from a device that is gone.
+    pub async fn probe(&self, error: &DeviceError) {
+        let info = self.device.info();
+        let sector_bytes = u64::from(info.sector_bytes).min(info.size_bytes);
+        for offset in [0, info.size_bytes - sector_bytes] {
+            let buf = IoBuf::recycled(sector_bytes as usize);
+            if self.check().is_err() || self.device.read(ByteOffset(offset), buf).await.is_ok() {
+                return;
+            }
+        }
+        self.fail(error);
+    }
+
+    /// Does a write, zero or trim. `only_copy` says that the cache does not hold it dirty.
+    pub async fn change(
+        &self,
+        only_copy: bool,
+        change: impl AsyncFnOnce(&dyn Device) -> Result<(), DeviceError>,
+    ) -> Result<(), DeviceError> {
+        self.check()?;
+        let _changing = self.changing.acquire(1).await;
+        let result = change(&*self.device).await;
         // Even one that failed may have changed some sectors.
-        self.changes.set(self.changes.get() + 1);
-        match result {
+        self.changes.update(|changes| changes + 1);
+        match &result {
             Ok(()) if only_copy => self.owed.set(self.changes.get()),
             Ok(()) | Err(DeviceError::Unsupported) => (),
-            Err(error) => _ = self.write_failure.borrow_mut().get_or_insert(error.clone()),
+            Err(error) => self.fail(error),
         }
+        result
     }
 
-    pub fn failure(&self) -> Option<DeviceError> {
-        self.sync_failure.borrow().clone().or_else(|| self.write_failure.borrow().clone())
+    /// Sets the holder's mark. Most devices have none, so it is tried even on one that has failed,
+    /// and a write need not wait for that to come back.
+    pub async fn mark(&self, holder: String) -> Result<(), DeviceError> {
+        let result = self.device.set_holder(Some(holder)).await;
+        if let Err(error) = &result {
+            self.fail(error);
+        }
+        result
+    }
+
+    /// Once the BED has failed, no more begin.
+    pub async fn until_no_changes(&self) {
+        drop(self.changing.acquire(u64::MAX).await);
     }
 
     pub fn may_have_lost_writes(&self) -> bool {
-        self.sync_failure.borrow().is_some() && self.owed.get() > self.synced.get()
+        self.sync_failure.borrow().is_some() && self.owes_a_sync()
+    }
+
+    /// Whether a write that the cache has no copy of is not yet durable.
+    pub fn owes_a_sync(&self) -> bool {
+        self.owed.get() > self.synced.get()
+    }
+
+    /// No sync will make durable what is not so yet.
+    pub fn note_sync_failure(&self, error: DeviceError) {
+        self.fail(&error);
+        self.sync_failure.borrow_mut().get_or_insert(error);
     }
 
     /// Makes every completed change durable.
@@ -76,11 +154,25 @@ impl Bed {
         }
         self.sync_failure.borrow().clone().map_or(Ok(()), Err)?;
         let covered = self.changes.get();
-        if let Err(error) = self.device.sync().await {
-            self.sync_failure.replace(Some(error.clone()));
-            return Err(error);
+        let result = self.device.sync().await;
+        match &result {
+            Ok(()) => self.synced.set(covered),
+            // It has stalled, and may yet succeed.
+            Err(stalled @ DeviceError::Busy(_)) => self.fail(stalled),
+            Err(error) => self.note_sync_failure(error.clone()),
         }
-        self.synced.set(covered);
-        Ok(())
+        result
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.get()
+    }
+
+    pub async fn close(&self) {
+        if !self.is_closed.replace(true)
+            && let Err(error) = self.device.close().await
+        {
+            tracing::warn!("cannot close a BED: {error}");
+        }
     }
 }

@@ -3,13 +3,16 @@
 mod bed;
 mod devices;
 mod doubts;
+mod outage;
 
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
+use std::time::Duration;
 
 pub use bed::Bed;
 pub use devices::{Devices, Home, Layout};
 pub use doubts::Doubts;
+pub use outage::{Outage, back_off};
 use vdm_io::sync::{Event, Semaphore};
 use vdm_io::{ByteRange, DeviceError, DeviceInfo};
 use vdm_protocol::attributes::CacheState;
@@ -23,6 +26,9 @@ use crate::fed::{Link, LinkStatus};
 use crate::health::{self, Cause, Health};
 use crate::statistics::Statistics;
 use crate::units::Uid;
+
+/// How often a request is tried on a BED that fails it each time that it is opened.
+const BED_TRIES_MAX: u32 = 5;
 
 /// Why part of a request was not done.
 #[derive(Debug)]
@@ -53,6 +59,9 @@ pub struct Backing {
     copies: Rc<Copies>,
     pub health: Health,
     pub doubts: Doubts,
+    pub outage: Outage,
+    /// The BED has failed or come back, or the volume's state has changed.
+    pub bed_changed: Event,
     /// Wakes the volume's background tasks, and writers that wait for them.
     pub wake: Rc<Event>,
 }
@@ -83,6 +92,8 @@ impl Backing {
             copies,
             health: Health::default(),
             doubts: Doubts::default(),
+            outage: Outage::default(),
+            bed_changed: Event::default(),
             wake: Rc::default(),
         }
     }
@@ -182,16 +193,39 @@ impl Backing {
         Err(DeviceError::Io(refusal.to_string()))
     }
 
-    /// Runs `attempt` on the current devices, and again if a FED fails under it and drops out.
+    /// Runs `attempt` on the current devices, and again if a FED fails under it and drops out,
+    /// or the BED fails and comes back in time.
     pub async fn with_failover<T>(
         &self,
         changes_data: bool,
         mut attempt: impl AsyncFnMut(&Devices) -> Result<T, IoError>,
     ) -> Result<T, DeviceError> {
+        let (mut bed_tries, mut patient_until) = (0, None);
         loop {
             let devices = self.serving(changes_data)?;
             match attempt(&devices).await {
                 Ok(done) => return Ok(done),
+                Err(IoError::Device(error))
+                    if devices
+                        .bed
+                        .failure()
+                        .as_ref()
+                        .is_some_and(|_| error != DeviceError::Unsupported) =>
+                {
+                    self.note_bed_failure(&devices.bed, "read");
+                    bed_tries += 1;
+                    let now = self.context.runtime.now();
+                    let until =
+                        *patient_until.get_or_insert(now + self.context.settings.borrow().bed_wait);
+                    // A client such as QEMU has its own way to wait for space.
+                    let is_full = changes_data && matches!(error, DeviceError::NoSpace(_));
+                    if is_full
+                        || bed_tries >= BED_TRIES_MAX
+                        || !Box::pin(self.wait_for_bed(until - now)).await
+                    {
+                        return Err(error);
+                    }
+                }
                 Err(IoError::Device(error)) => return Err(error),
                 Err(IoError::Fed) => Box::pin(self.fail_over()).await,
             }
@@ -204,15 +238,69 @@ impl Backing {
         if self.health.apply(health::Event::Sealed(cause, reason.clone())) {
             tracing::error!("volume {} is sealed: {reason}", self.name());
             self.stop_write_back();
+            self.context.watchdog.trouble.notify();
         }
     }
 
-    pub fn seal_bed(&self, action: &str, error: &DeviceError) {
+    /// The BED has failed to do something. It is opened again in the background, unless writes
+    /// that were answered may be lost with it.
+    pub fn bed_failed(&self, action: &str, error: &DeviceError) {
+        if let Some(devices) = self.devices() {
+            devices.bed.fail(error);
+            self.note_bed_failure(&devices.bed, action);
+        }
+    }
+
+    /// Acts on the failure of a BED, if it has failed and is still the volume's.
+    pub fn note_bed_failure(&self, bed: &Rc<Bed>, action: &str) {
+        let is_current = self.devices().is_some_and(|devices| Rc::ptr_eq(&devices.bed, bed));
+        let Some(error) = bed.failure().filter(|_| is_current) else { return };
         let name = self.name();
-        let reason = format!(
-            "cannot {action} the BED: {error}. All dirty data is kept; mend the BED and run `admvdisk recover {name}`"
-        );
-        self.seal(Cause::BedFailed, reason);
+        if bed.may_have_lost_writes() {
+            let reason = format!(
+                "cannot {action} the BED: {error}. Writes since the last flush may be lost, and all dirty data is kept; mend the BED and run `admvdisk recover {name}`"
+            );
+            return self.seal(Cause::BedFailed, reason);
+        }
+        if !bed.take_news() {
+            return;
+        }
+        let reason = format!("cannot {action} the BED: {error}");
+        if self.outage.note_failure(self.context.runtime.now(), reason.clone(), error) {
+            tracing::error!(
+                "volume {name}: {reason}; the cache serves what it can while that is tried again"
+            );
+        }
+        self.stop_write_back();
+    }
+
+    /// Whether the BED has failed, and has yet to be opened again.
+    pub fn is_bed_away(&self) -> bool {
+        self.devices.borrow().as_ref().is_some_and(|devices| devices.bed.failure().is_some())
+    }
+
+    /// Ends the outage if the BED is back and nothing that it refused is left to write.
+    pub fn review_outage(&self) {
+        let Some(devices) = self.devices().filter(|devices| devices.bed.failure().is_none()) else {
+            return;
+        };
+        let unwritten = self.outage.record().and_then(|record| record.unwritten);
+        if !unwritten.is_some_and(|range| devices.holds(range, true))
+            && let Some(since) = self.outage.end()
+        {
+            let seconds = (self.context.runtime.now() - since).as_secs();
+            tracing::warn!("volume {}: the BED works again, after {seconds} s", self.name());
+        }
+    }
+
+    /// Returns whether the BED came back within `limit`.
+    async fn wait_for_bed(&self, limit: Duration) -> bool {
+        let is_hopeless = || {
+            !self.health.is_up() || self.health.is_stopping() || self.context.watchdog.is_stopping()
+        };
+        let outcome = self.bed_changed.until(|| !self.is_bed_away() || is_hopeless());
+        self.context.runtime.timeout(limit, outcome).await;
+        !self.is_bed_away()
     }
 
     /// Releases requests that are stalled on our dirty buffers, which would wait for ever.
@@ -220,6 +308,7 @@ impl Backing {
         for link in self.devices().iter().flat_map(|devices| devices.links()) {
             link.set_status(LinkStatus::Sealed);
         }
+        self.bed_changed.notify();
         self.wake.notify();
     }
 
@@ -233,7 +322,7 @@ impl Backing {
             let (fed, name) = (link.fed.name(), self.name());
             if link.holdings().dirty_buffers > 0 {
                 let reason = format!(
-                    "the FED {fed} failed: {error}. It holds dirty data; bring it back and run `admvdisk recover {name}`"
+                    "the FED {fed} failed: {error}. It holds dirty data; bring it back, and {name} resumes by itself or with `admvdisk recover {name}`"
                 );
                 self.seal(Cause::FedFailed, reason);
                 continue;
@@ -246,10 +335,11 @@ impl Backing {
             self.collect_counters(link);
             self.edit_devices(|devices| devices.drop_out(home.record.id));
             let notice = format!(
-                "the FED {fed} failed with nothing dirty and dropped out: {error}. Mend it and run `admvdisk recover {name}`, or unlink it"
+                "the FED {fed} failed with nothing dirty and dropped out: {error}. It is taken back once it works, unless you unlink it"
             );
             tracing::error!("volume {name}: {notice}");
             self.health.apply(health::Event::Noticed(notice));
+            self.context.watchdog.trouble.notify();
         }
     }
 
@@ -266,12 +356,19 @@ impl Backing {
     /// Syncs the BED and commits the FEDs.
     pub async fn make_durable(&self) -> Result<(), CacheError> {
         let devices = self.up()?;
-        if let Err(error) = devices.bed.sync().await {
-            self.seal_bed("sync", &error);
+        let synced = devices.bed.sync().await.and_then(|()| devices.bed.check());
+        if synced.is_err() {
+            self.note_bed_failure(&devices.bed, "sync");
         } else if devices.commit().await.is_err() {
             self.fail_over().await;
         }
-        self.up().map(drop)
+        self.up()?;
+        synced.map_err(|source| self.bed_error(source))
+    }
+
+    pub fn bed_error(&self, source: DeviceError) -> CacheError {
+        let device = self.record().map(|record| record.bed.clone()).unwrap_or_default();
+        CacheError::Device { device, source }
     }
 
     /// Moves the counts that a FED keeps for the volume into its statistics.

@@ -49,7 +49,12 @@ impl Device for Dual {
             // Levelling syncs too, and a client's flush must not succeed beside one that failed.
             let _syncing = self.syncing.acquire(1).await;
             let synced = self.on_both(async |device| device.sync().await).await;
-            synced.inspect_err(|error| _ = self.broken.replace(Some(error.clone())))
+            match &synced {
+                // One that has stalled may yet succeed.
+                Ok(()) | Err(DeviceError::Busy(_)) => (),
+                Err(error) => _ = self.broken.replace(Some(error.clone())),
+            }
+            synced
         })
     }
 

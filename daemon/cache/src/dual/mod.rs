@@ -369,7 +369,6 @@ async fn open_copy(
     identity: Option<u64>,
 ) -> Result<Rc<dyn Device>, CacheError> {
     let device = context
-        .host
         .open(name, Role::Bed { read_only: false })
         .await
         .map_err(CacheError::device(name))?;
@@ -383,4 +382,16 @@ async fn open_copy(
     };
     let _ = device.close().await;
     Err(CacheError::Refused(format!("{name}: {why}; put it back and run `admvdisk recover`")))
+}
+
+/// Opens a volume's BED, or the two copies of one that is dual-logged.
+pub async fn open_bed(
+    context: &Rc<Context>,
+    record: &VolumeRecord,
+) -> Result<Rc<dyn Device>, CacheError> {
+    if record.dual.is_some() {
+        return Ok(Dual::open(context, record).await?);
+    }
+    let opened = context.open(&record.bed, Role::Bed { read_only: record.read_only }).await;
+    opened.map_err(CacheError::device(&record.bed))
 }

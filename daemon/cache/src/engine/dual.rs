@@ -32,14 +32,14 @@ impl Engine {
         let topology = self.topology.acquire(1).await;
         self.check_device_is_free(&to)?;
         volume.up()?;
-        let target = match self.context.host.open(&to, Role::Bed { read_only: false }).await {
+        let target = match self.context.open(&to, Role::Bed { read_only: false }).await {
             Err(DeviceError::Missing(_)) => {
                 // Only a FED can be created, but a file that is open as one is written on its own.
-                let host = &self.context.host;
-                let created = host.open(&to, Role::Fed { create_bytes: Some(record.size_bytes) });
+                
+                let created = self.context.open(&to, Role::Fed { create_bytes: Some(record.size_bytes) });
                 let created = created.await.map_err(CacheError::device(&to))?;
                 created.close().await.map_err(CacheError::device(&to))?;
-                host.open(&to, Role::Bed { read_only: false }).await
+                self.context.open(&to, Role::Bed { read_only: false }).await
             }
             opened => opened,
         };

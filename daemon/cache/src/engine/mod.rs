@@ -6,6 +6,7 @@ mod link;
 mod policy;
 mod reclaim;
 mod reconcile;
+mod retry;
 mod start;
 mod unlink;
 
@@ -61,6 +62,7 @@ impl Engine {
             stopped: Cell::new(false),
         });
         engine.context.runtime.spawn(engine.clone().swap_in_background());
+        engine.context.runtime.spawn(engine.clone().retry_in_background());
         engine
     }
 
@@ -171,10 +173,21 @@ impl Engine {
         Ok(group)
     }
 
+    /// Ends the waits for BEDs that are away, and shortens every device's deadline, so that the
+    /// requests in progress end soon. [`Engine::shutdown`] follows.
+    pub fn begin_stop(&self) {
+        self.context.watchdog.begin_stop();
+        for volume in self.volumes() {
+            volume.lifecycle().end_waits();
+        }
+    }
+
     /// Makes every answered write durable and closes all devices. Nothing is drained.
     pub async fn shutdown(&self) -> Result<(), CacheError> {
         self.stopped.set(true);
+        self.begin_stop();
         self.context.activity.notify();
+        self.context.watchdog.trouble.notify();
         let stop = async |volume: Rc<Volume>| {
             // A BED that has stalled must not keep what is already on the FEDs from being safe.
             if let Some(devices) = volume.devices() {
@@ -212,7 +225,7 @@ impl Engine {
         }
         self.check_name_is_free(&name)?;
         self.check_device_is_free(&bed)?;
-        let device = self.context.host.open(&bed, Role::Bed { read_only: options.read_only }).await;
+        let device = self.context.open(&bed, Role::Bed { read_only: options.read_only }).await;
         let device = device.map_err(CacheError::device(&bed))?;
         let DeviceInfo { size_bytes, sector_bytes, read_only, .. } = device.info();
         device.close().await.map_err(CacheError::device(&bed))?;

@@ -47,6 +47,7 @@ impl Engine {
     /// Takes up new daemon-wide settings. A change of run type takes effect in the background.
     pub fn configure(&self, settings: Settings) {
         let (runtype, may_swap) = (settings.runtype, settings.swap.enabled);
+        self.context.watchdog.set_deadline(settings.device_timeout);
         let old = self.context.settings.replace(settings);
         for volume in self.volumes() {
             if old.runtype != runtype || (volume.control().is_swapped_out() && !may_swap) {

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use vdm_io::sync::{Access, RangeGuard};
-use vdm_io::{ByteOffset, ByteRange, Device};
+use vdm_io::{ByteOffset, ByteRange};
 
 use vdm_protocol::name::VolumeName;
 
@@ -12,11 +12,11 @@ use super::grow::take_up_growth;
 use super::reconcile::reconcile;
 use crate::backing::{Bed, Devices, Home, Layout};
 use crate::catalog::{LinkRecord, VolumeRecord};
-use crate::dual::{Dual, grown_record};
+use crate::dual::{grown_record, open_bed};
 use crate::error::CacheError;
 use crate::fed::Fed;
 use crate::format::FormatError;
-use crate::host::Role;
+
 use crate::meter::Meter;
 use crate::units::Uid;
 use crate::volume::{Reconciled, Volume};
@@ -32,12 +32,14 @@ pub(super) struct Start {
     pub may_grow: bool,
     /// The start is for the sake of that.
     pub grow: bool,
+/// No administrator asked for it.
+pub is_retry: bool,
 }
 
 impl Start {
     pub fn of(volume: &Volume) -> Self {
         let was_running = volume.devices().is_some();
-        Self { force: false, was_running, may_grow: was_running, grow: false }
+        Self { force: false, was_running, may_grow: was_running, grow: false, is_retry: false }
     }
 }
 
@@ -48,7 +50,10 @@ impl Engine {
         let (volume, _, _turn) = self.administer(name).await?;
         // An earlier failure to save may have left some other version on disk.
         volume.control().save(|_| ()).await?;
-        self.start(&volume, Start { force, may_grow: true, ..Start::of(&volume) }).await?;
+// A restart that found no BED would take down a volume whose cache still serves.
+let reconnected = volume.lifecycle().reconnect().await;
+if volume.up().is_ok() && !force { reconnected?; }
+self.start(&volume, Start { force, may_grow: true, ..Start::of(&volume) }).await?;
         for home in &volume.up()?.layout.homes {
             let Some(link) = &home.link else {
                 let notice = volume.attributes(false).state_reason;
@@ -76,7 +81,7 @@ impl Engine {
             }
             self.open_devices(volume, grown.as_ref().unwrap_or(record), start, meter).await
         };
-        volume.lifecycle().restart(open).await
+        volume.lifecycle().restart(start.is_retry, open).await
     }
 
     /// An error comes with whether it was the BED that could not be opened.
@@ -92,7 +97,7 @@ impl Engine {
         for link in &record.links {
             homes.push(self.open_home(volume, record, link, start, meter).await);
         }
-        let bed = self.open_bed(record).await.map_err(|error| (error, true))?;
+        let bed = open_bed(&self.context, record).await.map_err(|error| (error, true))?;
         let check = async {
             let homes = homes.into_iter().collect::<Result<_, _>>()?;
             let layout = Layout { homes, stripe_bytes: record.stripe_bytes };
@@ -105,15 +110,6 @@ impl Engine {
             let _ = bed.close().await;
         }
         reconciled.map_err(|error| (error, false))
-    }
-
-    async fn open_bed(&self, record: &VolumeRecord) -> Result<Rc<dyn Device>, CacheError> {
-        if record.dual.is_some() {
-            return Ok(Dual::open(&self.context, record).await?);
-        }
-        let opened =
-            self.context.host.open(&record.bed, Role::Bed { read_only: record.read_only }).await;
-        opened.map_err(CacheError::device(&record.bed))
     }
 
     pub(super) async fn lock_fed(&self, id: Uid) -> RangeGuard {

@@ -23,6 +23,7 @@ impl Engine {
         device: &str,
         discard_dirty: bool,
     ) -> Result<Loss, CacheError> {
+        self.cut_off_if_stalled(name, device, discard_dirty);
         let (volume, record, _turn) = self.administer(name).await?;
         let fed = self
             .context

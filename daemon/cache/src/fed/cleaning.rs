@@ -22,6 +22,7 @@ impl Link {
     pub fn release_wanted(&self, is_handled: impl Fn(u64) -> bool) {
         let geometry = &self.fed.geometry;
         self.state().wanted.retain(|&block| !is_handled(geometry.block_range(block).start));
+        self.state().is_late = false;
         self.fed.progress.notify();
     }
 

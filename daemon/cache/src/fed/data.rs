@@ -289,6 +289,10 @@ impl Fed {
             }
             owner.wake.notify();
         }
+        // Another volume's BED may have stalled, so the next search passes its dirty buffers over.
+        if victim.link() != link {
+            return;
+        }
         let is_handled = || {
             let table = self.table.borrow();
             let owner = table.links().find(|&(id, _)| id == victim.link()).map(|(_, owner)| owner);
@@ -296,6 +300,9 @@ impl Fed {
                 owner.status != LinkStatus::Online || !owner.wanted.contains(&victim.block())
             })
         };
-        self.progress.until(|| is_handled() || self.check().is_err()).await;
+        let handled = self.progress.until(|| is_handled() || self.check().is_err());
+        if self.context.runtime.timeout(2 * self.context.tuning.lull, handled).await.is_none() {
+            self.table.borrow_mut().link_mut(link).is_late = true;
+        }
     }
 }

@@ -53,7 +53,7 @@ impl Half {
         create_bytes: Option<u64>,
         meter: Rc<Meter>,
     ) -> Result<Rc<Self>, CacheError> {
-        let opened = context.host.open(device, Role::Fed { create_bytes }).await;
+        let opened = context.open(device, Role::Fed { create_bytes }).await;
         let opened = opened.map_err(CacheError::device(device))?;
         Ok(Self::new(device, opened, context.runtime.clone(), meter))
     }

@@ -138,6 +138,10 @@ impl Link {
         self.state().wake = wake;
     }
 
+    pub fn status(&self) -> LinkStatus {
+        self.state().status
+    }
+
     pub fn set_status(&self, status: LinkStatus) {
         // A link that is dropping out must not come back through a seal.
         if status != LinkStatus::Sealed || self.state().status == LinkStatus::Online {

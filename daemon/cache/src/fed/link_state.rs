@@ -57,6 +57,8 @@ pub struct LinkState {
     pub activity: Activity,
     /// Dirty blocks that a stalled request waits to evict.
     pub wanted: Vec<Block>,
+    /// One has waited for them in vain, so only clean buffers are evicted until they are written.
+    pub is_late: bool,
     /// Wakes the volume's background tasks.
     pub wake: Rc<Event>,
 }
@@ -75,6 +77,7 @@ impl LinkState {
             counters: LinkCounters::default(),
             activity: Activity::default(),
             wanted: Vec::new(),
+            is_late: false,
             wake: Rc::default(),
         }
     }

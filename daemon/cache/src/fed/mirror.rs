@@ -132,6 +132,10 @@ impl Fed {
     ) -> Result<(), CacheError> {
         let _resynchronising = self.resynchronising.acquire(1).await;
         self.check().map_err(CacheError::device(&self.name()))?;
+        // It may have been detached while this waited for its turn.
+        if !create && self.context.registry.get().fed_on(device).is_none() {
+            return Ok(());
+        }
         let source = self.first_whole_half();
         match self.whole_halves().as_slice() {
             whole if whole.iter().any(|half| half.name == device) => return Ok(()),

@@ -182,7 +182,11 @@ impl Table {
             let row = &rows[buffer as usize];
             let owner = links[row.key().link().0 as usize].as_ref().expect("rows have links");
             let can_free = match owner.status {
-                LinkStatus::Online => !row.is_dirty() || !damaged.contains(buffer),
+                LinkStatus::Online => {
+                    let is_behind =
+                        owner.is_late || (row.key().link() != link && !owner.wanted.is_empty());
+                    !row.is_dirty() || !(is_behind || damaged.contains(buffer))
+                }
                 LinkStatus::Sealed => !row.is_dirty(),
                 LinkStatus::Offline => false,
             };

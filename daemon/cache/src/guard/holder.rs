@@ -46,8 +46,8 @@ impl HolderMark {
     pub async fn set(&self, devices: &Devices) -> Result<(), DeviceError> {
         let _changing = self.changing.acquire(1).await;
         if !self.is_set.get() {
-            if let Err(error) = devices.bed.device.set_holder(Some(self.text())).await {
-                self.backing.seal_bed("mark", &error);
+            if let Err(error) = devices.bed.mark(self.text()).await {
+                self.backing.note_bed_failure(&devices.bed, "mark");
                 return Err(error);
             }
             self.is_set.set(true);
@@ -64,7 +64,7 @@ impl HolderMark {
         if devices.commit().await.is_err() {
             self.is_set.set(true);
         } else if let Err(error) = devices.bed.device.set_holder(None).await {
-            self.backing.seal_bed("unmark", &error);
+            self.backing.bed_failed("unmark", &error);
         }
     }
 
@@ -73,7 +73,7 @@ impl HolderMark {
         if self.is_set.take()
             && let Err(error) = devices.bed.device.set_holder(None).await
         {
-            self.backing.seal_bed("unmark", &error);
+            self.backing.bed_failed("unmark", &error);
             return Err(error);
         }
         Ok(())
@@ -86,6 +86,20 @@ impl HolderMark {
             devices.bed.device.set_holder(is_needed.then(|| self.text())).await?;
         }
         self.is_set.set(is_needed);
+        Ok(())
+    }
+
+    /// Takes up the mark of a BED that has been opened again. A stale one of ours is cleared later.
+    pub async fn carry_over(
+        &self,
+        device: &dyn Device,
+        is_marked: bool,
+    ) -> Result<(), DeviceError> {
+        let _changing = self.changing.acquire(1).await;
+        if self.is_set.get() || is_marked {
+            device.set_holder(Some(self.text())).await?;
+            self.is_set.set(true);
+        }
         Ok(())
     }
 

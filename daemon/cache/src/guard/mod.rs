@@ -12,7 +12,7 @@ use std::rc::Rc;
 
 pub use holder::{HolderMark, is_foreign};
 use vdm_io::sync::{Access, RangeGuard, RangeLock};
-use vdm_io::{ByteRange, DeviceError, SharedBuf, ZeroMode};
+use vdm_io::{ByteRange, Device, DeviceError, SharedBuf, ZeroMode};
 use witness::sample_ranges;
 pub use witness::{describe_change, observe, only_grew};
 
@@ -66,7 +66,7 @@ pub struct WriteIntent<'a> {
 }
 
 impl WriteIntent<'_> {
-    /// A failure seals the volume, unless the BED merely cannot do such a thing.
+    /// A failure begins an outage, unless the BED merely cannot do such a thing.
     pub async fn apply(
         &self,
         devices: &Devices,
@@ -74,19 +74,26 @@ impl WriteIntent<'_> {
         operation: Operation<'_>,
     ) -> Result<(), DeviceError> {
         debug_assert!(self.range.contains(range));
-        let device = &devices.bed.device;
-        let result = match operation {
+        let change = async |device: &dyn Device| match operation {
             Operation::Write(data) => device.write(range.offset(), data.clone()).await,
             Operation::Zero(mode) => device.zero(range, mode).await,
+            // A trim is a hint, so one that is refused is no failure. One that has stalled may land.
             Operation::Trim => match device.trim(range).await {
-                Err(DeviceError::Unsupported) => Ok(()),
-                result => result,
+                Err(stalled @ DeviceError::Busy(_)) => Err(stalled),
+                _ => Ok(()),
             },
         };
-        devices.bed.note_change(&result, self.change == Change::Around);
+        let (backing, was_sound) = (&self.guard.backing, devices.bed.check().is_ok());
+        let result = devices.bed.change(self.change == Change::Around, change).await;
         match &result {
-            Ok(()) | Err(DeviceError::Unsupported) => (),
-            Err(error) => self.guard.backing.seal_bed(&format!("write {range} of"), error),
+            Ok(()) => backing.outage.note_written(range),
+            Err(DeviceError::Unsupported) => (),
+            Err(_) => {
+                backing.note_bed_failure(&devices.bed, &format!("write {range} of"));
+                if was_sound && self.change == Change::Matching {
+                    backing.outage.note_unwritten(range);
+                }
+            }
         }
         result
     }
@@ -215,6 +222,17 @@ impl BedGuard {
         Ok(intent)
     }
 
+    /// How a BED that has been opened again differs from the one that we were using, in words.
+    pub async fn describe_change(&self, bed: &dyn Device) -> Result<Option<String>, DeviceError> {
+        let (size_bytes, now) = (self.backing.whole().end, observe(bed, Default::default()).await?);
+        let Some(record) = self.backing.record() else { return Ok(None) };
+        let then = crate::format::DirectoryEntry {
+            witness: self.witness.get(),
+            ..record.directory_entry(record.id, self.region_bytes)
+        };
+        Ok(describe_change(&then, bed.info().size_bytes.min(size_bytes), &now))
+    }
+
     /// Whether [`BedGuard::tidy`] has anything to do.
     pub fn is_untidy(&self, devices: &Devices) -> bool {
         (self.unsettled.get() && devices.persistent_links().next().is_some())
@@ -224,11 +242,14 @@ impl BedGuard {
     /// Settles the BED, and takes our mark off it if nothing is dirty and `no_writers` holds. The
     /// caller has paused write-back, and for `eager`, all requests.
     pub async fn tidy(&self, devices: &Devices, eager: bool, no_writers: impl Fn() -> bool) {
+        if devices.bed.check().is_err() {
+            return;
+        }
         if (self.unsettled.get() || eager)
             && devices.persistent_links().next().is_some()
             && let Err(error) = self.settle(devices, eager).await
         {
-            return self.backing.seal_bed("sync", &error);
+            return self.backing.bed_failed("sync", &error);
         }
         self.mark.clear_if(devices, || no_writers() && devices.dirty_buffers() == 0).await;
     }

@@ -36,6 +36,7 @@ impl<'a> WriteAround<'a> {
         operation: Operation<'_>,
         ahead_bytes: u64,
     ) -> Result<WriteIntent<'a>, IoError> {
+        self.devices.bed.check()?;
         let blocks = range.align_out(self.backing.lock_bytes()).intersect(self.backing.whole());
         // A write-back in flight could otherwise land on top of us.
         let _writing = self.guard.lock(blocks).await;
@@ -85,7 +86,7 @@ impl<'a> WriteAround<'a> {
             // Any commit may make the dropping durable. Had the BED then still to be synced, a power
             // cut would take both the flushed data and what replaced it.
             if let Err(error) = self.devices.bed.sync().await {
-                self.backing.seal_bed("sync", &error);
+                self.backing.note_bed_failure(&self.devices.bed, "sync");
                 return Err(error.into());
             }
             self.purge(range, true).await;

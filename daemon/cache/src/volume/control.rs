@@ -15,6 +15,7 @@ use crate::format::Entry;
 use crate::guard::Change;
 use crate::health::Event;
 use crate::swap::effective_runtype;
+use crate::watchdog::unwatched;
 use crate::write_back::Draining;
 
 /// What work on a quiesced BED does to the data that it holds.
@@ -94,7 +95,7 @@ impl<'a> Control<'a> {
         let bed_name = self.0.record().map(|record| record.bed.clone()).unwrap_or_default();
         let _draining = self.drain_all().await?;
         self.while_quiesced(change, async |devices| {
-            work(devices.bed.device.clone()).await.map_err(CacheError::device(&bed_name))
+            work(unwatched(devices.bed.device.clone())).await.map_err(CacheError::device(&bed_name))
         })
         .await
     }
@@ -182,8 +183,11 @@ impl<'a> Control<'a> {
     pub async fn apply_dma(self) -> Result<(), CacheError> {
         let record = self.0.record().map(|record| record.clone());
         let (Some(record), Ok(devices)) = (record, self.0.up()) else { return Ok(()) };
-        let set = devices.bed.device.set_direct(!record.policy.disable_dma_to_vme).await;
-        set.map_err(CacheError::device(&record.bed))?;
+        // One that is away is told when it is opened again.
+        if devices.bed.check().is_ok() {
+            let set = devices.bed.device.set_direct(!record.policy.disable_dma_to_vme).await;
+            set.map_err(CacheError::device(&record.bed))?;
+        }
         for fed in devices.links().map(|link| &link.fed) {
             let wants_buffered = |other: &VolumeRecord| {
                 other.link_to(fed.id()).is_some() && other.policy.disable_dma_to_vme

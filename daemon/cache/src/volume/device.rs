@@ -237,7 +237,7 @@ impl Volume {
                 // A dirty buffer is dropped only after the BED is synced, so these two need no order.
                 let (bed, feds) = join(devices.bed.sync_owed(), devices.commit()).await;
                 if let Err(error) = bed {
-                    self.backing.seal_bed("sync", &error);
+                    self.backing.note_bed_failure(&devices.bed, "sync");
                     return Err(error.into());
                 }
                 feds.or(Err(IoError::Fed))
@@ -265,7 +265,13 @@ impl Volume {
             link.visit(range, true, note).await;
         }
         dirty.sort();
-        Ok(overlay(range.start, devices.bed.device.extents(range).await?, &dirty))
+        // Data is always a true answer, so nobody waits for a BED that is away.
+        let data = || vec![Extent { bytes: range.bytes(), hole: false, zero: false }];
+        let below = match devices.bed.check() {
+            Ok(()) => devices.bed.device.extents(range).await.unwrap_or_else(|_| data()),
+            Err(_) => data(),
+        };
+        Ok(overlay(range.start, below, &dirty))
     }
 }
 

@@ -28,7 +28,8 @@ pub(super) async fn run_in_background(volume: Rc<Volume>) {
     let Volume { context, backing, admission, guard, write_back, requests, .. } = &*volume;
     let is_urgent = || backing.health.is_stopping() || has_failed_fed(backing);
     let has_chores = || {
-        let devices = backing.devices().filter(|_| backing.health.is_up());
+        let devices =
+            backing.devices().filter(|_| backing.health.is_up() && !backing.is_bed_away());
         devices.is_some_and(|devices| guard.is_untidy(&devices) || admission.is_metadata_stale())
     };
     loop {
@@ -42,6 +43,7 @@ pub(super) async fn run_in_background(volume: Rc<Volume>) {
             backing.fail_over().await;
             continue;
         }
+        backing.review_outage();
         map_metadata(&volume).await;
         let _paused = write_back.between_rounds().await;
         if let Ok(devices) = backing.up() {

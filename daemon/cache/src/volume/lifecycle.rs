@@ -2,8 +2,11 @@
 
 use std::rc::Rc;
 
-use vdm_io::Device;
+use vdm_io::{Device, Moment};
 
+use vdm_protocol::attributes::CacheState;
+
+use super::reconnect::Reconnect;
 use super::{Volume, housekeeping};
 use crate::backing::{Bed, Devices, Home, Layout};
 use crate::catalog::{FedRecord, LinkRecord, VolumeRecord};
@@ -23,6 +26,13 @@ pub struct Reconciled {
     pub was_marked: bool,
 }
 
+/// Devices that are being tried again, and why the last try failed.
+pub struct Retry {
+    pub since: Moment,
+    pub devices: Vec<String>,
+    pub reason: String,
+}
+
 /// Except for `stop`, the caller has the volume's turn.
 #[derive(Clone, Copy)]
 pub struct Lifecycle<'a>(pub(super) &'a Volume);
@@ -32,12 +42,13 @@ impl Lifecycle<'_> {
     /// from `open` comes with whether it was the BED that could not be opened.
     pub async fn restart(
         self,
+        is_retry: bool,
         open: impl AsyncFnOnce(&VolumeRecord, &Rc<Meter>) -> Result<Reconciled, (CacheError, bool)>,
     ) -> Result<(), CacheError> {
         let (volume, health) = (self.0, &self.0.backing.health);
         let quiesced = volume.quiesce().await;
         let meter = Rc::new(Meter::default());
-        health.apply(Event::RecoveryBegan);
+        health.apply(Event::RecoveryBegan { is_retry });
         volume.recovery.replace(Some(meter.clone()));
         volume.copies.invalidate_all();
         self.detach().await;
@@ -53,19 +64,67 @@ impl Lifecycle<'_> {
         health.apply(match &result {
             Ok(()) => Event::Recovered,
             Err((error, bed_missing)) => {
-                tracing::error!("volume {} cannot start: {error}", volume.name());
+                if !is_retry || health.reason() != error.to_string() {
+                    tracing::error!("volume {} cannot start: {error}", volume.name());
+                }
                 let damaged =
                     matches!(error, CacheError::Format { source: FormatError::Damaged(_), .. });
-                Event::StartFailed { reason: error.to_string(), damaged, bed_missing: *bed_missing }
+                Event::StartFailed {
+                    reason: error.to_string(),
+                    damaged,
+                    may_pass: error.may_pass(),
+                    bed_missing: *bed_missing,
+                }
             }
         });
         volume.recovery.take();
         volume.control().load_policy();
+        volume.backing.review_outage();
+        volume.backing.bed_changed.notify();
+        volume.context.watchdog.trouble.notify();
         drop(quiesced);
         result.map_err(|(error, _)| error)?;
         volume.control().apply_dma().await?;
         housekeeping::map_metadata(volume).await;
         Ok(())
+    }
+
+    /// Opens the BED again, if it has failed under the running volume.
+    pub async fn reconnect(self) -> Result<(), CacheError> {
+        Reconnect(self.0).attempt().await
+    }
+
+    /// Has the requests that wait for the BED look at the watchdog again.
+    pub fn end_waits(self) {
+        self.0.backing.bed_changed.notify();
+    }
+
+    pub fn may_start_by_itself(self) -> bool {
+        self.0.state() != CacheState::Recovering
+            && self.0.backing.health.fault().is_some_and(|fault| fault.may_pass)
+    }
+
+    pub fn show_retry(self, retry: Option<Retry>) {
+        self.0.retry.replace(retry);
+    }
+
+    /// Keeps the volume from starting by itself, because a FED has come back without some writes.
+    pub fn leave_to_administrator(self, fed: &str) -> CacheError {
+        let name = self.0.name();
+        let reason = format!(
+            "the FED {fed} came back without some writes made since the last flush; `admvdisk recover {name}` goes on without them"
+        );
+        tracing::error!("volume {name}: {reason}");
+        let failed = Event::StartFailed {
+            reason: reason.clone(),
+            damaged: false,
+            may_pass: false,
+            bed_missing: false,
+        };
+        if self.0.up().is_err() {
+            self.0.backing.health.apply(failed);
+        }
+        CacheError::Refused(reason)
     }
 
     /// Tells the administrator something about a volume that serves.
@@ -97,7 +156,7 @@ impl Lifecycle<'_> {
         if devices.bed.sync().await.is_ok() && backing.up().is_ok() {
             self.0.tidy(&devices).await;
         }
-        if devices.bed.may_have_lost_writes() {
+        if devices.bed.owes_a_sync() {
             backing.doubts.note_lost_writes();
         }
         if devices.commit().await.is_err() {
@@ -107,9 +166,7 @@ impl Lifecycle<'_> {
             backing.doubts.note_detached(&link.fed);
             self.take_offline(link);
         }
-        if let Err(error) = devices.bed.device.close().await {
-            tracing::warn!("cannot close the BED of {}: {error}", backing.name());
-        }
+        devices.bed.close().await;
     }
 
     fn take_offline(self, link: &Link) {

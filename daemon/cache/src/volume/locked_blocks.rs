@@ -276,7 +276,7 @@ impl Batch<'_> {
         let touch = |place| link.touch(range_of(place), true, self.mode.rules).pop();
         let old: Vec<_> = (0..stores.len()).map(touch).collect();
         let new_dirty = old.iter().filter(|old| !old.is_some_and(|old| old.dirty)).count();
-        volume.write_back.throttle(link, new_dirty as u64).await;
+        volume.write_back.throttle(link, new_dirty as u64).await?;
 
         let (data, rules) = (gather(&stores, self.data), self.mode.rules);
         let (count, result) = link.store_each(&data, range_of, Freshness::Dirty, rules).await;

@@ -16,8 +16,10 @@ mod housekeeping;
 mod lifecycle;
 mod locked_blocks;
 mod read;
+mod reconnect;
 mod report;
 mod request;
+mod waits;
 mod write;
 
 use std::cell::{Ref, RefCell};
@@ -26,7 +28,7 @@ use std::rc::Rc;
 pub use control::BedContents;
 pub(crate) use control::Control;
 pub(crate) use freeze::Freeze;
-pub(crate) use lifecycle::{Lifecycle, Reconciled};
+pub(crate) use lifecycle::{Lifecycle, Reconciled, Retry};
 pub(crate) use locked_blocks::{LockedBlocks, Store, gather};
 use vdm_io::sync::{Access, Permit, RangeGuard, RangeLock, Semaphore};
 use vdm_io::{ByteRange, Device, DeviceError, Runtime};
@@ -64,6 +66,7 @@ pub struct Volume {
     filling: Semaphore,
     /// How far the recovery in progress has come.
     recovery: RefCell<Option<Rc<Meter>>>,
+    retry: RefCell<Option<Retry>>,
 }
 
 impl Volume {
@@ -90,9 +93,11 @@ impl Volume {
             requests: RangeLock::default(),
             filling: Semaphore::new(FILLING_BYTES_MAX),
             recovery: RefCell::default(),
+            retry: RefCell::default(),
         });
         context.runtime.spawn(volume.write_back.clone().run_in_background());
         context.runtime.spawn(housekeeping::run_in_background(volume.clone()));
+        context.runtime.spawn(reconnect::run_in_background(volume.clone()));
         volume
     }
 

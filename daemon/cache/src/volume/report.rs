@@ -9,11 +9,12 @@ use vdm_protocol::attributes::{
 };
 use vdm_protocol::trace::Advice;
 
-use super::Volume;
+use super::{Volume, waits};
 use crate::copy_state::CopyState;
 use crate::dual::Dual;
 use crate::fed::Fed;
 use crate::statistics::Tracer;
+use crate::watchdog::unwatched;
 
 impl Volume {
     /// The open FEDs that the catalog links to this volume, whether or not it is running.
@@ -28,14 +29,17 @@ impl Volume {
             self.backing.collect_counters(link);
         }
         let (mode, info) = (self.admission.mode(), self.backing.info());
-        let mut state_reason = self.backing.health.reason();
-        if state_reason.is_empty() && self.is_frozen() {
-            state_reason = "frozen for a snapshot: nothing is written to the BED".into();
+let (device_waits, mut reason) = (waits::device_waits(self), self.backing.health.reason());
+if reason.is_empty() && self.is_frozen() {
+reason = "frozen for a snapshot: nothing is written to the BED".into();
+} else if let (true, Ok(devices)) = (reason.is_empty(), self.up()) {
+reason = devices.bed.device.warnings().join("; ");
         }
         let attributes = Attributes {
             name: self.name(),
             state: self.state(),
-            state_reason,
+            state_reason: waits::describe(reason, &device_waits),
+            device_waits,
             size_bytes: info.size_bytes,
             read_only: info.read_only,
             cached: self.record().is_some_and(|record| record.cached),
@@ -174,7 +178,7 @@ impl Volume {
     }
 
     pub fn bed(&self) -> Option<Rc<dyn Device>> {
-        self.backing.devices().map(|devices| devices.bed.device.clone())
+        self.backing.devices().map(|devices| unwatched(devices.bed.device.clone()))
     }
 
     /// The block size in which its requests are counted.

@@ -52,7 +52,7 @@ impl Volume {
             && self.may_dirty(link, &mode)
             && self.guard.mark.is_set()
             && !mode.flushes_eagerly()
-            && self.write_back.throttle_factor(link).is_none()
+            && self.write_back.has_room(link)
             && link.fed.check().is_ok();
         self.backing.wake.notify();
         if !is_plain {
@@ -107,9 +107,10 @@ impl Volume {
         self.backing
             .with_failover(true, async |devices| {
                 // Going around a dirty buffer costs a sync of the BED, which is more than a stream saves.
-                let is_costly = || self.guard.is_frozen() || devices.holds(range, true);
-                let bypassed =
-                    decision.bypassed && !(decision.stream_bytes.is_some() && is_costly());
+let is_costly = || {
+self.guard.is_frozen() || devices.bed.check().is_err() || devices.holds(range, true) || devices.has_discards(range)
+};
+let bypassed = decision.bypassed && !(decision.stream_bytes.is_some() && is_costly());
                 request.overruled.set(decision.bypassed && !bypassed);
                 let segments = devices.segments(range, mode.policy.cache_only_meta_data);
                 if bypassed || !mode.caching || devices.links().next().is_none() {
@@ -174,7 +175,7 @@ impl Volume {
             Box::pin(self.guard.mark.set(devices)).await?;
         }
         let already_dirty = cached.iter().filter(|entry| entry.dirty).count() as u64;
-        self.write_back.throttle(link, link.block_count(range) - already_dirty).await;
+        self.write_back.throttle(link, link.block_count(range) - already_dirty).await?;
         let stored = self.store(segment, Freshness::Dirty).await;
         self.backing.wake.notify();
         if !stored? {

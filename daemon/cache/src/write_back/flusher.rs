@@ -8,9 +8,10 @@ use std::rc::Rc;
 use vdm_io::Moment;
 
 use super::WriteBack;
-use super::round::Pace;
+use super::round::{Outcome, Pace};
 use super::sweep::Sweep;
 use crate::backing::Devices;
+use crate::error::CacheError;
 use crate::fed::Link;
 
 /// Of `dirty-max`: from here the flusher does not wait for the delay.
@@ -46,11 +47,20 @@ impl WriteBack {
     pub async fn flush_soon(&self, offsets: impl Iterator<Item = u64>) {
         let (health, wake) = (&self.backing.health, &self.backing.wake);
         let has_room = || self.eager.borrow().len() < 8 * self.context.tuning.round_buffers;
-        wake.until(|| has_room() || !health.is_up() || health.is_stopping()).await;
+        wake.until(|| {
+            has_room() || self.backing.is_bed_away() || !health.is_up() || health.is_stopping()
+        })
+        .await;
         if has_room() {
             self.eager.borrow_mut().extend(offsets);
             wake.notify();
         }
+    }
+
+    fn writable_devices(&self) -> Option<Rc<Devices>> {
+        self.backing
+            .devices()
+            .filter(|devices| self.backing.health.is_up() && devices.bed.check().is_ok())
     }
 
     /// Whether the cycle flusher has anything to do. During a drain it would only be in the way.
@@ -82,7 +92,7 @@ impl WriteBack {
     async fn until_due(&self, flusher: &mut Flusher) -> Option<Reason> {
         let (backing, runtime) = (&self.backing, &self.context.runtime);
         let look = || {
-            let devices = backing.devices().filter(|_| backing.health.is_up());
+            let devices = self.writable_devices();
             let reason = devices.as_ref().and_then(|devices| self.pressing_reason(devices));
             let has_work = devices.is_some_and(|devices| self.has_cycle_work(&devices));
             (backing.health.is_stopping(), reason, has_work.then(|| self.delay()))
@@ -118,14 +128,11 @@ impl WriteBack {
                 // What is left cannot be written, and would have us spin.
                 let is_asked = || {
                     let reason =
-                        backing.devices().and_then(|devices| self.pressing_reason(&devices));
+                        self.writable_devices().and_then(|devices| self.pressing_reason(&devices));
                     backing.health.is_stopping()
                         || matches!(reason, Some(Reason::Stall | Reason::Policy))
                 };
-                self.context
-                    .runtime
-                    .timeout(self.context.tuning.lull, backing.wake.until(is_asked))
-                    .await;
+                self.context.runtime.timeout(self.back_off(), backing.wake.until(is_asked)).await;
             }
         }
     }
@@ -166,8 +173,14 @@ impl WriteBack {
         let is_urgent = is_throttling || matches!(reason, Reason::Stall | Reason::Policy);
         let pace = if is_urgent { Pace::Urgent } else { Pace::Background };
         let (started, buffers) = (self.context.runtime.now(), offsets.len());
-        // A failure has sealed the volume, which is how the administrator hears of it.
-        let outcome = self.round(offsets, pace).await.unwrap_or_default();
+        let outcome = match self.round(offsets, pace).await {
+            Ok(outcome) => outcome,
+            // The outage says so. The blocks behind a bad sector must have their turn too.
+            Err(CacheError::WriteBack { range, .. }) => {
+                Outcome { cleaned_bytes: 0, first_left: Some(range.end) }
+            }
+            Err(_) => Outcome::default(),
+        };
         if let Some(first_left) = outcome.first_left {
             flusher.sweep.put_back(&swept[swept.partition_point(|&offset| offset < first_left)..]);
         }
@@ -177,7 +190,7 @@ impl WriteBack {
         for link in self.backing.devices().iter().flat_map(|devices| devices.links()) {
             link.release_wanted(|offset| wanted.contains(&(link.fed.id(), offset)));
         }
-        outcome.cleaned_bytes > 0 || outcome.first_left.is_some()
+        outcome.cleaned_bytes > 0 || (outcome.first_left.is_some() && devices.bed.check().is_ok())
     }
 
     /// The next `limit` dirty blocks in address order.

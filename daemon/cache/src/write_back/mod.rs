@@ -18,7 +18,7 @@ use vdm_protocol::attributes::Progress;
 use vdm_protocol::policy::{Flusher, Policy};
 use window::Window;
 
-use crate::backing::Backing;
+use crate::backing::{Backing, back_off};
 use crate::context::Context;
 use crate::guard::BedGuard;
 use crate::meter::Meter;
@@ -115,7 +115,13 @@ impl WriteBack {
 
     /// A lull is the engine's second, which the simulation shrinks.
     fn delay(&self) -> Duration {
-        self.context.tuning.lull * self.settings.get().delay_seconds.max(1)
+        let delay = self.context.tuning.lull * self.settings.get().delay_seconds.max(1);
+        if self.backing.outage.record().is_some() { delay.min(self.back_off()) } else { delay }
+    }
+
+    /// The wait after a round that got nothing clean.
+    fn back_off(&self) -> Duration {
+        back_off(self.backing.outage.failures() + 2, self.context.tuning.lull, 30)
     }
 
     /// Ends the round in progress early if nobody is waiting for it, and holds later ones back.

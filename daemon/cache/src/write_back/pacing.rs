@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use vdm_io::Moment;
+use vdm_io::{DeviceError, Moment};
 
 use super::{Pace, WriteBack};
 use crate::fed::Link;
@@ -70,31 +70,53 @@ impl WriteBack {
         (excess > 0.0 && self.settings.get().cycles).then(|| 2.0 * excess.min(2.0).powi(2))
     }
 
-    pub async fn throttle(&self, link: &Link, new_buffers: u64) {
-        let Some(factor) = self.throttle_factor(link).filter(|_| new_buffers > 0) else {
-            return;
-        };
-        let (pacing, now) = (&self.pacing, self.context.runtime.now());
-        let until = pacing.paid_until.get().max(now)
-            + pacing.buffer_cost.get().mul_f64(factor * new_buffers as f64);
-        pacing.paid_until.set(until);
-        if until - now >= DELAY_MIN {
-            self.context.runtime.sleep_until(until).await;
+    /// Whether a writer may go on at once.
+    #[inline]
+    pub fn has_room(&self, link: &Link) -> bool {
+        self.throttle_factor(link).is_none() && !self.is_at_limit(link)
+    }
+
+    /// Dirty data would otherwise take all of a shared FED while the BED is slow or away.
+    #[inline]
+    fn is_at_limit(&self, link: &Link) -> bool {
+        self.pressure(link) >= 1.0 && (self.settings.get().cycles || self.backing.is_bed_away())
+    }
+
+    /// Waits until a writer may make so many more buffers dirty. An error is that of the BED.
+    pub async fn throttle(&self, link: &Link, new_buffers: u64) -> Result<(), DeviceError> {
+        if new_buffers == 0 || self.has_room(link) {
+            return Ok(());
         }
-        // A BED that has slowed down would otherwise let dirty data take all of a shared FED.
-        let (health, idle_rounds) = (&self.backing.health, pacing.idle_rounds.get());
-        let may_go_on = || {
-            self.pressure(link) < 1.0
-                || !self.settings.get().cycles
+        let (pacing, backing, now) = (&self.pacing, &self.backing, self.context.runtime.now());
+        if let Some(factor) = self.throttle_factor(link).filter(|_| !backing.is_bed_away()) {
+            let until = pacing.paid_until.get().max(now)
+                + pacing.buffer_cost.get().mul_f64(factor * new_buffers as f64);
+            pacing.paid_until.set(until);
+            if until - now >= DELAY_MIN {
+                self.context.runtime.sleep_until(until).await;
+            }
+        }
+        let idle_rounds = pacing.idle_rounds.get();
+        let refusal = || {
+            let is_full = |error: &DeviceError| matches!(error, DeviceError::NoSpace(_));
+            let away = backing.devices().and_then(|devices| devices.bed.failure());
+            away.or_else(|| {
+                backing.outage.record().map(|record| record.error.clone()).filter(is_full)
+            })
+        };
+        let is_over = || {
+            !self.is_at_limit(link)
+                || refusal().is_some()
                 || self.is_draining()
                 || pacing.idle_rounds.get() != idle_rounds
-                || !health.is_up()
-                || health.is_stopping()
+                || !backing.health.is_up()
+                || backing.health.is_stopping()
         };
-        if !may_go_on() {
-            self.backing.wake.notify();
-            self.backing.wake.until(may_go_on).await;
+        if !is_over() {
+            backing.wake.notify();
+            backing.wake.until(is_over).await;
         }
+        refusal().filter(|_| self.is_at_limit(link)).map_or(Ok(()), Err)
     }
 
     /// Whether a round at this pace has to wait before its next write.

@@ -86,6 +86,7 @@ impl WriteBack {
     pub async fn round(&self, mut offsets: Vec<u64>, pace: Pace) -> Result<Outcome, CacheError> {
         let _rounds = self.rounds.acquire(1).await;
         let (devices, size_bytes) = (self.backing.up()?, self.backing.whole().end);
+        devices.bed.check().map_err(|source| self.backing.bed_error(source))?;
         // The FEDs may have changed since the offsets were picked.
         offsets.retain(|&offset| {
             let is_block = |link: &Link| offset & (link.block_bytes() - 1) == 0;
@@ -268,7 +269,7 @@ impl WriteBack {
         // The BED may still hold these blocks in volatile memory. Were they marked clean first,
         // eviction followed by a power cut would destroy the only durable copy.
         if let Err(source) = round.devices.bed.sync().await {
-            self.backing.seal_bed("sync", &source);
+            self.backing.note_bed_failure(&round.devices.bed, "sync");
             return Err(CacheError::WriteBack { range, source });
         }
         let mut cleaned_bytes = 0;
@@ -282,6 +283,7 @@ impl WriteBack {
             }
             self.context.runtime.yield_now().await;
         }
+        self.backing.review_outage();
         self.backing.wake.notify();
         Ok(cleaned_bytes)
     }

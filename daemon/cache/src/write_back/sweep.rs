@@ -44,7 +44,9 @@ impl WriteBack {
     ) -> Vec<u64> {
         let _paused = self.pause().await;
         let Some(devices) = self.backing.devices() else { return Vec::new() };
-        let limit = limit.min((ROUND_BYTES_MAX / self.backing.lock_bytes()) as usize);
+        // The round that failed may have been too long for the BED to sync within its deadline.
+        let round_bytes = ROUND_BYTES_MAX >> self.backing.outage.failures().min(7);
+        let limit = limit.min((round_bytes / self.backing.lock_bytes()) as usize);
         if sweep.queue.is_empty() {
             let buffers: usize =
                 devices.links().map(|link| link.fed.geometry.buffers as usize).sum();

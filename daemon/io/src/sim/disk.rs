@@ -202,6 +202,9 @@ impl SimDisk {
     }
 
     async fn delay(&self) {
+        while self.faults.get().hangs {
+            self.sim.runtime().sleep(Duration::from_millis(100)).await;
+        }
         let stalled = self.suffers(Mishap::Stall, self.faults.get().stall);
         let limit = if stalled { Duration::from_secs(3) } else { self.model.get().latency };
         let nanoseconds = 1 + self.sim.below(limit.as_nanos() as u64 + 1);

@@ -19,6 +19,8 @@ pub struct Faults {
     pub sync_error: f64,
     /// An operation takes seconds.
     pub stall: f64,
+    /// No operation ends until this is cleared.
+    pub hangs: bool,
     pub full: bool,
     pub unwritable: Option<ByteRange>,
 }

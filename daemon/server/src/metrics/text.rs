@@ -158,6 +158,12 @@ impl Families {
             (word(attributes.policy.flusher_type), word(attributes.effective_runtype));
         let labels = [volume, ("flusher", &flusher), ("runtype", &runtype)];
         self.add("volume_policy", "Always 1.", &labels, Value::Gauge(1));
+        for wait in &attributes.device_waits {
+            let kind = word(wait.kind);
+            let labels = [("volume", volume.1), ("device", &wait.device), ("kind", &kind)];
+            let help = "How long the device has been stalled, or being tried again.";
+            self.add("device_wait_seconds", help, &labels, Value::Gauge(wait.seconds));
+        }
         self.add_counts(attributes);
         self.add_usage(volume.1, &snapshot.usage);
         for child in &snapshot.children {

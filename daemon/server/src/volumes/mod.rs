@@ -155,6 +155,7 @@ impl Volumes {
     pub async fn shutdown(&self) -> Vec<CacheError> {
         self.stopping.set(true);
         self.stop_began.notify();
+        self.on_each_thread(async |worker| worker.engine.begin_stop()).await;
         let _transit = self.transit.acquire(1).await;
         let outcomes = self.on_each_thread(async |worker| {
             let all = worker.all_served();

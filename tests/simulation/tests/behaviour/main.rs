@@ -3,6 +3,7 @@
 mod damage;
 mod dual;
 mod failures;
+mod outages;
 mod policies;
 mod promises;
 mod rescue;

@@ -119,6 +119,12 @@ impl Rig {
         self.run(self.machine.sim.runtime().sleep(Duration::from_millis(milliseconds)));
     }
 
+    pub fn time(&self, work: impl FnOnce()) -> Duration {
+        let began = self.machine.sim.runtime().now();
+        work();
+        self.machine.sim.runtime().now() - began
+    }
+
     pub fn boot(&self) {
         let machine = self.machine.clone();
         self.engine.replace(self.run(async move { machine.boot().await }));

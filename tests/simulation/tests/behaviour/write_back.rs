@@ -11,12 +11,6 @@ fn roomy() -> Rig {
     Rig::on(slow(BED_BYTES), DiskModel::plain(32 << 20))
 }
 
-fn time(rig: &Rig, work: impl FnOnce()) -> Duration {
-    let began = rig.machine.sim.runtime().now();
-    work();
-    rig.machine.sim.runtime().now() - began
-}
-
 #[test]
 fn dirty_data_gathers_for_the_delay_and_then_goes_in_one_round() {
     let rig = Rig::new();
@@ -113,7 +107,7 @@ fn the_rate_limit_holds_and_does_not_hold_up_a_drain() {
     }
     let [bed] = rig.traffic(["bed"], || rig.idle(11_000));
     assert!((95..=115).contains(&(bed.written_bytes / BLOCK)), "{bed:?}");
-    assert!(time(&rig, || rig.disk().drain().unwrap()) < Duration::from_secs(1));
+    assert!(rig.time(|| rig.disk().drain().unwrap()) < Duration::from_secs(1));
 }
 
 #[test]
@@ -123,7 +117,7 @@ fn neither_the_rate_limit_nor_the_delay_holds_up_a_writer() {
         rig.disk().modify(|policy| {
             (policy.write_back_delay_seconds, policy.write_back_rate_bytes) = limits
         });
-        time(&rig, || {
+        rig.time(|| {
             for range in scattered(0..3000) {
                 rig.disk().write(range, 1);
             }
