@@ -56,7 +56,9 @@ pub struct Occupancy {
     pub total_data_blocks_count: u64,
     pub allocated_buffers_count: u64,
     pub allocated_data_blocks_count: u64,
+    /// A trim or zero that has yet to reach the BED counts as one.
     pub dirty_buffers_count: u64,
+    /// With the lengths of those trims and zeroes.
     pub dirty_bytes: u64,
 }
 

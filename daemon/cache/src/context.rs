@@ -1,6 +1,7 @@
 //! What an engine's volumes and FEDs have in common.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use vdm_io::sync::Event;
@@ -20,6 +21,8 @@ pub struct Context {
     pub tuning: Tuning,
     /// Notified when a FED is due a review for swapping.
     pub activity: Event,
+    /// Devices that are open for their next user. Some servers take only one connection, ever.
+    kept_open: RefCell<BTreeMap<String, Rc<dyn Device>>>,
 }
 
 impl Context {
@@ -32,14 +35,27 @@ impl Context {
             tuning: settings.tuning,
             settings: RefCell::new(settings),
             activity: Event::default(),
+            kept_open: RefCell::default(),
         })
     }
 
     /// Opens a device, and gives it a deadline.
     pub async fn open(&self, name: &str, role: Role) -> Result<Rc<dyn Device>, DeviceError> {
+        if let Some(device) = self.take_kept(name) {
+            return Ok(device);
+        }
         // A late write through the old handle could land on top of one through the new.
         self.watchdog.check(name)?;
         Ok(self.watchdog.watch(name, self.host.open(name, role).await?))
+    }
+
+    /// The next [`Context::open`] of `name` returns `device`.
+    pub fn keep_open(&self, name: &str, device: Rc<dyn Device>) {
+        self.kept_open.borrow_mut().insert(name.to_owned(), device);
+    }
+
+    pub fn take_kept(&self, name: &str) -> Option<Rc<dyn Device>> {
+        self.kept_open.borrow_mut().remove(name)
     }
 
     /// Never zero, which marks a free place in a directory.

@@ -9,13 +9,26 @@ use std::rc::Rc;
 use vdm_io::sync::Semaphore;
 use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf};
 
+/// What it would mean if the BED forgot a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stake {
+    /// The cache still has it.
+    Nothing,
+    Hint,
+    OnlyCopy,
+}
+
 pub struct Bed {
     pub device: Rc<dyn Device>,
     /// Writes, zeroes and trims that have completed.
     changes: Cell<u64>,
     /// How many of them a flush must cover: up to the last one that has no copy in the cache.
     owed: Cell<u64>,
+    /// The same without trims, which are hints, and no loss if the BED forgets them.
+    at_risk: Cell<u64>,
     synced: Cell<u64>,
+    /// Unknown until it has been asked to.
+    zeroes_quickly: Cell<Option<bool>>,
     /// One unit for each change in flight.
     changing: Semaphore,
     /// One sync at a time, or a success could hide the failure of another beside it.
@@ -34,7 +47,9 @@ impl Bed {
             device,
             changes: Cell::new(0),
             owed: Cell::new(0),
+            at_risk: Cell::new(0),
             synced: Cell::new(0),
+            zeroes_quickly: Cell::new(None),
             changing: Semaphore::new(u32::MAX.into()),
             syncing: Semaphore::new(1),
             sync_failure: RefCell::default(),
@@ -85,10 +100,10 @@ impl Bed {
         self.fail(error);
     }
 
-    /// Does a write, zero or trim. `only_copy` says that the cache does not hold it dirty.
+    /// Does a write, zero or trim.
     pub async fn change(
         &self,
-        only_copy: bool,
+        stake: Stake,
         change: impl AsyncFnOnce(&dyn Device) -> Result<(), DeviceError>,
     ) -> Result<(), DeviceError> {
         self.check()?;
@@ -97,7 +112,12 @@ impl Bed {
         // Even one that failed may have changed some sectors.
         self.changes.update(|changes| changes + 1);
         match &result {
-            Ok(()) if only_copy => self.owed.set(self.changes.get()),
+            Ok(()) if stake != Stake::Nothing => {
+                self.owed.set(self.changes.get());
+                if stake == Stake::OnlyCopy {
+                    self.at_risk.set(self.changes.get());
+                }
+            }
             Ok(()) | Err(DeviceError::Unsupported) => (),
             Err(error) => self.fail(error),
         }
@@ -125,7 +145,16 @@ impl Bed {
 
     /// Whether a write that the cache has no copy of is not yet durable.
     pub fn owes_a_sync(&self) -> bool {
-        self.owed.get() > self.synced.get()
+        self.at_risk.get() > self.synced.get()
+    }
+
+    pub fn zeroes_quickly(&self) -> Option<bool> {
+        self.zeroes_quickly.get()
+    }
+
+    /// One success outweighs refusals, which may be of a range that is not aligned.
+    pub fn note_quick_zero(&self, succeeded: bool) {
+        self.zeroes_quickly.update(|known| Some(succeeded || known == Some(true)));
     }
 
     /// No sync will make durable what is not so yet.

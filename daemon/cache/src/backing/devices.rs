@@ -11,6 +11,7 @@ use vdm_io::{ByteRange, DeviceError};
 use super::bed::Bed;
 use crate::catalog::LinkRecord;
 use crate::fed::Link;
+use crate::format::Discard;
 use crate::units::{Uid, mix};
 
 /// The most of a request that is handled in one piece.
@@ -97,8 +98,26 @@ impl Devices {
         self.links().map(|link| u64::from(link.holdings().dirty_buffers)).sum()
     }
 
-    pub fn dirty_bytes(&self) -> u64 {
-        self.links().map(|link| link.holdings().dirty_bytes).sum()
+    /// Of dirty buffers and pending ranges.
+    pub fn unwritten_bytes(&self) -> u64 {
+        self.links().map(|link| link.holdings().dirty_bytes + link.holdings().discard_bytes).sum()
+    }
+
+    /// Whether the cache has anything that the BED lacks.
+    pub fn has_unwritten(&self) -> bool {
+        self.links().any(|link| link.holdings().has_unwritten())
+    }
+
+    #[inline]
+    pub fn has_discards(&self, range: ByteRange) -> bool {
+        self.links().any(|link| link.has_discards(range))
+    }
+
+    /// The parts of the pending trims and zeroes that lie in `range`, in order.
+    pub fn discards(&self, range: ByteRange) -> Vec<Discard> {
+        let mut discards: Vec<_> = self.links().flat_map(|link| link.discards(range)).collect();
+        discards.sort_unstable_by_key(|discard| discard.range);
+        discards
     }
 
     /// Whether any block in `range`, which is no longer than a request, is cached or dirty.

@@ -9,7 +9,7 @@ use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-pub use bed::Bed;
+pub use bed::{Bed, Stake};
 pub use devices::{Devices, Home, Layout};
 pub use doubts::Doubts;
 pub use outage::{Outage, back_off};
@@ -285,8 +285,10 @@ impl Backing {
             return;
         };
         let unwritten = self.outage.record().and_then(|record| record.unwritten);
-        if !unwritten.is_some_and(|range| devices.holds(range, true))
-            && let Some(since) = self.outage.end()
+        if !unwritten.is_some_and(|range| {
+            devices.has_discards(range)
+                || devices.holds(ByteRange::at(range.offset(), range.bytes().min(4 << 20)), true)
+        }) && let Some(since) = self.outage.end()
         {
             let seconds = (self.context.runtime.now() - since).as_secs();
             tracing::warn!("volume {}: the BED works again, after {seconds} s", self.name());
@@ -320,7 +322,7 @@ impl Backing {
             let Some(link) = &home.link else { continue };
             let Err(error) = link.fed.check() else { continue };
             let (fed, name) = (link.fed.name(), self.name());
-            if link.holdings().dirty_buffers > 0 {
+            if link.holdings().has_unwritten() {
                 let reason = format!(
                     "the FED {fed} failed: {error}. It holds dirty data; bring it back, and {name} resumes by itself or with `admvdisk recover {name}`"
                 );

@@ -35,8 +35,9 @@ impl Engine {
         let target = match self.context.open(&to, Role::Bed { read_only: false }).await {
             Err(DeviceError::Missing(_)) => {
                 // Only a FED can be created, but a file that is open as one is written on its own.
-                
-                let created = self.context.open(&to, Role::Fed { create_bytes: Some(record.size_bytes) });
+
+                let created =
+                    self.context.open(&to, Role::Fed { create_bytes: Some(record.size_bytes) });
                 let created = created.await.map_err(CacheError::device(&to))?;
                 created.close().await.map_err(CacheError::device(&to))?;
                 self.context.open(&to, Role::Bed { read_only: false }).await

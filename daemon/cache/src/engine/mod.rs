@@ -210,10 +210,21 @@ impl Engine {
     ) -> Result<(), CacheError> {
         let _topology = self.topology.acquire(1).await;
         let record = self.plan_volume(name, bed, options).await?;
-        self.enrol(Catalog { volumes: vec![record], feds: Vec::new() }).await
+        let id = record.id;
+        let enrolled = self.enrol(Catalog { volumes: vec![record], feds: Vec::new() }).await;
+        // Only a BED that another host has marked has a way on, by `recover --force`.
+        if matches!(enrolled, Err(CacheError::Device { .. }))
+            && let Some(volume) = self.volumes().into_iter().find(|volume| volume.id() == id)
+        {
+            let _turn = volume.take_turn().await;
+            if volume.up().is_err() {
+                self.forget(&volume).await?.ok();
+            }
+        }
+        enrolled
     }
 
-    /// The record of a new volume. The caller holds `topology`.
+    /// The record of a new volume, whose BED stays open for [`Engine::enrol`]. The caller holds `topology`.
     async fn plan_volume(
         &self,
         name: VolumeName,
@@ -228,12 +239,13 @@ impl Engine {
         let device = self.context.open(&bed, Role::Bed { read_only: options.read_only }).await;
         let device = device.map_err(CacheError::device(&bed))?;
         let DeviceInfo { size_bytes, sector_bytes, read_only, .. } = device.info();
-        device.close().await.map_err(CacheError::device(&bed))?;
         if size_bytes == 0 || size_bytes > Key::VOLUME_BYTES_MAX {
+            device.close().await.map_err(CacheError::device(&bed))?;
             return Err(CacheError::Refused(format!(
                 "{bed} has {size_bytes} bytes; a BED needs from 512 bytes to 1 EiB"
             )));
         }
+        self.context.keep_open(&bed, device);
         Ok(VolumeRecord {
             id: self.context.new_uid(),
             name,
@@ -253,15 +265,30 @@ impl Engine {
     /// may be the way on. The caller holds `topology`.
     async fn enrol(&self, addition: Catalog) -> Result<(), CacheError> {
         let record = addition.volumes[0].clone();
-        self.context
-            .registry
-            .update(|catalog| catalog.merge(addition))
-            .await
-            .map_err(CacheError::Save)?;
-        let volume = Volume::new(&self.context, &self.open_feds, &record);
-        self.volumes.borrow_mut().push(volume.clone());
-        let _turn = volume.take_turn().await;
-        self.restart(&volume, false).await
+        let start = async {
+            let saved = self.context.registry.update(|catalog| catalog.merge(addition)).await;
+            saved.map_err(CacheError::Save)?;
+            let volume = Volume::new(&self.context, &self.open_feds, &record);
+            self.volumes.borrow_mut().push(volume.clone());
+            let _turn = volume.take_turn().await;
+            self.restart(&volume, false).await
+        };
+        let started = start.await;
+        if let Some(unused) = self.context.take_kept(&record.bed) {
+            let _ = unused.close().await;
+        }
+        started
+    }
+
+    /// Takes a volume out of the catalog, and gives the outcome of stopping it.
+    async fn forget(&self, volume: &Volume) -> Result<Result<(), CacheError>, CacheError> {
+        volume
+            .control()
+            .save(|catalog| catalog.volumes.retain(|record| record.id != volume.id()))
+            .await?;
+        let stopped = volume.lifecycle().stop().await;
+        self.volumes.borrow_mut().retain(|other| other.id() != volume.id());
+        Ok(stopped)
     }
 
     /// Unlinks every FED, and forgets the volume. The BED's data stays.
@@ -273,12 +300,7 @@ impl Engine {
             let _ = self.restart(&volume, false).await;
         }
         let _topology = self.topology.acquire(1).await;
-        volume
-            .control()
-            .save(|catalog| catalog.volumes.retain(|record| record.id != volume.id()))
-            .await?;
-        let stopped = volume.lifecycle().stop().await;
-        self.volumes.borrow_mut().retain(|other| other.id() != volume.id());
+        let stopped = self.forget(&volume).await?;
         if discard_dirty { Ok(loss) } else { stopped.map(|()| loss) }
     }
 

@@ -68,7 +68,7 @@ async fn check_change(
 ) -> Result<(), CacheError> {
     let (bed, size_bytes) = (record.bed.clone(), devices.bed.device.info().size_bytes);
     for link in devices.links() {
-        let mut fits = true;
+        let mut fits = !link.has_discards(ByteRange { start: size_bytes, ..EVERYTHING });
         let past_end = async |entries: &[Entry]| {
             fits &= entries.iter().all(|entry| entry.valid.end <= size_bytes);
             fits
@@ -82,7 +82,7 @@ async fn check_change(
         {
             return Err(CacheError::BedSwapped { bed, owner: other.directory().name.clone() });
         }
-        if link.holdings().dirty_buffers > 0 && !(force && fits) {
+        if link.holdings().has_unwritten() && !(force && fits) {
             let change = if fits {
                 change.to_owned()
             } else {
@@ -92,7 +92,7 @@ async fn check_change(
                 bed,
                 change,
                 fed: link.fed.name(),
-                dirty_bytes: link.holdings().dirty_bytes,
+                dirty_bytes: link.holdings().dirty_bytes + link.holdings().discard_bytes,
             });
         }
     }

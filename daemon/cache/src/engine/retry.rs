@@ -170,7 +170,7 @@ impl Engine {
             let halves = fed.halves();
             let has_other = halves.iter().any(|half| half.name != device && half.is_whole());
             let links = fed.links();
-            let is_expendable = links.iter().all(|link| link.holdings().dirty_buffers == 0)
+            let is_expendable = links.iter().all(|link| !link.holdings().has_unwritten())
                 || (discard_dirty && links.len() == 1);
             if halves.iter().any(|half| half.name == device) && (has_other || is_expendable) {
                 self.context.watchdog.cut_off(device);
@@ -190,7 +190,7 @@ impl Engine {
     /// Returns false if going on with the FED would lose writes that were answered.
     async fn revive_without_loss(&self, fed: &Rc<Fed>) -> Result<bool, CacheError> {
         let _opening = self.lock_fed(fed.id()).await;
-        let has_dirty = fed.links().iter().any(|link| link.holdings().dirty_buffers > 0);
+        let has_dirty = fed.links().iter().any(|link| link.holdings().has_unwritten());
         if fed.check().is_ok() || !has_dirty || !fed.has_uncommitted() {
             return Ok(true);
         }

@@ -32,8 +32,8 @@ pub(super) struct Start {
     pub may_grow: bool,
     /// The start is for the sake of that.
     pub grow: bool,
-/// No administrator asked for it.
-pub is_retry: bool,
+    /// No administrator asked for it.
+    pub is_retry: bool,
 }
 
 impl Start {
@@ -50,10 +50,12 @@ impl Engine {
         let (volume, _, _turn) = self.administer(name).await?;
         // An earlier failure to save may have left some other version on disk.
         volume.control().save(|_| ()).await?;
-// A restart that found no BED would take down a volume whose cache still serves.
-let reconnected = volume.lifecycle().reconnect().await;
-if volume.up().is_ok() && !force { reconnected?; }
-self.start(&volume, Start { force, may_grow: true, ..Start::of(&volume) }).await?;
+        // A restart that found no BED would take down a volume whose cache still serves.
+        let reconnected = volume.lifecycle().reconnect().await;
+        if volume.up().is_ok() && !force {
+            reconnected?;
+        }
+        self.start(&volume, Start { force, may_grow: true, ..Start::of(&volume) }).await?;
         for home in &volume.up()?.layout.homes {
             let Some(link) = &home.link else {
                 let notice = volume.attributes(false).state_reason;

@@ -121,6 +121,9 @@ impl Engine {
             true
         };
         link.visit(EVERYTHING, true, count).await;
+        for discard in link.discards(EVERYTHING) {
+            loss.add(discard.range);
+        }
         loss
     }
 

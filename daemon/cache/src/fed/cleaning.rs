@@ -92,6 +92,10 @@ impl Link {
 
     /// The block's entry if it may be written to the BED. A dirty one is marked as on its way.
     fn ready_entry(&self, offset: u64, with_clean: bool) -> Option<Entry> {
+        // A pending range would be passed on later, and land on top.
+        if self.has_discards(self.fed.geometry.block_range(self.key_at(offset).block())) {
+            return None;
+        }
         let table = &mut *self.fed.table.borrow_mut();
         let (buffer, entry) = table.find(self.key_at(offset))?;
         if !entry.dirty {

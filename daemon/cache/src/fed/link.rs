@@ -106,13 +106,11 @@ impl Link {
     }
 
     /// The parts of its pending trims and zeroes that lie in `range`, in rising order.
-    #[allow(dead_code)]
     pub fn discards(&self, range: ByteRange) -> Vec<Discard> {
         self.fed.table.borrow().discards().within(self.index, range).collect()
     }
 
     #[inline]
-    #[allow(dead_code)]
     pub fn has_discards(&self, range: ByteRange) -> bool {
         let table = self.fed.table.borrow();
         table.discards().count(self.index) > 0
@@ -128,7 +126,6 @@ impl Link {
     }
 
     /// How many more rows its trims and zeroes may take.
-    #[allow(dead_code)]
     pub fn discard_room(&self) -> u32 {
         self.fed.table.borrow().discard_room(self.index)
     }

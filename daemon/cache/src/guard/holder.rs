@@ -81,7 +81,7 @@ impl HolderMark {
 
     /// As the volume starts, makes the mark of a BED that `was_marked` or not say what is true.
     pub async fn restore(&self, devices: &Devices, was_marked: bool) -> Result<(), DeviceError> {
-        let is_needed = devices.dirty_buffers() > 0;
+        let is_needed = devices.has_unwritten();
         if (is_needed || was_marked) && !self.backing.info().read_only {
             devices.bed.device.set_holder(is_needed.then(|| self.text())).await?;
         }

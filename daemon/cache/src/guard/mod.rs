@@ -16,7 +16,7 @@ use vdm_io::{ByteRange, Device, DeviceError, SharedBuf, ZeroMode};
 use witness::sample_ranges;
 pub use witness::{describe_change, observe, only_grew};
 
-use crate::backing::{Backing, Devices, IoError};
+use crate::backing::{Backing, Devices, IoError, Stake};
 use crate::context::Context;
 use crate::format::{Intents, Witness};
 
@@ -35,6 +35,8 @@ pub enum Change {
 pub enum Operation<'a> {
     Write(&'a SharedBuf),
     Zero(ZeroMode),
+    /// Stands in for a trim. Any refusal is [`DeviceError::Unsupported`].
+    ZeroIfQuick,
     Trim,
 }
 
@@ -77,6 +79,12 @@ impl WriteIntent<'_> {
         let change = async |device: &dyn Device| match operation {
             Operation::Write(data) => device.write(range.offset(), data.clone()).await,
             Operation::Zero(mode) => device.zero(range, mode).await,
+            Operation::ZeroIfQuick => {
+                match device.zero(range, ZeroMode { no_hole: false, fast_only: true }).await {
+                    Err(stalled @ DeviceError::Busy(_)) => Err(stalled),
+                    result => result.or(Err(DeviceError::Unsupported)),
+                }
+            }
             // A trim is a hint, so one that is refused is no failure. One that has stalled may land.
             Operation::Trim => match device.trim(range).await {
                 Err(stalled @ DeviceError::Busy(_)) => Err(stalled),
@@ -84,7 +92,19 @@ impl WriteIntent<'_> {
             },
         };
         let (backing, was_sound) = (&self.guard.backing, devices.bed.check().is_ok());
-        let result = devices.bed.change(self.change == Change::Around, change).await;
+        let stake = match operation {
+            _ if self.change != Change::Around => Stake::Nothing,
+            Operation::ZeroIfQuick | Operation::Trim => Stake::Hint,
+            _ => Stake::OnlyCopy,
+        };
+        let result = devices.bed.change(stake, change).await;
+        let asks_speed = matches!(
+            operation,
+            Operation::ZeroIfQuick | Operation::Zero(ZeroMode { fast_only: true, no_hole: false })
+        );
+        if asks_speed && matches!(result, Ok(()) | Err(DeviceError::Unsupported)) {
+            devices.bed.note_quick_zero(result.is_ok());
+        }
         match &result {
             Ok(()) => backing.outage.note_written(range),
             Err(DeviceError::Unsupported) => (),
@@ -165,6 +185,20 @@ impl BedGuard {
         self.writes.lock(blocks, Access::Exclusive).await
     }
 
+    /// The same for ranges that do not overlap.
+    pub async fn lock_all(&self, ranges: impl Iterator<Item = ByteRange>) -> Vec<RangeGuard> {
+        self.writes.lock_all(ranges, Access::Exclusive).await
+    }
+
+    /// Drops the clean buffers that may differ from a BED which has forgotten what was not synced.
+    pub async fn purge_suspects(&self, devices: &Devices) {
+        let intents = self.intents.borrow().clone();
+        for link in devices.links().filter(|_| !intents.is_empty()) {
+            link.purge(self.backing.whole(), |entry| !entry.dirty && intents.touches(entry.valid))
+                .await;
+        }
+    }
+
     /// Whether a write of data that the cache does not have is in progress in `range`.
     pub fn is_writing_around(&self, range: ByteRange) -> bool {
         self.in_flight
@@ -236,7 +270,7 @@ impl BedGuard {
     /// Whether [`BedGuard::tidy`] has anything to do.
     pub fn is_untidy(&self, devices: &Devices) -> bool {
         (self.unsettled.get() && devices.persistent_links().next().is_some())
-            || (self.mark.is_set() && devices.dirty_buffers() == 0)
+            || (self.mark.is_set() && !devices.has_unwritten())
     }
 
     /// Settles the BED, and takes our mark off it if nothing is dirty and `no_writers` holds. The
@@ -251,7 +285,7 @@ impl BedGuard {
         {
             return self.backing.bed_failed("sync", &error);
         }
-        self.mark.clear_if(devices, || no_writers() && devices.dirty_buffers() == 0).await;
+        self.mark.clear_if(devices, || no_writers() && !devices.has_unwritten()).await;
     }
 
     /// Syncs the BED, clears the intents of regions that have been quiet since the last time (with

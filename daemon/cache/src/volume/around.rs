@@ -1,17 +1,19 @@
 //! Writes, zeroes and trims that go to the BED without waiting in the cache.
 
-use vdm_io::{ByteRange, DeviceError, ZeroMode};
+use vdm_io::{ByteRange, DeviceError};
 
 use super::read::fetch_one;
 use crate::backing::{Backing, Devices, IoError};
 use crate::format::Entry;
 use crate::guard::{BedGuard, Change, Operation, WriteIntent};
 use crate::statistics::Statistics;
+use crate::write_back::WriteBack;
 
 /// The way around the cache, for a caller that has locked its range exclusively.
 pub(super) struct WriteAround<'a> {
     pub backing: &'a Backing,
     pub guard: &'a BedGuard,
+    pub write_back: &'a WriteBack,
     pub statistics: &'a Statistics,
     pub devices: &'a Devices,
 }
@@ -38,6 +40,7 @@ impl<'a> WriteAround<'a> {
     ) -> Result<WriteIntent<'a>, IoError> {
         self.devices.bed.check()?;
         let blocks = range.align_out(self.backing.lock_bytes()).intersect(self.backing.whole());
+        self.write_back.clear_discards(self.devices, blocks).await?;
         // A write-back in flight could otherwise land on top of us.
         let _writing = self.guard.lock(blocks).await;
         let intent = self.guard.begin_write(blocks, Change::Around, ahead_bytes).await?;
@@ -73,7 +76,7 @@ impl<'a> WriteAround<'a> {
             }
         }
         let first_choice = match operation {
-            Operation::Trim => Operation::Zero(ZeroMode { no_hole: false, fast_only: true }),
+            Operation::Trim => Operation::ZeroIfQuick,
             operation => operation,
         };
         match (self.apply(intent, range, first_choice).await, operation) {

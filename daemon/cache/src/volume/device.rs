@@ -9,8 +9,9 @@ use vdm_io::{
 use vdm_protocol::trace::Op;
 
 use super::Volume;
+use super::pending::PendingRanges;
 use super::request::Request;
-use crate::backing::IoError;
+use crate::backing::{Devices, IoError};
 use crate::format::Entry;
 use crate::guard::Operation;
 use crate::statistics::Completion;
@@ -67,15 +68,13 @@ impl Device for Volume {
     }
 
     fn zero(&self, range: ByteRange, mode: ZeroMode) -> IoFuture<'_, ()> {
-        self.change(Op::Zero, range, async move |_| {
-            self.discard(range, Operation::Zero(mode)).await
-        })
+        self.change(Op::Zero, range, async move |_| self.discard(range, Some(mode)).await)
     }
 
     /// Zeroes the range if the BED can do that quickly. Otherwise the dirty buffers stay, or reads
     /// would go back to whatever the BED held before them.
     fn trim(&self, range: ByteRange) -> IoFuture<'_, ()> {
-        self.change(Op::Trim, range, async move |_| self.discard(range, Operation::Trim).await)
+        self.change(Op::Trim, range, async move |_| self.discard(range, None).await)
     }
 
     fn sync(&self) -> IoFuture<'_, ()> {
@@ -209,14 +208,19 @@ impl Volume {
         }
     }
 
-    async fn discard(&self, range: ByteRange, operation: Operation<'_>) -> Result<(), DeviceError> {
+    /// A zero, or without a mode a trim.
+    async fn discard(&self, range: ByteRange, zero: Option<ZeroMode>) -> Result<(), DeviceError> {
         let _blocks = self.lock(range, Access::Exclusive).await;
         self.copies.invalidate(range);
-        self.backing
-            .with_failover(true, async |devices| {
-                self.around(devices).write(range, operation, 0).await
-            })
-            .await
+        let attempt = async |devices: &Devices| {
+            if (PendingRanges { volume: self, devices }).add(range, zero).await? {
+                return Ok(());
+            }
+            self.around(devices)
+                .write(range, zero.map_or(Operation::Trim, Operation::Zero), 0)
+                .await
+        };
+        self.backing.with_failover(true, attempt).await
     }
 
     async fn flush(&self) -> Result<(), DeviceError> {
@@ -256,35 +260,39 @@ impl Volume {
             range.end = range.end.min(range.start + STATUS_BYTES_MAX);
         }
         // The cache first: a buffer that turns clean while we look is on the BED before we ask that.
-        let mut dirty = Vec::new();
+        let (mut dirty, data) = (Vec::new(), |range: ByteRange| Extent {
+            bytes: range.bytes(),
+            hole: false,
+            zero: false,
+        });
         for link in devices.links() {
             let note = async |entries: &[Entry]| {
-                dirty.extend(entries.iter().map(|entry| entry.valid));
+                dirty.extend(entries.iter().map(|entry| (entry.valid, data(entry.valid))));
                 true
             };
             link.visit(range, true, note).await;
         }
-        dirty.sort();
+        dirty.sort_by_key(|&(range, _)| range);
+        let pending = PendingRanges { volume: self, devices: &devices }.extents(range);
         // Data is always a true answer, so nobody waits for a BED that is away.
-        let data = || vec![Extent { bytes: range.bytes(), hole: false, zero: false }];
         let below = match devices.bed.check() {
-            Ok(()) => devices.bed.device.extents(range).await.unwrap_or_else(|_| data()),
-            Err(_) => data(),
+            Ok(()) => devices.bed.device.extents(range).await.unwrap_or_else(|_| vec![data(range)]),
+            Err(_) => vec![data(range)],
         };
-        Ok(overlay(range.start, below, &dirty))
+        Ok(overlay(range.start, overlay(range.start, below, &pending), &dirty))
     }
 }
 
-/// The BED's extents from `start`, with the sorted `dirty` ranges shown as data.
-fn overlay(start: u64, below: Vec<Extent>, dirty: &[ByteRange]) -> Vec<Extent> {
-    let (mut extents, mut at, mut dirty) = (Vec::<Extent>::new(), start, dirty.iter().peekable());
+/// The extents from `start`, with the sorted ranges `above` laid over them.
+fn overlay(start: u64, below: Vec<Extent>, above: &[(ByteRange, Extent)]) -> Vec<Extent> {
+    let (mut extents, mut at, mut above) = (Vec::<Extent>::new(), start, above.iter().peekable());
     for extent in below {
         let end = at + extent.bytes;
         while at < end {
-            while dirty.next_if(|range| range.end <= at).is_some() {}
-            let (until, hole, zero) = match dirty.peek() {
-                Some(range) if range.start <= at => (range.end, false, false),
-                next => (next.map_or(end, |range| range.start), extent.hole, extent.zero),
+            while above.next_if(|(range, _)| range.end <= at).is_some() {}
+            let (until, hole, zero) = match above.peek() {
+                Some((range, top)) if range.start <= at => (range.end, top.hole, top.zero),
+                next => (next.map_or(end, |(range, _)| range.start), extent.hole, extent.zero),
             };
             let bytes = until.min(end) - at;
             at += bytes;

@@ -7,7 +7,7 @@ use vdm_io::{Device, Moment};
 use vdm_protocol::attributes::CacheState;
 
 use super::reconnect::Reconnect;
-use super::{Volume, housekeeping};
+use super::{Volume, housekeeping, pending};
 use crate::backing::{Bed, Devices, Home, Layout};
 use crate::catalog::{FedRecord, LinkRecord, VolumeRecord};
 use crate::error::{CacheError, Loss};
@@ -204,6 +204,9 @@ impl Lifecycle<'_> {
     ) -> Result<(), CacheError> {
         let (Reconciled { devices, witness, was_marked }, guard) = (reconciled, &self.0.guard);
         let size_bytes = devices.bed.device.info().size_bytes;
+        for link in devices.links() {
+            pending::purge_replaced(link).await;
+        }
         // Only once all are purged, or one of the FEDs could miss that the BED has changed.
         for link in devices.links() {
             link.edit_directory(|directory| directory.bed_bytes = size_bytes);

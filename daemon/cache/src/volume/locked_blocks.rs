@@ -209,10 +209,7 @@ impl<'a> LockedBlocks<'a> {
                 let range = block_range(block);
                 Some(range.align_out(devices.home(range.start)?.block_bytes()).start)
             };
-            volume
-                .write_back
-                .round(sorted(dirty().filter_map(buffer_offset)), Pace::Urgent)
-                .await?;
+            volume.write_back.round(sorted(dirty().filter_map(buffer_offset)), Pace::Exact).await?;
         }
         volume.backing.up()?;
         dirty()

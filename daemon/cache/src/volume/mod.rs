@@ -15,6 +15,7 @@ mod freeze;
 mod housekeeping;
 mod lifecycle;
 mod locked_blocks;
+mod pending;
 mod read;
 mod reconnect;
 mod report;

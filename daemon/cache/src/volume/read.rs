@@ -6,6 +6,7 @@ use futures_util::future::join_all;
 use vdm_io::sync::Access;
 use vdm_io::{ByteRange, DeviceError, IoBuf, SharedBuf};
 
+use super::pending::PendingRanges;
 use super::request::{Request, run_all};
 use super::{FILLING_BYTES_MAX, Volume};
 use crate::admission::Mode;
@@ -174,9 +175,16 @@ impl Volume {
         range: ByteRange,
         buf: IoBuf,
     ) -> Result<IoBuf, IoError> {
-        let blocks = self.statistics.block_count(range);
-        self.statistics.count(|counters| counters.bed_read_count += blocks);
-        Ok(devices.bed.read(range, buf).await?)
+        let read = async |buf| {
+            let blocks = self.statistics.block_count(range);
+            self.statistics.count(|counters| counters.bed_read_count += blocks);
+            Ok(devices.bed.read(range, buf).await?)
+        };
+        if devices.has_discards(range) {
+            let pending = PendingRanges { volume: self, devices };
+            return Box::pin(pending.read_through(range, buf, true, read)).await;
+        }
+        read(buf).await
     }
 
     async fn read_segment(

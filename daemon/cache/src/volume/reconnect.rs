@@ -59,7 +59,7 @@ impl Reconnect<'_> {
 
     async fn replace_bed(self, record: &VolumeRecord, devices: &Devices) -> Result<(), CacheError> {
         let Volume { context, backing, .. } = self.0;
-        self.let_go(record, &devices.bed).await?;
+        self.let_go(record, devices).await?;
         let device = open_bed(context, record).await?;
         if let Err(error) = self.verify(record, &*device).await {
             let _ = device.close().await;
@@ -78,8 +78,8 @@ impl Reconnect<'_> {
 
     /// Closes the failed BED, once no write to it can land and those that went around the cache are
     /// durable. What write-back wrote is still dirty unless it was synced, and goes again.
-    async fn let_go(self, record: &VolumeRecord, bed: &Bed) -> Result<(), CacheError> {
-        let Volume { context, backing, .. } = self.0;
+    async fn let_go(self, record: &VolumeRecord, devices: &Devices) -> Result<(), CacheError> {
+        let (Volume { context, backing, guard, .. }, bed) = (self.0, &devices.bed);
         if bed.is_closed() {
             return Ok(());
         }
@@ -95,6 +95,7 @@ impl Reconnect<'_> {
             bed.note_sync_failure(error.clone());
             backing.bed_failed("sync", &error);
             backing.up()?;
+            guard.purge_suspects(devices).await;
         }
         bed.close().await;
         Ok(())

@@ -29,11 +29,14 @@ impl Volume {
             self.backing.collect_counters(link);
         }
         let (mode, info) = (self.admission.mode(), self.backing.info());
-let (device_waits, mut reason) = (waits::device_waits(self), self.backing.health.reason());
-if reason.is_empty() && self.is_frozen() {
-reason = "frozen for a snapshot: nothing is written to the BED".into();
-} else if let (true, Ok(devices)) = (reason.is_empty(), self.up()) {
-reason = devices.bed.device.warnings().join("; ");
+        let (device_waits, mut reason) = (waits::device_waits(self), self.backing.health.reason());
+        if reason.is_empty() && self.is_frozen() {
+            reason = "frozen for a snapshot: nothing is written to the BED".into();
+        } else if let (true, Ok(devices)) = (reason.is_empty(), self.up()) {
+            let halves = devices.links().flat_map(|link| link.fed.halves().to_vec());
+            let mut warnings = devices.bed.device.warnings();
+            warnings.extend(halves.flat_map(|half| half.device.warnings()));
+            reason = warnings.join("; ");
         }
         let attributes = Attributes {
             name: self.name(),
@@ -73,8 +76,8 @@ reason = devices.bed.device.warnings().join("; ");
             if let Some(holdings) = fed.link(link.id).map(|link| link.holdings()) {
                 sum.allocated_buffers_count += u64::from(holdings.buffers);
                 sum.allocated_data_blocks_count += holdings.sectors;
-                sum.dirty_buffers_count += u64::from(holdings.dirty_buffers);
-                sum.dirty_bytes += holdings.dirty_bytes;
+                sum.dirty_buffers_count += u64::from(holdings.dirty_buffers + holdings.discards);
+                sum.dirty_bytes += holdings.dirty_bytes + holdings.discard_bytes;
             }
         }
         sum

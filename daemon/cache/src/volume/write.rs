@@ -73,6 +73,7 @@ impl Volume {
         WriteAround {
             backing: &self.backing,
             guard: &self.guard,
+            write_back: &self.write_back,
             statistics: &self.statistics,
             devices,
         }
@@ -107,10 +108,14 @@ impl Volume {
         self.backing
             .with_failover(true, async |devices| {
                 // Going around a dirty buffer costs a sync of the BED, which is more than a stream saves.
-let is_costly = || {
-self.guard.is_frozen() || devices.bed.check().is_err() || devices.holds(range, true) || devices.has_discards(range)
-};
-let bypassed = decision.bypassed && !(decision.stream_bytes.is_some() && is_costly());
+                let is_costly = || {
+                    self.guard.is_frozen()
+                        || devices.bed.check().is_err()
+                        || devices.holds(range, true)
+                        || devices.has_discards(range)
+                };
+                let bypassed =
+                    decision.bypassed && !(decision.stream_bytes.is_some() && is_costly());
                 request.overruled.set(decision.bypassed && !bypassed);
                 let segments = devices.segments(range, mode.policy.cache_only_meta_data);
                 if bypassed || !mode.caching || devices.links().next().is_none() {
@@ -153,7 +158,7 @@ let bypassed = decision.bypassed && !(decision.stream_bytes.is_some() && is_cost
         cached
     }
 
-    async fn write_segment(
+    pub(super) async fn write_segment(
         &self,
         devices: &Devices,
         mode: &Mode,

@@ -28,6 +28,8 @@ enum Reason {
     Policy,
     /// Dirty data nears its limit, or keeps replacement from its victims.
     Pressure,
+    /// Pending trims and zeroes have taken half of their rows.
+    Ranges,
     /// Some data has been dirty for the whole delay.
     Age,
 }
@@ -65,7 +67,7 @@ impl WriteBack {
 
     /// Whether the cycle flusher has anything to do. During a drain it would only be in the way.
     fn has_cycle_work(&self, devices: &Devices) -> bool {
-        self.settings.get().cycles && !self.is_draining() && devices.dirty_buffers() > 0
+        self.settings.get().cycles && !self.is_draining() && devices.has_unwritten()
     }
 
     fn is_pressed(&self, link: &Link) -> bool {
@@ -83,6 +85,8 @@ impl WriteBack {
         } else if self.has_cycle_work(devices) && devices.links().any(|link| self.is_pressed(link))
         {
             Some(Reason::Pressure)
+        } else if devices.links().any(|link| link.holdings().discards > link.discard_room()) {
+            Some(Reason::Ranges)
         } else {
             None
         }
@@ -99,7 +103,7 @@ impl WriteBack {
         };
         loop {
             let seen @ (is_stopping, reason, delay) = look();
-            if backing.devices().is_some_and(|devices| devices.dirty_buffers() == 0) {
+            if backing.devices().is_some_and(|devices| !devices.has_unwritten()) {
                 (flusher.dirty_since, flusher.pass_began) = (None, None);
             }
             if is_stopping || reason.is_some() {
@@ -140,6 +144,17 @@ impl WriteBack {
     /// Returns whether it got anything clean.
     async fn flush_round(&self, flusher: &mut Flusher, reason: Reason) -> bool {
         let Ok(devices) = self.backing.up() else { return false };
+        let mut passed_ranges = false;
+        if matches!(reason, Reason::Ranges | Reason::Age) {
+            let passed = self.pass_on_some().await;
+            passed_ranges = passed == Ok(true);
+            if reason == Reason::Ranges || passed.is_err() {
+                return passed_ranges;
+            }
+        }
+        // A long zero takes many batches, and they need not each wait for the delay.
+        let is_unfinished = passed_ranges && self.has_long_discards(&devices);
+        let dirty_since = flusher.dirty_since;
         let round_buffers = self.context.tuning.round_buffers;
         let mut offsets = self.eager.take();
         self.backing.wake.notify();
@@ -155,7 +170,7 @@ impl WriteBack {
         let dirty_buffers = devices.dirty_buffers() as usize;
         let is_high = devices.links().any(|link| self.pressure(link) >= PRESSURE_HURRY);
         let length = match reason {
-            Reason::Policy => 0,
+            Reason::Policy | Reason::Ranges => 0,
             // A round costs a sync however short it is, so some likely victims go along.
             Reason::Stall => (dirty_buffers / 16).min(round_buffers),
             // Nothing turns clean until a round ends, so a longer one would let dirty data overshoot.
@@ -165,6 +180,12 @@ impl WriteBack {
         };
         let to_sweep = length.min(32 * round_buffers).saturating_sub(offsets.len());
         let swept = self.sweep_on(flusher, to_sweep, reason).await;
+        if is_unfinished {
+            flusher.dirty_since = dirty_since;
+        }
+        if swept.is_empty() && reason == Reason::Age && offsets.is_empty() {
+            return passed_ranges;
+        }
         offsets.extend(&swept);
         offsets.sort_unstable();
         offsets.dedup();

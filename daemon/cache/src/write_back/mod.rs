@@ -1,5 +1,6 @@
 //! Writing dirty buffers to the BED: what goes when, and how fast.
 
+mod discards;
 mod flusher;
 mod pacing;
 mod round;
@@ -11,6 +12,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
+use discards::Arrivals;
 use pacing::Pacing;
 pub use round::Pace;
 use vdm_io::sync::{Permit, Semaphore};
@@ -63,6 +65,7 @@ pub struct WriteBack {
     /// How far the drain in progress has come.
     meter: RefCell<Option<Rc<Meter>>>,
     pacing: Pacing,
+    arrivals: Arrivals,
 }
 
 /// Adds one to a count while it lasts.
@@ -105,6 +108,7 @@ impl WriteBack {
             drains: Cell::new(0),
             meter: RefCell::default(),
             pacing: Pacing::default(),
+            arrivals: Arrivals::default(),
         }
     }
 
@@ -137,12 +141,20 @@ impl WriteBack {
     }
 
     pub fn begin_drain(&self) -> Draining<'_> {
+        // Writers that wait at `dirty-max` go through instead.
+        self.backing.wake.notify();
         Counted::new(&self.drains)
     }
 
     #[inline]
     pub fn is_draining(&self) -> bool {
         self.drains.get() > 0
+    }
+
+    fn advance_meter(&self, bytes: u64) {
+        if let Some(meter) = &*self.meter.borrow() {
+            meter.advance(bytes);
+        }
     }
 
     pub fn progress(&self) -> Option<Progress> {

@@ -20,6 +20,8 @@ use crate::guard::{Change, Operation, WriteIntent};
 pub enum Pace {
     /// Someone is waiting for these blocks, or soon will be.
     Urgent,
+    /// The same, and no other block is written.
+    Exact,
     /// Takes small steps while clients are reading, and ends early if one stalls.
     Drain,
     /// The same, and it keeps to the rate limit and gives way to administrators.
@@ -92,6 +94,9 @@ impl WriteBack {
             let is_block = |link: &Link| offset & (link.block_bytes() - 1) == 0;
             offset < size_bytes && devices.home(offset).is_some_and(is_block)
         });
+        if let failed @ Err(_) = self.clear_under(&devices, &offsets).await {
+            return self.conclude(failed).await.map(|()| Outcome::default());
+        }
         // Only committed versions may go, and this makes nearly all of them so.
         let has_undurable = devices.links().any(|link| !link.is_all_durable());
         if has_undurable && devices.commit().await.is_err() {
@@ -143,10 +148,12 @@ impl WriteBack {
             return None;
         }
         let has_readers = self.statistics.last_read().is_some_and(|read| now - read < lull / 10);
-        let stride = if round.pace != Pace::Urgent && has_readers { SHORT } else { LONG };
+        let is_considerate = matches!(round.pace, Pace::Drain | Pace::Background);
+        let stride = if is_considerate && has_readers { SHORT } else { LONG };
         let window = *self.window.borrow();
         let run_bytes = stride.run_bytes.min(window.write_bytes());
-        let span = runs.borrow_mut().next(run_bytes, window.gap_bytes())?;
+        let gap_bytes = if round.pace == Pace::Exact { 0 } else { window.gap_bytes() };
+        let span = runs.borrow_mut().next(run_bytes, gap_bytes)?;
         round.held_bytes.update(|bytes| bytes + span.bytes());
         if round.pace == Pace::Background {
             self.charge_rate(span.bytes());
@@ -158,7 +165,7 @@ impl WriteBack {
     fn should_give_way(&self, round: &Round<'_>) -> bool {
         let is_stalling = || round.devices.links().any(|link| link.has_wanted());
         match round.pace {
-            Pace::Urgent => false,
+            Pace::Urgent | Pace::Exact => false,
             Pace::Drain => is_stalling(),
             Pace::Background => {
                 self.pausers.get() > 0
@@ -252,9 +259,7 @@ impl WriteBack {
             }
             for &(link, entry) in piece.iter().filter(|(_, entry)| entry.dirty) {
                 round.written.borrow_mut().push((link, entry));
-                if let Some(meter) = &*self.meter.borrow() {
-                    meter.advance(entry.valid.bytes());
-                }
+                self.advance_meter(entry.valid.bytes());
             }
         }
         self.window.borrow_mut().end(span.bytes(), load, longest);

@@ -70,7 +70,7 @@ impl WriteBack {
     /// Writes back the chosen dirty blocks, which requests must have stopped making.
     pub async fn drain(&self, chosen: impl Fn(&Entry) -> bool) -> Result<(), CacheError> {
         let meter = Rc::new(Meter::default());
-        meter.start(self.backing.up()?.dirty_bytes());
+        meter.start(self.backing.up()?.unwritten_bytes());
         let outer = self.meter.replace(Some(meter));
         let result = self.drain_in_passes(chosen).await;
         self.meter.replace(outer);
@@ -83,6 +83,9 @@ impl WriteBack {
         loop {
             if self.backing.health.is_stopping() {
                 return Err(CacheError::Stopping);
+            }
+            if self.pass_on_some().await? {
+                continue;
             }
             // A damaged buffer gets one more chance: the fault may have been in the reading.
             let offsets = self

@@ -9,4 +9,5 @@ mod promises;
 mod rescue;
 mod rig;
 mod topologies;
+mod trims;
 mod write_back;

@@ -33,7 +33,8 @@ fn a_flush_costs_one_fed_sync_and_touches_the_bed_only_after_a_write_around() {
         assert!(flushes.iter().all(Result::is_ok));
     });
     assert_eq!((bed, fed.syncs), (Default::default(), 1));
-    rig.disk().io(async |volume| volume.zero(block(5000), ZeroMode::default()).await).unwrap();
+    rig.disk().modify(|policy| policy.cache_writes = false);
+    rig.disk().write(block(5000), 1);
     let [bed] = rig.traffic(["bed"], || (0..2).for_each(|_| rig.disk().flush().unwrap()));
     assert_eq!(bed.syncs, 1);
 }
@@ -105,7 +106,7 @@ fn a_prefetch_makes_later_reads_hit() {
 }
 
 #[test]
-fn a_256_tib_bed_is_cached_and_trimmed_with_one_bed_request_for_each_of_ours() {
+fn a_256_tib_bed_is_cached_and_trimmed_in_a_few_bed_requests() {
     const SIZE: u64 = 256 << 40;
     const STEP: u64 = (4 << 30) - 4096;
     let rig = Rig::on(DiskModel::plain(SIZE), DiskModel::plain(FED_BYTES));
@@ -116,8 +117,10 @@ fn a_256_tib_bed_is_cached_and_trimmed_with_one_bed_request_for_each_of_ours() {
         for range in (ByteRange { start: 0, end: 1024 * STEP }).split(STEP) {
             rig.disk().io(async move |volume| volume.trim(range).await).unwrap();
         }
+        rig.disk().drain().unwrap();
     });
-    assert_eq!((bed.zeroes, rig.disk().read(last), rig.disk().read(inside)), (1024, Ok(9), Ok(0)));
+    assert!(bed.zeroes <= 8 && rig.holds("bed", inside, 0), "{bed:?}");
+    assert_eq!((rig.disk().read(last), rig.disk().read(inside)), (Ok(9), Ok(0)));
 }
 
 #[test]
