@@ -55,9 +55,10 @@ fn hindrance(volume: &Volume) -> Option<String> {
     let attributes = volume.attributes(false);
     let reason = attributes.state_reason;
     let is_back = attributes.state == CacheState::Up && attributes.device_waits.is_empty();
-    let may_have_lost =
-        ["may be lost", "without some writes"].iter().any(|loss| reason.contains(loss));
-    (!is_back && !may_have_lost).then(|| format!("{:?}: {reason}", attributes.state))
+    // A BED that grew while the volume was down could have been written too, and needs `grow`.
+    let decisions = ["may be lost", "without some writes", "was resized"];
+    let needs_a_person = decisions.iter().any(|decision| reason.contains(decision));
+    (!is_back && !needs_a_person).then(|| format!("{:?}: {reason}", attributes.state))
 }
 
 /// The faults have stopped, so every volume that lost nothing must come up with all its devices.

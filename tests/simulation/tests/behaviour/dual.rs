@@ -162,11 +162,10 @@ fn copies_that_a_failed_save_kept_from_being_levelled_are_not_taken_for_identica
     let rig = crashed_unsettled();
     rig.machine.save_error.set(1.0);
     assert!(rig.disk().try_write(block(0), 1).is_err());
+    assert!(rig.disk().read(block(LAST)).is_err());
     rig.machine.save_error.set(0.0);
     rig.idle(20_000);
     assert_eq!(statuses(&rig), [ChildStatus::Present; 2], "neither copy is to blame");
-    assert!(rig.disk().read(block(LAST)).is_err());
-    rig.disk().recover(false).unwrap();
     assert!(rig.disk().read(block(LAST)) == Ok(0) && rig.holds("copy", block(LAST), 0));
 }
 

@@ -143,6 +143,7 @@ fn a_bed_that_fails_reads_or_shrinks_gives_errors_and_nothing_is_cached() {
     rig.break_device("bed", Faults { read_error: 1.0, ..Faults::default() });
     assert!(matches!(rig.disk().read(block(1)), Err(DeviceError::Io(_))));
     rig.mend("bed");
+    rig.idle(10_000);
     rig.device("bed").model.set(slow(BED_BYTES / 2));
     assert!(matches!(rig.disk().read(block(BED_BYTES / BLOCK - 1)), Err(DeviceError::Io(_))));
     assert_eq!((rig.disk().resident(), state(&rig)), (0, CacheState::Up));
