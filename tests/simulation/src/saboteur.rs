@@ -1,5 +1,7 @@
 //! Makes devices misbehave, mends them, and runs `recover`.
 
+use std::time::Duration;
+
 use vdm_cache::{CacheError, Engine};
 use vdm_io::sim::{Faults, SimDisk};
 use vdm_io::{ByteOffset, ByteRange, Device};
@@ -159,6 +161,11 @@ async fn recover(world: &World, engine: &Engine) {
         while results.len() < 4 && results.last().is_none_or(Result::is_err) {
             match engine.recover(&volume.name(), false).await {
                 Err(CacheError::Frozen(_)) => world.machine.pause(5000).await,
+                // A device that passed its deadline is not opened until it has answered.
+                Err(error) if error.to_string().contains("stalled") => {
+                    results.push(Err(error));
+                    world.machine.sim.runtime().sleep(Duration::from_secs(8)).await;
+                }
                 result => results.push(result),
             }
         }
