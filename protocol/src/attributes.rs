@@ -47,6 +47,18 @@ pub struct Counters {
     pub damaged_buffer_count: u64,
     /// Times that the volume was taken out of caching for thrashing a shared FED.
     pub swap_out_count: u64,
+    /// Read requests with a miss, which waited for the BED.
+    #[serde(default)]
+    pub read_wait_count: u64,
+    /// Buffers fetched before they were asked for.
+    #[serde(default)]
+    pub read_ahead_count: u64,
+    /// Those of them that a read then wanted.
+    #[serde(default)]
+    pub read_ahead_used_count: u64,
+    /// Those of them that were evicted or let go first.
+    #[serde(default)]
+    pub read_ahead_unused_count: u64,
 }
 
 /// How full a volume's FEDs are.

@@ -21,6 +21,16 @@ pub enum Replacement {
     Classic,
 }
 
+/// Whether blocks are fetched before they are asked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ReadAhead {
+    /// As far as the volume's reads show that it pays.
+    #[default]
+    Auto,
+    Off,
+}
+
 /// Whether caching is done, only modelled, or neither.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -56,7 +66,7 @@ pub struct Policy {
     pub search_percentage: u32,
     pub flusher_type: Flusher,
     pub replacement: Replacement,
-    /// A sequential stream bypasses the cache after this much. 0 never bypasses.
+    /// A sequential stream bypasses a full cache after this much. 0 never bypasses.
     pub sequential_cutoff_bytes: u64,
     pub dirty_max_percentage: u32,
     /// How long data may stay dirty while nothing presses.
@@ -71,6 +81,7 @@ pub struct Policy {
     /// The FED size that run type `stat` models. 0 stands for the size of the linked FEDs.
     pub stat_fed_bytes: u64,
     pub metadata_ranges: Vec<MetadataRange>,
+    pub read_ahead: ReadAhead,
 }
 
 impl Default for Policy {
@@ -98,6 +109,7 @@ impl Default for Policy {
             high_percentage: 100,
             stat_fed_bytes: 0,
             metadata_ranges: Vec::new(),
+            read_ahead: ReadAhead::Auto,
         }
     }
 }

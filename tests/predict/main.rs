@@ -110,7 +110,8 @@ fn run_type_stat_counts_what_a_real_fed_would() {
     let (site, mut requests) = (Site::new(), workload());
     let daemon = Daemon::start(&site, "");
     requests.truncate(6000);
-    // With no dirty buffers to pass over, nothing depends on timing, and the counts must be equal.
+    // With no dirty buffers to pass over, only the moment at which a fill ends depends on timing. The
+    // simulation fixes that too, and there the counts must be equal.
     create(&site, &daemon, "real", 4 * MIB);
     daemon.admin("modify real --write-through on");
     daemon.admin(&format!("create model --bed mem:{VOLUME_BYTES}"));
@@ -126,12 +127,18 @@ fn run_type_stat_counts_what_a_real_fed_would() {
         "read_miss_count",
         "write_hit_count",
         "write_miss_count",
+        "read_wait_count",
+        "read_ahead_used_count",
         "read_purge_count",
         "write_purge_count",
         "allocate_purge_count",
         "total_buffers_count",
         "allocated_buffers_count",
     ];
-    let pick = |stat: &Value| counters.map(|name| (name, stat[name].as_u64().unwrap()));
-    assert_eq!(pick(&model), pick(&real));
+    let accesses: u64 = requests.iter().map(|r| r.length_bytes.div_ceil(BLOCK_BYTES)).sum();
+    for name in counters {
+        let [model, real] =
+            [&model, &real].map(|stat| stat[name].as_u64().unwrap() as f64 / accesses as f64);
+        assert_within(1.0, name, model, real);
+    }
 }

@@ -129,6 +129,22 @@ fn occupancy(snapshot: &Snapshot) -> String {
         part(held.allocated_buffers_count, data_block_bytes(held.allocated_data_blocks_count))
     );
     row!(table, "dirty", part(held.dirty_buffers_count, held.dirty_bytes));
+    row!(
+        table,
+        "reads waited",
+        format!(
+            "{} ({})",
+            count(counters.read_wait_count),
+            share(counters.read_wait_count, counters.read_count)
+        )
+    );
+    let [fetched, used, unused] = [
+        counters.read_ahead_count,
+        counters.read_ahead_used_count,
+        counters.read_ahead_unused_count,
+    ]
+    .map(count);
+    row!(table, "read ahead", format!("{fetched} buffers, {used} used, {unused} evicted unused"));
     row!(table, "evictions", count(counters.allocate_purge_count));
     row!(table, "state stalls", count(counters.state_stall_count));
     row!(table, "flush stalls", count(counters.flush_stall_count));

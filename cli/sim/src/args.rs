@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Parser, value_parser};
-use vdm_protocol::policy::Policy;
+use vdm_protocol::policy::{Policy, ReadAhead};
 use vdm_protocol::size;
 
 use crate::input::Format;
@@ -74,6 +74,10 @@ pub struct Args {
     #[arg(long)]
     pub no_bypass: bool,
 
+    /// Read ahead as the daemon does; auto also admits streams as it does [default: the traced volume's, or off]
+    #[arg(long, value_name = "auto|off", value_parser = parse_read_ahead)]
+    pub read_ahead: Option<ReadAhead>,
+
     /// What a read hit adds to a buffer's count [default: the traced volume's, or 1]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..=i64::from(Policy::RETENTION_MAX)))]
     pub read_retention: Option<u32>,
@@ -97,7 +101,7 @@ pub struct Args {
     /// Simulate nothing, and write the requests as offset,length,op; - is standard output
     #[arg(long, value_name = "FILE", conflicts_with_all = [
         "policy", "buffers", "sizes", "block_size", "pool", "reread", "budget", "warm_up",
-        "no_bypass", "read_retention", "write_retention", "search_percentage", "json", "plot",
+        "no_bypass", "read_ahead", "read_retention", "write_retention", "search_percentage", "json", "plot",
     ])]
     pub export_csv: Option<PathBuf>,
 }
@@ -119,6 +123,14 @@ pub fn is_block_size(bytes: u64) -> bool {
 fn parse_block_size(text: &str) -> Result<u32, BadBlockSize> {
     let bytes = size::parse(text).ok().filter(|&bytes| is_block_size(bytes));
     bytes.map(|bytes| bytes as u32).ok_or(BadBlockSize)
+}
+
+fn parse_read_ahead(text: &str) -> Result<ReadAhead, &'static str> {
+    match text.to_lowercase().as_str() {
+        "auto" => Ok(ReadAhead::Auto),
+        "off" => Ok(ReadAhead::Off),
+        _ => Err("give auto or off"),
+    }
 }
 
 fn parse_pool(text: &str) -> Result<PoolArg, BadBlockSize> {

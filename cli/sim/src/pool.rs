@@ -1,6 +1,9 @@
 //! Which cache each volume uses, and what its requests do there.
 
+use std::rc::Rc;
+
 use vdm_cache::replace::Rules;
+use vdm_protocol::policy::{Policy, ReadAhead};
 use vdm_protocol::trace::{Op, Record};
 
 use crate::args::{Args, is_block_size};
@@ -11,11 +14,13 @@ use crate::policy::{Action, Step};
 const DEFAULT_BLOCK_BYTES: u32 = 4096;
 
 /// How one volume is simulated.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Placement {
     /// A place in `--pool`'s list, or one past its end for the volumes that it does not name.
     pub pool: usize,
     pub rules: Rules,
+    /// The policy to run the daemon's admission and read-ahead by, if they are simulated.
+    pub admission: Option<Rc<Policy>>,
     reread: bool,
     honour_bypass: bool,
 }
@@ -41,7 +46,17 @@ impl Placement {
             search_percentage: args.search_percentage.unwrap_or(own.search_percentage),
         };
         let reread = any_matches(&args.reread, &volume.name);
-        Ok(Some(Self { pool, rules, reread, honour_bypass: !args.no_bypass }))
+        let mut admission = None;
+        if !reread && (volume.admitted_by_room || args.read_ahead == Some(ReadAhead::Auto)) {
+            let mut policy =
+                volume.header.as_ref().map(|header| header.policy.clone()).unwrap_or_default();
+            policy.read_ahead = args.read_ahead.unwrap_or(policy.read_ahead);
+            if args.no_bypass {
+                policy.sequential_cutoff_bytes = 0;
+            }
+            admission = Some(Rc::new(policy));
+        }
+        Ok(Some(Self { pool, rules, admission, reread, honour_bypass: !args.no_bypass }))
     }
 
     /// The block sizes at which to simulate the pool, if this volume is its first.

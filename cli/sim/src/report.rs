@@ -14,6 +14,7 @@ struct Row<'a> {
     #[serde(flatten)]
     figures: Figures,
     requests: u64,
+    reads: u64,
     block_bytes: u32,
     cache_bytes: u64,
     knee_buffers: Option<u64>,
@@ -30,21 +31,46 @@ struct Figures {
     hit_ratio: f64,
     /// A write that misses reads nothing.
     bed_read_bytes: u64,
+    /// LRU and the optimum know only blocks, and have neither of these.
+    bed_read_requests: Option<u64>,
+    waiting_reads: Option<u64>,
 }
 
 impl Figures {
     fn new(pool: &Pool, buffers: Option<u64>, accesses: u64, misses: Tally) -> Self {
         let hit_ratio = accesses.saturating_sub(misses.total()) as f64 / accesses as f64;
         let bed_read_bytes = pool.bytes(misses.reads);
-        Self { buffers, accesses, misses: misses.total(), hit_ratio, bed_read_bytes }
+        Self {
+            buffers,
+            accesses,
+            misses: misses.total(),
+            hit_ratio,
+            bed_read_bytes,
+            bed_read_requests: None,
+            waiting_reads: None,
+        }
     }
 
     fn simulated(pool: &Pool, policy: usize, size: usize) -> Self {
-        Self::new(pool, Some(pool.sizes[size]), pool.accesses.total(), pool.misses[policy][size])
+        let mut figures = Self::new(
+            pool,
+            Some(pool.sizes[size]),
+            pool.accesses.total(),
+            pool.misses[policy][size],
+        );
+        if let Some(bed_reads) = pool.bed_reads.get(&(policy, size)) {
+            figures.bed_read_bytes = pool.bytes(bed_reads.blocks);
+            figures.bed_read_requests = Some(bed_reads.requests);
+            figures.waiting_reads = Some(bed_reads.waits);
+        }
+        figures
     }
 
     fn actual(pool: &Pool) -> Option<Self> {
-        pool.actual.map(|actual| Self::new(pool, actual.buffers, actual.accesses, actual.misses))
+        pool.actual.map(|actual| Self {
+            waiting_reads: Some(actual.waits),
+            ..Self::new(pool, actual.buffers, actual.accesses, actual.misses)
+        })
     }
 
     fn cells(&self, pool: &Pool, label: String, note: &str) -> Cells {
@@ -54,13 +80,17 @@ impl Figures {
             self.buffers.map_or("-".into(), |buffers| size::format(pool.bytes(buffers))),
             self.misses.to_string(),
             size::format(self.bed_read_bytes),
+            match self.waiting_reads.filter(|_| pool.simulates_admission) {
+                Some(waits) => format!("{:.2}%", waits as f64 * 100.0 / pool.reads.max(1) as f64),
+                None => String::new(),
+            },
             format!("{:.2}%", self.hit_ratio * 100.0),
             note.into(),
         ]
     }
 }
 
-type Cells = [String; 7];
+type Cells = [String; 8];
 
 /// With a budget, just the shares that it comes to.
 pub fn json(study: &Study) -> String {
@@ -78,6 +108,7 @@ pub fn json(study: &Study) -> String {
                 policy,
                 figures: Figures::simulated(pool, index, size),
                 requests: pool.requests,
+                reads: pool.reads,
                 block_bytes: pool.block_bytes,
                 cache_bytes: pool.bytes(pool.sizes[size]),
                 knee_buffers: pool.knee_buffers,
@@ -164,15 +195,23 @@ fn curve_rows(pool: &Pool, policies: &[PolicyName]) -> Vec<Cells> {
 
 fn table(first_heading: &str, rows: &[Cells], lines: &mut Vec<String>) {
     let headings =
-        [first_heading, "buffers", "size", "misses", "from BED", "hit ratio", ""].map(String::from);
+        [first_heading, "buffers", "size", "misses", "from BED", "reads wait", "hit ratio", ""]
+            .map(String::from);
     let all = || std::iter::once(&headings).chain(rows);
     let width = |column: usize| all().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: [usize; 7] = std::array::from_fn(width);
+    let widths: [usize; 8] = std::array::from_fn(width);
+    let is_shown = |column: usize| rows.iter().any(|row| !row[column].is_empty());
     lines.extend(all().map(|row| {
         let cell = |(column, (text, &width)): (usize, (&String, &usize))| match column {
-            0 | 6 => format!("{text:<width$}"),
+            0 | 7 => format!("{text:<width$}"),
             _ => format!("{text:>width$}"),
         };
-        row.iter().zip(&widths).enumerate().map(cell).collect::<Vec<_>>().join("  ")
+        row.iter()
+            .zip(&widths)
+            .enumerate()
+            .filter(|(column, _)| is_shown(*column))
+            .map(cell)
+            .collect::<Vec<_>>()
+            .join("  ")
     }));
 }

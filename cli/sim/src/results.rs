@@ -1,6 +1,8 @@
 //! What the simulations found, as the report and the plot show it.
 
-use crate::policy::{PolicyName, Tally};
+use std::collections::BTreeMap;
+
+use crate::policy::{BedReads, PolicyName, Tally};
 
 pub struct Study {
     /// Each trace's path and format.
@@ -20,6 +22,9 @@ pub struct Pool {
     pub block_bytes: u32,
     /// Reads and writes.
     pub requests: u64,
+    pub reads: u64,
+    /// Some of its volumes have admission and read-ahead simulated.
+    pub simulates_admission: bool,
     pub accesses: Tally,
     pub footprint_buffers: u64,
     pub knee_buffers: Option<u64>,
@@ -28,6 +33,8 @@ pub struct Pool {
     pub sizes: Vec<u64>,
     /// For each of the study's policies, at each size.
     pub misses: Vec<Vec<Tally>>,
+    /// By policy and size as above, for the daemon's own policies.
+    pub bed_reads: BTreeMap<(usize, usize), BedReads>,
 }
 
 /// What the daemon counted as it made the traces.
@@ -37,6 +44,8 @@ pub struct Actual {
     pub buffers: Option<u64>,
     pub accesses: u64,
     pub misses: Tally,
+    /// Reads with a miss.
+    pub waits: u64,
 }
 
 impl Pool {

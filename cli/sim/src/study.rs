@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use vdm_cache::predict::Extent;
-use vdm_cache::replace::Rules;
+
 use vdm_protocol::policy::Replacement;
 use vdm_protocol::trace::{Op, Record};
 
@@ -14,6 +14,7 @@ use crate::analysis;
 use crate::args::Args;
 use crate::error::SimError;
 use crate::input::{Traces, Volume};
+use crate::policy::engine::{Detail, Event};
 use crate::policy::{Action, PolicyName, Step, engine, lru, optimum};
 use crate::pool::{Placement, check_patterns};
 use crate::results::{Actual, Pool, Study};
@@ -81,7 +82,7 @@ fn survey(traces: &mut Traces, args: &Args) -> Result<(Placements, Vec<Survey>),
     traces.replay("reading", |volumes, volume, record| {
         for (id, new) in volumes.iter().enumerate().skip(placements.len()) {
             placements.push(Placement::of(new, args)?);
-            let Some(place) = placements[id] else { continue };
+            let Some(place) = &placements[id] else { continue };
             let of_pool = &mut surveys[place.pool];
             if of_pool.is_empty() {
                 of_pool.extend(place.block_sizes(new, args).into_iter().map(|block_bytes| {
@@ -94,6 +95,7 @@ fn survey(traces: &mut Traces, args: &Args) -> Result<(Placements, Vec<Survey>),
             }
             for each in of_pool {
                 each.volume_ids.push(id);
+                each.pool.simulates_admission |= place.admission.is_some();
             }
         }
         requests += 1;
@@ -118,6 +120,10 @@ impl Survey {
             self.pool.accesses.add(step.action, step.keys.end - step.keys.start);
             let (hits, misses) = (u64::from(record.hit_buffers), u64::from(record.missed_buffers));
             let action = if record.op == Op::Read { Action::Read } else { Action::Write };
+            if record.op == Op::Read {
+                self.pool.reads += 1;
+                self.recorded.waits += u64::from(misses > 0);
+            }
             self.recorded.accesses += hits + misses;
             self.recorded.misses.add(action, misses);
         }
@@ -164,17 +170,27 @@ impl Survey {
 struct Replay {
     /// By the place in the study's policies, and the size.
     caches: BTreeMap<(usize, u64), engine::Cache>,
-    batch: Vec<(Step, Option<Extent>, Rules)>,
+    batch: Vec<Event>,
 }
 
 impl Replay {
     fn run_batch(&mut self) {
         for cache in self.caches.values_mut() {
-            for (step, extent, rules) in &self.batch {
-                cache.apply(step, extent.as_ref(), *rules);
+            for event in &self.batch {
+                cache.apply(event);
             }
         }
         self.batch.clear();
+    }
+}
+
+/// More buffers than this would change nothing, or with read-ahead, next to nothing.
+fn useful_buffers(pool: &Pool) -> u64 {
+    const SPARE_BYTES: u64 = 1 << 30;
+    if pool.simulates_admission {
+        4 * pool.footprint_buffers + SPARE_BYTES / u64::from(pool.block_bytes)
+    } else {
+        pool.footprint_buffers
     }
 }
 
@@ -195,9 +211,11 @@ fn run_engine(
                 PolicyName::Classic => Some(Replacement::Classic),
             };
             for &buffers in &pool.sizes {
-                // Buffers beyond what the pool uses would change nothing.
-                let useful = buffers.min(pool.footprint_buffers) as u32;
-                replay.caches.insert((index, buffers), engine::Cache::new(useful, replacement));
+                let useful = buffers.min(useful_buffers(pool)).min(u32::MAX.into()) as u32;
+                replay.caches.insert(
+                    (index, buffers),
+                    engine::Cache::new(useful, pool.block_bytes, replacement),
+                );
             }
         }
     }
@@ -209,12 +227,24 @@ fn run_engine(
         requests += 1;
         let Some(Some(place)) = placements.get(usize::from(volume)) else { return Ok(()) };
         for (pool, replay) in pools.iter().zip(&mut replays) {
-            let step = place.step(volume, record, pool.block_bytes, requests > args.warm_up);
-            let Some(step) = step.filter(|_| pool.number == place.pool) else { continue };
-            let bytes = record.offset_bytes..record.offset_bytes + record.length_bytes;
-            let is_own = volumes[usize::from(volume)].header.is_some();
-            let extent = is_own.then(|| Extent::new(volume, bytes, pool.block_bytes));
-            replay.batch.push((step, extent, place.rules));
+            if pool.number != place.pool {
+                continue;
+            }
+            if let Some(step) =
+                place.step(volume, record, pool.block_bytes, requests > args.warm_up)
+            {
+                let bytes = record.offset_bytes..record.offset_bytes + record.length_bytes;
+                let detail = match (&place.admission, &volumes[usize::from(volume)].header) {
+                    (Some(policy), _) => Detail::Admitted { volume, bytes, policy: policy.clone() },
+                    (None, Some(_)) => {
+                        Detail::Recorded(Extent::new(volume, bytes, pool.block_bytes))
+                    }
+                    (None, None) => Detail::Blocks,
+                };
+                replay.batch.push(Event::Request(step, detail, place.rules));
+            } else if record.op == Op::Flush {
+                replay.batch.push(Event::Flush { volume });
+            }
             if replay.batch.len() == BATCH_REQUESTS {
                 replay.run_batch();
             }
@@ -226,6 +256,7 @@ fn run_engine(
         for ((policy, buffers), cache) in replay.caches {
             let size = pool.sizes.binary_search(&buffers).expect("it came from these sizes");
             pool.misses[policy][size] = pool.accesses.minus(cache.hits);
+            pool.bed_reads.insert((policy, size), cache.bed_reads);
         }
     }
     Ok(())

@@ -73,6 +73,10 @@ pub struct Tuning {
     pub round_buffers: usize,
     /// Candidates examined between two chances for other work to run.
     pub scan_stride: usize,
+    /// A stream is fetched ahead of its reader once it is this long.
+    pub steady_stream_bytes: u64,
+    /// One reader has at most this fraction of the cache read ahead for it.
+    pub read_ahead_fraction: u64,
 }
 
 impl Default for Tuning {
@@ -85,6 +89,8 @@ impl Default for Tuning {
             commit_pages: 1024,
             round_buffers: 1024,
             scan_stride: 4096,
+            steady_stream_bytes: 1 << 20,
+            read_ahead_fraction: 8,
         }
     }
 }

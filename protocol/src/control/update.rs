@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::policy::{Flusher, MetadataRange, Policy, Replacement, RunType};
+use crate::policy::{Flusher, MetadataRange, Policy, ReadAhead, Replacement, RunType};
 
 macro_rules! policy_update {
     ($($field:ident: $type:ty,)*) => {
@@ -45,4 +45,5 @@ policy_update! {
     high_percentage: u32,
     stat_fed_bytes: u64,
     metadata_ranges: Vec<MetadataRange>,
+    read_ahead: ReadAhead,
 }

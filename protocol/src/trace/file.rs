@@ -132,6 +132,7 @@ fn end_bytes(record: &Record) -> u64 {
 pub struct Reader<R: BufRead> {
     input: R,
     header: Header,
+    predates_read_ahead: bool,
     previous: Record,
     records: u64,
     dropped_records: u64,
@@ -164,9 +165,11 @@ impl<R: BufRead> Reader<R> {
             .ok()
             .filter(|header| header.policy.check().is_ok())
             .ok_or(TraceError::BadHeader)?;
+        let fields = serde_json::from_slice::<serde_json::Value>(&text).unwrap_or_default();
         Ok(Self {
             input,
             header,
+            predates_read_ahead: fields["policy"]["read_ahead"].is_null(),
             previous: Record::default(),
             records: 0,
             dropped_records: 0,
@@ -177,6 +180,11 @@ impl<R: BufRead> Reader<R> {
 
     pub fn header(&self) -> &Header {
         &self.header
+    }
+
+    /// The daemon that made it read nothing ahead, and bypassed every long stream whatever its room.
+    pub fn predates_read_ahead(&self) -> bool {
+        self.predates_read_ahead
     }
 
     /// The records that the recorder lost, up to this point of the file.

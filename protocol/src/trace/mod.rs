@@ -47,6 +47,9 @@ pub struct AdvicePoint {
     pub cache_bytes: u64,
     /// From 0 to 1.
     pub miss_ratio: f64,
+    /// An estimate of the share of read requests that would have had a miss. `None` with no reads.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub read_wait_ratio: Option<f64>,
 }
 
 /// The share of a volume's accesses that caches of various sizes would have missed.
@@ -62,14 +65,23 @@ pub struct Advice {
 impl Advice {
     /// Interpolates between the points, and is level beyond the first and the last.
     pub fn miss_ratio_at(&self, cache_bytes: u64) -> Option<f64> {
+        self.interpolate(cache_bytes, |point| Some(point.miss_ratio))
+    }
+
+    /// The same for the share of reads that wait.
+    pub fn read_wait_ratio_at(&self, cache_bytes: u64) -> Option<f64> {
+        self.interpolate(cache_bytes, |point| point.read_wait_ratio)
+    }
+
+    fn interpolate(&self, cache_bytes: u64, value: fn(&AdvicePoint) -> Option<f64>) -> Option<f64> {
         let index = self.points.partition_point(|point| point.cache_bytes < cache_bytes);
         match (self.points[..index].last(), self.points.get(index)) {
             (Some(below), Some(above)) => {
                 let part = (cache_bytes - below.cache_bytes) as f64
                     / (above.cache_bytes - below.cache_bytes) as f64;
-                Some(below.miss_ratio + part * (above.miss_ratio - below.miss_ratio))
+                Some(value(below)? + part * (value(above)? - value(below)?))
             }
-            (below, above) => below.or(above).map(|point| point.miss_ratio),
+            (below, above) => value(below.or(above)?),
         }
     }
 }

@@ -130,7 +130,11 @@ pub fn replies() -> Vec<Reply> {
         Reply::Advice(Advice {
             block_bytes: 4096,
             accesses: 9,
-            points: vec![AdvicePoint { cache_bytes: 4096, miss_ratio: 0.25 }],
+            points: vec![AdvicePoint {
+                cache_bytes: 4096,
+                miss_ratio: 0.25,
+                read_wait_ratio: None,
+            }],
         }),
     ]
 }

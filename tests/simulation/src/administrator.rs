@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use vdm_cache::{BedContents, CacheError, CreateOptions, Engine, LinkOptions, VolumeRecord};
 use vdm_io::Device;
 use vdm_protocol::name::VolumeName;
-use vdm_protocol::policy::{Flusher, MetadataRange, Policy, Replacement, RunType};
+use vdm_protocol::policy::{Flusher, MetadataRange, Policy, ReadAhead, Replacement, RunType};
 
 use crate::live;
 use crate::world::{FedPair, Subject, World};
@@ -196,6 +196,12 @@ fn policy(world: &World, subject: &Subject) -> Policy {
         low_percentage: *world.pick(&[0, 0, high_percentage / 2, high_percentage]),
         high_percentage,
         stat_fed_bytes: 0,
+        read_ahead: *world.pick(&[
+            ReadAhead::Auto,
+            ReadAhead::Auto,
+            ReadAhead::Auto,
+            ReadAhead::Off,
+        ]),
         metadata_ranges: vec![metadata],
     }
 }

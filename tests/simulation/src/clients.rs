@@ -25,7 +25,8 @@ pub async fn work(world: &World, engine: &Engine, subject: &Subject, requests: u
                 match world.below(100) {
                     _ if world.chance(flush_chance) => flush(world, subject, volume).await,
                     0..50 => write(world, subject, volume, last).await,
-                    50..86 => read(world, subject, volume, last).await,
+                    50..80 => read(world, subject, volume, last).await,
+                    80..86 => last = scan(world, subject, volume, last.start).await,
                     86..94 => discard(world, subject, volume, last).await,
                     94..97 => block_status(world, subject, volume, last).await,
                     _ => drop(world.expect("a prefetch", volume.prefetch(last)).await),
@@ -90,6 +91,21 @@ async fn discard(world: &World, subject: &Subject, volume: &Volume, range: ByteR
         Some(false) => subject.ledger.borrow_mut().withdraw(issued, range),
         None => (),
     }
+}
+
+/// Reads on from `start`, so that blocks are fetched ahead while others change them. Returns what
+/// comes next.
+async fn scan(world: &World, subject: &Subject, volume: &Volume, start: u64) -> ByteRange {
+    let bytes = *world.pick(&[2048, 4096, 8192]);
+    let mut range = ByteRange::at(ByteOffset(start), bytes).intersect(subject.whole);
+    for _ in 0..3 + world.below(4) {
+        read(world, subject, volume, range).await;
+        if range.end == subject.whole.end {
+            break;
+        }
+        range = ByteRange::at(ByteOffset(range.end), bytes).intersect(subject.whole);
+    }
+    range
 }
 
 pub async fn read(world: &World, subject: &Subject, volume: &Volume, range: ByteRange) {

@@ -40,6 +40,8 @@ pub fn small_tuning() -> Tuning {
         commit_pages: 3,
         round_buffers: 4,
         scan_stride: 16,
+        steady_stream_bytes: 4096,
+        read_ahead_fraction: 1,
     }
 }
 

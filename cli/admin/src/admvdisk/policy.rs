@@ -5,7 +5,7 @@ use clap::{Arg, Args};
 use serde::de::value::Error as WordError;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 use vdm_protocol::control::PolicyUpdate;
-use vdm_protocol::policy::{Flusher, MetadataRange, Policy, Replacement, RunType};
+use vdm_protocol::policy::{Flusher, MetadataRange, Policy, ReadAhead, Replacement, RunType};
 use vdm_protocol::size;
 
 use crate::show::word;
@@ -53,9 +53,12 @@ pub struct PolicyArgs {
     /// Whether retention counts age, or last for ever [default: adaptive]
     #[arg(long, value_parser = replacement_parser(), one_of("adaptive|classic"))]
     replacement: Option<Replacement>,
-    /// A sequential stream bypasses the cache after this much; 0 never does [default: 4M]
+    /// A sequential stream bypasses a full cache after this much; 0 never does [default: 4M]
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     sequential_cutoff: Option<u64>,
+    /// Fetch blocks before they are asked for, as far as that pays [default: auto]
+    #[arg(long, value_parser = read_ahead_parser(), one_of("auto|off"))]
+    read_ahead: Option<ReadAhead>,
     /// Writers slow down as dirty data nears this share of the cache [default: 75]
     #[arg(long, value_name = "PERCENT", value_parser = percentage)]
     dirty_max: Option<u32>,
@@ -99,6 +102,7 @@ impl From<PolicyArgs> for PolicyUpdate {
             flusher_type: args.flusher,
             replacement: args.replacement,
             sequential_cutoff_bytes: args.sequential_cutoff,
+            read_ahead: args.read_ahead,
             dirty_max_percentage: args.dirty_max,
             write_back_delay_seconds: args.write_back_delay,
             write_back_rate_bytes: args.write_back_rate,
@@ -152,6 +156,10 @@ fn flusher_parser() -> impl TypedValueParser<Value = Flusher> {
 
 fn replacement_parser() -> impl TypedValueParser<Value = Replacement> {
     words(&["adaptive", "classic"])
+}
+
+fn read_ahead_parser() -> impl TypedValueParser<Value = ReadAhead> {
+    words(&["auto", "off"])
 }
 
 pub fn runtype_parser() -> impl TypedValueParser<Value = RunType> {
@@ -222,6 +230,7 @@ pub fn settings(policy: &Policy) -> Vec<(&'static str, String)> {
         ("write-back-delay", format!("{}s", policy.write_back_delay_seconds)),
         ("write-back-rate", exact_size(policy.write_back_rate_bytes)),
         ("sequential-cutoff", exact_size(policy.sequential_cutoff_bytes)),
+        ("read-ahead", word(policy.read_ahead)),
         ("disable-dma", on_off(policy.disable_dma_to_vme)),
         ("replacement", word(policy.replacement)),
         ("read-retention", policy.read_retention.to_string()),

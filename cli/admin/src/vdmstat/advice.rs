@@ -62,7 +62,7 @@ impl AdviceReport {
         sizes.sort_unstable();
         sizes.dedup();
 
-        let mut table = Table::new([">CACHE SIZE", ">HIT RATE", "", ""]);
+        let mut table = Table::new([">CACHE SIZE", ">HIT RATE", ">READS WAIT", "", ""]);
         for bytes in sizes {
             let hit_ratio = 1.0 - advice.miss_ratio_at(bytes).unwrap_or(1.0).clamp(0.0, 1.0);
             let note = if bytes == *fed_bytes {
@@ -76,6 +76,7 @@ impl AdviceReport {
                 table,
                 size(bytes),
                 percent(Some(100.0 * hit_ratio)),
+                percent(advice.read_wait_ratio_at(bytes).map(|ratio| 100.0 * ratio)),
                 "#".repeat((hit_ratio * BAR_WIDTH).round() as usize),
                 note
             );

@@ -163,6 +163,7 @@ fn advice_marks_the_present_size_and_the_size_that_is_enough() {
         let Request::GetAdvice { name } = request else { return None };
         let curve = [(1, 0.9), (4, 0.5), (16, 0.105), (64, 0.1)];
         let points = curve.map(|(mebibytes, miss_ratio)| AdvicePoint {
+            read_wait_ratio: Some(miss_ratio),
             cache_bytes: mebibytes << 20,
             miss_ratio,
         });

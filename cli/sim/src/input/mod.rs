@@ -20,7 +20,7 @@ use vdm_protocol::trace::{self, Header, Op, Record};
 use crate::error::{BadRow, InputError, SimError};
 
 /// With 512-byte blocks, a block number then fits the 48 bits that a key has for it.
-const END_BYTES_MAX: u64 = 1 << 57;
+pub const END_BYTES_MAX: u64 = 1 << 57;
 const TRANSFER_BYTES_MAX: u64 = 1 << 32;
 const VOLUMES_MAX: usize = u16::MAX as usize;
 
@@ -28,6 +28,8 @@ pub struct Volume {
     pub name: String,
     /// Only our own traces have one.
     pub header: Option<Header>,
+    /// Its daemon admitted streams by its room, so recorded bypasses hold for one size only.
+    pub admitted_by_room: bool,
 }
 
 pub struct Trace {
@@ -164,13 +166,13 @@ impl Trace {
         cursor: &mut Cursor,
         volumes: &mut Vec<Volume>,
     ) -> Result<Option<Record>, InputError> {
-        let (record, name, header) = match &mut cursor.reader {
+        let (record, name, own) = match &mut cursor.reader {
             Reader::Own(reader) => {
                 let record = reader.next().transpose()?;
                 if record.is_none() {
                     self.warnings = reader.warnings();
                 }
-                (record, reader.header().volume.as_str().as_bytes(), Some(reader.header()))
+                (record, reader.header().volume.as_str().as_bytes(), Some(&**reader))
             }
             Reader::Text(reader) => (reader.next()?, reader.volume(), None),
         };
@@ -179,7 +181,7 @@ impl Trace {
         let mut checked = check_extent(&record);
         if cursor.volume.is_none() || !cursor.volume_name.iter().eq(name) {
             name.clone_into(&mut cursor.volume_name);
-            cursor.volume = self.volume_id(name, header, volumes);
+            cursor.volume = self.volume_id(name, own, volumes);
             checked = checked.and(cursor.volume.map(drop).ok_or(BadRow::TooManyVolumes));
         }
         checked.map_err(|problem| match &cursor.reader {
@@ -195,7 +197,7 @@ impl Trace {
     fn volume_id(
         &mut self,
         name: &[u8],
-        header: Option<&Header>,
+        own: Option<&trace::Reader<Box<dyn BufRead>>>,
         volumes: &mut Vec<Volume>,
     ) -> Option<u16> {
         if let Some(&id) = self.volume_ids.get(name) {
@@ -213,7 +215,11 @@ impl Trace {
         let name = std::iter::once(plain.clone())
             .chain((2..).map(|number| format!("{plain}#{number}")))
             .find(|name| volumes.iter().all(|volume| volume.name != *name))?;
-        volumes.push(Volume { name, header: header.cloned() });
+        volumes.push(Volume {
+            name,
+            header: own.map(|reader| reader.header().clone()),
+            admitted_by_room: own.is_some_and(|reader| !reader.predates_read_ahead()),
+        });
         Some(id)
     }
 }

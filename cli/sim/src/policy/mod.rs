@@ -59,6 +59,15 @@ pub struct Step {
     pub counted: bool,
 }
 
+/// What the daemon's policies ask of the BED for reads.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct BedReads {
+    /// Client reads with a miss.
+    pub waits: u64,
+    pub requests: u64,
+    pub blocks: u64,
+}
+
 /// Blocks read and blocks written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {

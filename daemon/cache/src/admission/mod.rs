@@ -1,16 +1,22 @@
-//! Which requests may take buffers. Nothing here waits or does I/O.
+//! Which requests may take buffers, and what is read ahead. Nothing here waits or does I/O.
 
+mod density;
+mod history;
+mod planner;
+mod speed;
 mod streams;
+mod window;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
 
-use streams::Streams;
+pub use planner::{LongStream, Planner, Room, View, reads_ahead};
+pub use speed::{AHEAD_BYTES_MAX, BedSpeed};
 use vdm_io::ByteRange;
 use vdm_protocol::policy::{Policy, RunType};
 
 use crate::metadata::MetadataMap;
-use crate::replace::Rules;
+use crate::replace::{Arrival, Placement, Rules};
 
 /// The policy in force. It is replaced as a whole, so that a request keeps the one it started with.
 pub struct Mode {
@@ -26,8 +32,22 @@ pub struct Mode {
 pub struct Decision {
     /// It may not take buffers.
     pub bypassed: bool,
-    /// It is bypassed for no other reason than that it continues a stream this long.
-    pub stream_bytes: Option<u64>,
+    pub placement: Placement,
+    /// How long the stream before it is.
+    pub run_bytes: u64,
+    /// That is past the cutoff, so the room in the cache decided.
+    pub long_stream: Option<LongStream>,
+}
+
+impl Decision {
+    /// The policy keeps it out of a cache of any size.
+    pub fn is_excluded(&self) -> bool {
+        self.bypassed && self.long_stream.is_none()
+    }
+
+    pub fn arrival(&self, mode: &Mode) -> Arrival {
+        Arrival { placement: self.placement, ..mode.rules.into() }
+    }
 }
 
 impl Mode {
@@ -45,6 +65,10 @@ impl Mode {
             && policy.dirty_max_percentage > 0
     }
 
+    pub fn reads_ahead(&self) -> bool {
+        self.caching && reads_ahead(&self.policy)
+    }
+
     pub fn flushes_eagerly(&self) -> bool {
         self.policy.async_flush_on_first_write || self.policy.async_flush_on_all_writes
     }
@@ -54,7 +78,7 @@ pub struct Admission {
     mode: RefCell<Rc<Mode>>,
     /// The volume has been taken out of caching for thrashing a shared FED.
     swapped_out: Cell<bool>,
-    streams: Streams,
+    planner: RefCell<Planner>,
     metadata: RefCell<MetadataMap>,
 }
 
@@ -63,7 +87,7 @@ impl Admission {
         Self {
             mode: RefCell::new(Rc::new(Mode::new(policy, RunType::default(), false))),
             swapped_out: Cell::new(false),
-            streams: Streams::default(),
+            planner: RefCell::default(),
             metadata: RefCell::default(),
         }
     }
@@ -90,26 +114,43 @@ impl Admission {
         self.swapped_out.set(swapped_out);
     }
 
+    /// `room` is asked only about a long stream.
     #[inline]
-    pub fn decide(&self, mode: &Mode, range: ByteRange, write: bool) -> Decision {
-        let policy = &mode.policy;
-        let is_wanted = if write { policy.cache_writes } else { policy.cache_reads };
-        if !is_wanted || !self.is_cacheable(mode, range) {
-            return Decision { bypassed: true, stream_bytes: None };
+    pub fn decide(
+        &self,
+        mode: &Mode,
+        range: ByteRange,
+        write: bool,
+        room: impl FnOnce() -> Room,
+    ) -> Decision {
+        if self.excludes(mode, range, write) {
+            return Decision { bypassed: true, ..Decision::default() };
         }
-        // A journal is sequential, and is the very thing that a metadata cache is for.
-        if policy.cache_only_meta_data || policy.sequential_cutoff_bytes == 0 {
-            return Decision::default();
-        }
-        let stream_bytes = self.streams.run_before(range);
-        let bypassed = stream_bytes >= policy.sequential_cutoff_bytes;
-        Decision { bypassed, stream_bytes: bypassed.then_some(stream_bytes) }
+        let (run_bytes, long_stream) = self.planner.borrow().classify(&mode.policy, range, write);
+        let placement = match long_stream {
+            Some(stream) => stream.placement(room()),
+            None => Some(Placement::Ordinary),
+        };
+        let (bypassed, placement) = (placement.is_none(), placement.unwrap_or_default());
+        Decision { bypassed, placement, run_bytes, long_stream }
+    }
+
+    /// Whether the policy keeps a request out of the cache, stream or not.
+    #[inline]
+    pub fn excludes(&self, mode: &Mode, range: ByteRange, write: bool) -> bool {
+        let is_wanted = if write { mode.policy.cache_writes } else { mode.policy.cache_reads };
+        !is_wanted || !self.is_cacheable(mode, range)
     }
 
     /// Notes a read or write that is being served.
     #[inline]
-    pub fn record(&self, range: ByteRange) {
-        self.streams.record(range);
+    pub fn record(&self, range: ByteRange, write: bool, block_bytes: u64) {
+        self.planner().record(&self.mode.borrow().policy, range, write, block_bytes);
+    }
+
+    #[inline]
+    pub fn planner(&self) -> RefMut<'_, Planner> {
+        self.planner.borrow_mut()
     }
 
     #[inline]

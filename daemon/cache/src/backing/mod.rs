@@ -378,6 +378,7 @@ impl Backing {
         let theirs = link.take_counters();
         self.statistics.count(|ours| {
             ours.allocate_purge_count += theirs.evictions;
+            ours.read_ahead_unused_count += theirs.unused_drops;
             ours.flush_stall_count += theirs.flush_stalls;
             ours.damaged_buffer_count += theirs.damaged;
         });

@@ -162,6 +162,12 @@ impl Link {
         self.state().buffers_high.min(self.fed.geometry.buffers)
     }
 
+    /// How many more buffers it can take without evicting any.
+    pub fn free_buffers(&self) -> u32 {
+        let allowed = self.share_buffers().saturating_sub(self.holdings().buffers);
+        allowed.min(self.fed.table.borrow().free_buffers())
+    }
+
     /// Evicts its own buffers until it is within its share, or `may_go_on` says no.
     pub async fn shrink_to_share(&self, rules: Rules, may_go_on: impl Fn() -> bool) {
         let (fed, context) = (&self.fed, &self.fed.context);
@@ -214,9 +220,23 @@ impl Link {
 
     /// Counts a use of each cached block of `range`, and returns their entries.
     pub fn touch(&self, range: ByteRange, write: bool, rules: Rules) -> Vec<Entry> {
+        self.touch_noting(range, write, rules, |_| ())
+    }
+
+    /// [`Link::touch`], which also tells of each block that was read ahead and is used for the first time.
+    pub fn touch_noting(
+        &self,
+        range: ByteRange,
+        write: bool,
+        rules: Rules,
+        mut first_use: impl FnMut(&Entry),
+    ) -> Vec<Entry> {
         let table = &mut *self.fed.table.borrow_mut();
         let touch = |block: Block| {
             let (buffer, entry) = table.find(Key::new(self.index, block))?;
+            if table.is_unused(buffer) {
+                first_use(&entry);
+            }
             table.hit(buffer, write, rules);
             Some(entry)
         };
@@ -268,6 +288,7 @@ impl Link {
         let counters = &mut self.state().counters;
         LinkCounters {
             evictions: std::mem::take(&mut counters.evictions),
+            unused_drops: std::mem::take(&mut counters.unused_drops),
             flush_stalls: std::mem::take(&mut counters.flush_stalls),
             damaged: std::mem::take(&mut counters.damaged),
             ..LinkCounters::default()

@@ -37,6 +37,8 @@ pub struct LinkCounters {
     pub drops: u64,
     /// Evictions that it caused.
     pub evictions: u64,
+    /// Its buffers that were read ahead, and evicted with no hit.
+    pub unused_drops: u64,
     pub flush_stalls: u64,
     pub damaged: u64,
 }

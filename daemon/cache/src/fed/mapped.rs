@@ -72,7 +72,10 @@ impl Fed {
 
     fn read_now(&self, link: LinkIndex, range: ByteRange, out: &mut [u8], rules: Rules) -> bool {
         let table = &mut *self.table.borrow_mut();
-        let find = |block| table.find(Key::new(link, block));
+        // The first use of a block that was read ahead may call for more, which is for the slow path.
+        let find = |block| {
+            table.find(Key::new(link, block)).filter(|(buffer, _)| !table.is_unused(*buffer))
+        };
 
         let count = self.geometry.block_count(range) as usize;
         // Looking all the blocks up before copying any lets their cache misses overlap.

@@ -122,6 +122,16 @@ impl Table {
         self.replacer.hit(buffer.0, write, rules);
     }
 
+    /// Whether the buffer was read ahead, and has had no hit.
+    #[inline]
+    pub fn is_unused(&self, buffer: BufferId) -> bool {
+        self.replacer.is_unused(buffer.0)
+    }
+
+    pub fn free_buffers(&self) -> u32 {
+        self.free_buffers.len()
+    }
+
     /// Dirty buffers that would have been evicted by now had they been clean.
     pub fn overdue(&self) -> &BitSet {
         self.replacer.overdue()
@@ -195,7 +205,9 @@ impl Table {
         };
         match replacer.evict(rules, |buffer| rows[buffer as usize].key().0, allowed) {
             Victim::Clean(buffer) => {
+                let was_unused = self.is_unused(BufferId(buffer));
                 let owner = self.link_mut(self.rows[buffer as usize].key().link());
+                owner.counters.unused_drops += u64::from(was_unused);
                 owner.counters.drops += 1;
                 owner.activity.drops += 1;
                 self.link_mut(link).counters.evictions += 1;

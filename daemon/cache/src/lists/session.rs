@@ -183,8 +183,7 @@ impl Session {
     ) -> Result<(LockedBlocks<'_>, Permit), Stop> {
         let turn = async {
             let share = self.lists.locked_blocks.acquire(blocks.len() as u64).await;
-            let is_exclusive = changes_data || LockedBlocks::would_fill(&self.volume, blocks);
-            let access = if is_exclusive { Access::Exclusive } else { Access::Shared };
+            let access = if changes_data { Access::Exclusive } else { Access::Shared };
             (LockedBlocks::lock(&self.volume, blocks, access).await, share)
         };
         let held = self.unless_purged(request_id, turn).await?;

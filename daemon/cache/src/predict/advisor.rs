@@ -3,11 +3,17 @@
 //! A cache with one `n`th of the buffers, shown one `n`th of the blocks, misses about as often as
 //! the full one (Waldspurger and others, "Cache Modeling and Optimization using Miniature
 //! Simulations", 2017). There is one miniature for each size on the curve.
+//!
+//! A sample has no neighbours to read ahead. Each miniature's read misses are therefore cut by the
+//! share that reading ahead has spared the real cache.
+
+use std::ops::Range;
 
 use vdm_protocol::trace::{Advice, AdvicePoint};
 
 use super::Model;
-use crate::replace::Rules;
+use crate::admission::LongStream;
+use crate::replace::{Arrival, Placement, Rules};
 
 /// Below the smallest FED. Each halving would double the cost of an access.
 const CACHE_BUFFERS_MIN: u64 = 256;
@@ -36,6 +42,8 @@ struct Miniature {
     rank_max: u64,
     model: Option<Box<Model>>,
     misses: u64,
+    /// Those of them that were reads.
+    read_misses: u64,
 }
 
 impl Miniature {
@@ -43,7 +51,7 @@ impl Miniature {
         let buffers = (cache_buffers / SCALE).clamp(MINIATURE_BUFFERS_MIN, MINIATURE_BUFFERS_MAX);
         let rank_max = (u128::from(u64::MAX) * u128::from(buffers)) / u128::from(cache_buffers);
         let (buffers, rank_max) = (buffers as u32, rank_max as u64);
-        Self { cache_buffers, buffers, rank_max, model: None, misses: 0 }
+        Self { cache_buffers, buffers, rank_max, model: None, misses: 0, read_misses: 0 }
     }
 
     fn is_full(&self) -> bool {
@@ -55,6 +63,18 @@ impl Miniature {
     }
 }
 
+/// What the real cache made of the reads.
+#[derive(Clone, Copy, Default)]
+struct Reads {
+    requests: u64,
+    blocks: u64,
+    /// Requests with a miss.
+    waits: u64,
+    misses: u64,
+    /// Blocks that hit only because they were read ahead.
+    spared: u64,
+}
+
 pub struct Advisor {
     block_bytes: u32,
     accesses: u64,
@@ -62,6 +82,7 @@ pub struct Advisor {
     fed_buffers: u64,
     /// The accesses before the last `reset`.
     uncounted: u64,
+    reads: Reads,
     /// The first miniature's, kept here so that an access that none sees reads nothing else.
     rank_max: u64,
     /// In rising order of size, so each sees some of the blocks that the one before it sees.
@@ -78,6 +99,7 @@ impl Advisor {
             accesses: 0,
             fed_buffers: 0,
             uncounted: 0,
+            reads: Reads::default(),
             rank_max: u64::MAX,
             miniatures,
         }
@@ -91,25 +113,53 @@ impl Advisor {
     /// Notes a read or write of one block.
     #[inline]
     pub fn access(&mut self, block: u64) {
-        self.note(block, |model| model.access(block, false, Rules::default()).hit);
+        self.note(block, false, |model, _| model.access(block, false, Rules::default()).hit);
     }
 
     /// Notes one that went around the cache. It counts, as it does in the measured hit ratio.
     #[inline]
     pub fn bypass(&mut self, block: u64, write: bool) {
-        self.note(block, |model| match write {
-            true => model.purge(block),
-            false => model.touch(block, false, Rules::default()),
-        });
+        self.note(block, !write, |model, _| go_around(model, block, write));
+    }
+
+    /// Notes a request that the policy does not exclude. Each size admits a long stream or not, by its room.
+    #[inline]
+    pub(crate) fn transfer(&mut self, blocks: Range<u64>, write: bool, stream: Option<LongStream>) {
+        let block_bytes = f64::from(self.block_bytes);
+        for block in blocks {
+            self.note(block, !write, |model, scale| {
+                let placement = match stream {
+                    Some(stream) => stream.placement(model.room((scale * block_bytes) as u64)),
+                    None => Some(Placement::Ordinary),
+                };
+                let Some(placement) = placement else { return go_around(model, block, write) };
+                let is_hit = model.touch(block, false, Rules::default());
+                if !is_hit {
+                    model.admit(block, Arrival { placement, ..Rules::default().into() });
+                }
+                is_hit
+            });
+        }
+    }
+
+    /// Notes how many blocks of a read missed the real cache, and how many reading ahead spared.
+    #[inline]
+    pub(crate) fn note_read(&mut self, blocks: u64, misses: u64, spared: u64) {
+        let reads = &mut self.reads;
+        reads.requests += 1;
+        reads.blocks += blocks;
+        reads.waits += u64::from(misses > 0);
+        reads.misses += misses;
+        reads.spared += spared;
     }
 
     #[inline]
-    fn note(&mut self, block: u64, hits: impl Fn(&mut Model) -> bool) {
+    fn note(&mut self, block: u64, read: bool, hits: impl Fn(&mut Model, f64) -> bool) {
         // Multiples of the golden ratio take a nearly exact share of any run of blocks, where a
         // hash that looked random would add its own noise to every miniature.
         let rank = block.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         if rank <= self.rank_max {
-            self.sample(rank, hits);
+            self.sample(rank, read, hits);
         }
         self.accesses += 1;
         if self.accesses.is_multiple_of(REVIEW_ACCESSES) {
@@ -120,19 +170,31 @@ impl Advisor {
     /// Starts the counts again. The miniatures stay warm, as a real cache does.
     pub fn reset(&mut self) {
         self.uncounted = self.accesses;
+        self.reads = Reads::default();
         for miniature in &mut self.miniatures {
-            miniature.misses = 0;
+            (miniature.misses, miniature.read_misses) = (0, 0);
         }
     }
 
     /// The curve ends at the first size that holds all that the volume has used.
     pub fn curve(&self) -> Advice {
         let accesses = self.accesses - self.uncounted;
-        let point = |miniature: &Miniature| AdvicePoint {
-            cache_bytes: miniature.cache_buffers * u64::from(self.block_bytes),
-            // Dividing by the accesses that it saw would let one hot block, in or out of the
-            // sample, swing the result. Such a block adds next to nothing to the misses.
-            miss_ratio: (miniature.misses as f64 * miniature.scale() / accesses as f64).min(1.0),
+        let ratio = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
+        let Reads { requests, blocks, waits, misses, spared } = self.reads;
+        let spared_share = ratio(spared, spared + misses);
+        let waits_per_miss =
+            if misses > 0 { ratio(waits, misses) } else { ratio(requests, blocks) };
+        let point = |miniature: &Miniature| {
+            let read_misses = miniature.read_misses as f64 * miniature.scale();
+            let misses = miniature.misses as f64 * miniature.scale() - read_misses * spared_share;
+            let waits = read_misses * (1.0 - spared_share) * waits_per_miss;
+            AdvicePoint {
+                cache_bytes: miniature.cache_buffers * u64::from(self.block_bytes),
+                // Dividing by the accesses that it saw would let one hot block, in or out of the
+                // sample, swing the result. Such a block adds next to nothing to the misses.
+                miss_ratio: (misses / accesses as f64).min(1.0),
+                read_wait_ratio: (requests > 0).then(|| (waits / requests as f64).min(1.0)),
+            }
         };
         let sizes = if accesses == 0 { 0 } else { self.full_miniatures() + 1 };
         let points = self.miniatures.iter().take(sizes).map(point).collect();
@@ -144,11 +206,15 @@ impl Advisor {
         size_of_val(&self.miniatures[..]) + models.map(Model::memory_bytes).sum::<usize>()
     }
 
-    fn sample(&mut self, rank: u64, hits: impl Fn(&mut Model) -> bool) {
+    fn sample(&mut self, rank: u64, read: bool, hits: impl Fn(&mut Model, f64) -> bool) {
         for miniature in self.miniatures.iter_mut().take_while(|each| rank <= each.rank_max) {
+            let scale = miniature.scale();
             let model =
                 miniature.model.get_or_insert_with(|| Box::new(Model::new(miniature.buffers)));
-            miniature.misses += u64::from(!hits(model));
+            if !hits(model, scale) {
+                miniature.misses += 1;
+                miniature.read_misses += u64::from(read);
+            }
         }
     }
 
@@ -177,6 +243,11 @@ impl Advisor {
         });
         self.rank_max = self.miniatures[0].rank_max;
     }
+}
+
+/// Returns whether the block was there.
+fn go_around(model: &mut Model, block: u64, write: bool) -> bool {
+    if write { model.purge(block) } else { model.touch(block, false, Rules::default()) }
 }
 
 #[cfg(test)]

@@ -3,7 +3,9 @@
 mod advisor;
 mod model;
 mod requests;
+mod served;
 
 pub use advisor::Advisor;
 pub use model::{Access, Model};
 pub use requests::{Extent, Outcome, RequestModel};
+pub use served::{Transfer, VolumeModel};

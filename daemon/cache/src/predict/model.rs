@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
+use crate::admission::Room;
 use crate::bitset::BitSet;
-use crate::replace::{Replacer, Rules, Victim, scatter};
+use crate::replace::{Arrival, Replacer, Rules, Victim, scatter};
 
 /// The key of a buffer that has been purged.
 const NO_KEY: u64 = u64::MAX;
@@ -26,6 +27,8 @@ pub struct Model {
     purged: BitSet,
     ever_used: u32,
     len: u32,
+    /// Buffers that were read ahead, and evicted with no hit.
+    pub(super) unused_evictions: u64,
 }
 
 impl Model {
@@ -39,6 +42,7 @@ impl Model {
             purged: BitSet::new(buffers),
             ever_used: 0,
             len: 0,
+            unused_evictions: 0,
         }
     }
 
@@ -61,11 +65,23 @@ impl Model {
     /// An access that takes a buffer if it misses.
     pub fn access(&mut self, key: u64, write: bool, rules: Rules) -> Access {
         let hit = self.touch(key, write, rules);
-        Access { hit, evicted: if hit { None } else { self.admit(key, rules) } }
+        Access { hit, evicted: if hit { None } else { self.admit(key, rules.into()) } }
+    }
+
+    /// Whether the key was read ahead, and has had no hit.
+    pub(super) fn is_unused(&self, key: u64) -> bool {
+        self.find(key).is_some_and(|buffer| self.replacer.is_unused(buffer))
+    }
+
+    pub(super) fn room(&self, buffer_bytes: u64) -> Room {
+        Room {
+            total_bytes: u64::from(self.capacity()) * buffer_bytes,
+            free_bytes: u64::from(self.capacity() - self.len) * buffer_bytes,
+        }
     }
 
     /// Gives a buffer to a key that has none. Returns the key that it evicted.
-    pub(super) fn admit(&mut self, key: u64, rules: Rules) -> Option<u64> {
+    pub(super) fn admit(&mut self, key: u64, arrival: Arrival) -> Option<u64> {
         debug_assert_ne!(key, NO_KEY);
         let mut evicted = None;
         let buffer = if !self.purged.is_empty() {
@@ -77,9 +93,11 @@ impl Model {
             self.ever_used - 1
         } else {
             let keys = &self.keys;
-            let victim = self.replacer.evict(rules, |buffer| keys[buffer as usize], |_| true);
+            let victim =
+                self.replacer.evict(arrival.rules, |buffer| keys[buffer as usize], |_| true);
             let Victim::Clean(buffer) = victim else { return None };
             evicted = Some(keys[buffer as usize]);
+            self.unused_evictions += u64::from(self.replacer.is_unused(buffer));
             self.unchain(buffer);
             buffer
         };
@@ -87,7 +105,7 @@ impl Model {
         self.keys[buffer as usize] = key;
         self.links[buffer as usize] = std::mem::replace(&mut self.chain_heads[chain], buffer + 1);
         self.len += 1;
-        self.replacer.insert(buffer, key, rules);
+        self.replacer.insert(buffer, key, arrival);
         evicted
     }
 

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::Model;
-use crate::replace::Rules;
+use crate::replace::{Arrival, Rules};
 
 /// The bytes of a request, as blocks.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -47,10 +47,20 @@ pub struct Outcome {
     pub read_purges: u64,
     /// Buffers freed by a write that went around the cache.
     pub write_purges: u64,
+    /// It took no buffers.
+    pub bypassed: bool,
+    pub bed_reads: u64,
+    /// In requests.
+    pub bed_read_requests: u64,
+    pub read_ahead: u64,
+    /// Hits that were the first use of a block that was read ahead.
+    pub read_ahead_used: u64,
+    /// Blocks that were read ahead, and left with no hit.
+    pub read_ahead_unused: u64,
 }
 
 pub struct RequestModel {
-    blocks: Model,
+    pub(super) blocks: Model,
     /// The valid bytes of each buffer that is not wholly valid.
     partial: BTreeMap<u64, Range<u32>>,
     /// Empty between requests; kept for its allocation.
@@ -78,27 +88,48 @@ impl RequestModel {
         let mut outcome = Outcome::default();
         let mut missing = std::mem::take(&mut self.missing);
         for key in extent.keys.clone() {
-            let wanted = extent.within(key);
-            let covers =
-                |valid: &Range<u32>| valid.start <= wanted.start && wanted.end <= valid.end;
-            if !self.blocks.touch(key, false, rules) {
-                missing.push(key);
-            } else if self.partial.get(&key).is_none_or(covers) {
-                outcome.hits += 1;
-            } else if !bypassed {
-                self.partial.remove(&key);
-                outcome.read_purges += 1;
+            if !self.look_up(extent, key, !bypassed, rules, &mut outcome) {
                 missing.push(key);
             }
         }
         for key in missing.drain(..).filter(|_| !bypassed) {
-            outcome.evictions += self.store(key, rules);
+            outcome.evictions += self.store(key, rules.into());
         }
         self.missing = missing;
         outcome
     }
 
-    pub fn write(&mut self, extent: &Extent, bypassed: bool, rules: Rules) -> Outcome {
+    /// Whether one block of a read hits. If not, a partly valid buffer is completed for a read that `fills`.
+    pub(super) fn look_up(
+        &mut self,
+        extent: &Extent,
+        key: u64,
+        fills: bool,
+        rules: Rules,
+        outcome: &mut Outcome,
+    ) -> bool {
+        let wanted = extent.within(key);
+        let covers = |valid: &Range<u32>| valid.start <= wanted.start && wanted.end <= valid.end;
+        if !self.blocks.touch(key, false, rules) {
+            return false;
+        }
+        let is_hit = self.partial.get(&key).is_none_or(covers);
+        if is_hit {
+            outcome.hits += 1;
+        } else if fills {
+            self.partial.remove(&key);
+            outcome.read_purges += 1;
+        }
+        is_hit
+    }
+
+    pub fn write(
+        &mut self,
+        extent: &Extent,
+        bypassed: bool,
+        arrival: impl Into<Arrival>,
+    ) -> Outcome {
+        let arrival @ Arrival { rules, .. } = arrival.into();
         let hits = extent.keys.clone().filter(|&key| self.blocks.touch(key, true, rules)).count();
         let mut outcome = Outcome { hits: hits as u64, ..Outcome::default() };
         if bypassed {
@@ -109,7 +140,7 @@ impl RequestModel {
         let ends =
             [extent.keys.start, extent.keys.end - 1].map(|key| (key, self.merged(extent, key)));
         for key in extent.keys.clone() {
-            outcome.evictions += self.store(key, rules);
+            outcome.evictions += self.store(key, arrival);
             match ends.iter().find(|end| end.0 == key).and_then(|end| end.1.clone()) {
                 Some(valid) if self.capacity() > 0 => self.partial.insert(key, valid),
                 _ => self.partial.remove(&key),
@@ -122,7 +153,7 @@ impl RequestModel {
     pub fn access(&mut self, key: u64, write: bool, rules: Rules) -> bool {
         let hit = self.blocks.touch(key, write, rules);
         if !hit {
-            self.admit(key, rules);
+            self.admit(key, rules.into());
         }
         hit
     }
@@ -146,12 +177,12 @@ impl RequestModel {
     }
 
     /// Returns how many buffers it evicted.
-    fn store(&mut self, key: u64, rules: Rules) -> u64 {
-        if self.blocks.contains(key) { 0 } else { self.admit(key, rules) }
+    pub(super) fn store(&mut self, key: u64, arrival: Arrival) -> u64 {
+        if self.blocks.contains(key) { 0 } else { self.admit(key, arrival) }
     }
 
-    fn admit(&mut self, key: u64, rules: Rules) -> u64 {
-        let Some(evicted) = self.blocks.admit(key, rules) else { return 0 };
+    fn admit(&mut self, key: u64, arrival: Arrival) -> u64 {
+        let Some(evicted) = self.blocks.admit(key, arrival) else { return 0 };
         self.partial.remove(&evicted);
         1
     }

@@ -6,9 +6,9 @@ use vdm_io::{ByteRange, Moment, SECTOR_BYTES};
 use vdm_protocol::attributes::{Counters, Occupancy, Usage};
 use vdm_protocol::trace::{Advice, Op, Record};
 
+use crate::admission::{Decision, Mode};
 use crate::format::Geometry;
-use crate::predict::{Advisor, Extent, Outcome, RequestModel};
-use crate::replace::Rules;
+use crate::predict::{Advisor, Extent, Outcome, RequestModel, Transfer, VolumeModel};
 
 pub type Tracer = Box<dyn Fn(Record)>;
 
@@ -20,6 +20,8 @@ const MODELLED_BYTES_DEFAULT: u64 = 1 << 30;
 pub struct HitCount {
     pub hits: Cell<u64>,
     pub misses: Cell<u64>,
+    /// Hits that were the first use of a block that was read ahead.
+    pub read_ahead: Cell<u64>,
 }
 
 impl HitCount {
@@ -36,9 +38,8 @@ pub struct Completion<'a> {
     pub range: ByteRange,
     pub started: Moment,
     pub succeeded: bool,
-    /// Admission gave it no buffers.
-    pub bypassed: bool,
-    /// And it took none, although the write path may overrule admission.
+    pub decision: &'a Decision,
+    /// It took no buffers. The write path may overrule a decision to bypass.
     pub went_around: bool,
     pub count: &'a HitCount,
 }
@@ -52,7 +53,7 @@ pub struct Statistics {
     last_read: Cell<Option<Moment>>,
     /// The block size in which uncached requests are counted and modelled.
     block_bytes: Cell<u32>,
-    model: RefCell<Option<RequestModel>>,
+    model: RefCell<Option<(RequestModel, VolumeModel)>>,
     advisor: RefCell<Advisor>,
     tracer: RefCell<Option<Tracer>>,
 }
@@ -96,8 +97,10 @@ impl Statistics {
             sizes.into_iter().filter_map(|size_bytes| Geometry::new(size_bytes, block_bytes).ok());
         let buffers = geometries.fold(0u32, |sum, geometry| sum.saturating_add(geometry.buffers));
         let wanted = (buffers > 0).then_some(buffers);
-        if self.model.borrow().as_ref().map(RequestModel::capacity) != wanted {
-            self.model.replace(wanted.map(RequestModel::new));
+        if self.model.borrow().as_ref().map(|(cache, _)| cache.capacity()) != wanted {
+            // The keys of a FED's first volume, so that even the policy's hash collisions are the same.
+            let model = |buffers| (RequestModel::new(buffers), VolumeModel::new(1, block_bytes));
+            self.model.replace(wanted.map(model));
         }
     }
 
@@ -147,7 +150,7 @@ impl Statistics {
     pub fn modelled_occupancy(&self) -> Option<Occupancy> {
         let model = self.model.borrow();
         let (total, allocated) =
-            (u64::from(model.as_ref()?.capacity()), u64::from(model.as_ref()?.len()));
+            (u64::from(model.as_ref()?.0.capacity()), u64::from(model.as_ref()?.0.len()));
         let sectors = u64::from(self.block_bytes()) / SECTOR_BYTES;
         Some(Occupancy {
             total_buffers_count: total,
@@ -156,10 +159,6 @@ impl Statistics {
             allocated_data_blocks_count: allocated * sectors,
             ..Occupancy::default()
         })
-    }
-
-    pub fn requests_in_progress(&self) -> u32 {
-        self.in_progress.get()
     }
 
     pub fn last_read(&self) -> Option<Moment> {
@@ -173,13 +172,12 @@ impl Statistics {
         }
     }
 
-    pub fn end_request(&self, done: &Completion, now: Moment, rules: Rules) {
+    pub fn end_request(&self, done: &Completion, now: Moment, mode: &Mode, volume_bytes: u64) {
         self.count_usage(done, now);
-        if let Some(model) = &mut *self.model.borrow_mut()
-            && done.op != Op::Flush
-        {
-            self.run_model(model, rules, done);
-        }
+        let went_around = match &mut *self.model.borrow_mut() {
+            Some((cache, volume)) => self.run_model(cache, volume, mode, volume_bytes, done),
+            None => done.went_around,
+        };
         if matches!(done.op, Op::Read | Op::Write) {
             self.count_transfer(done);
         }
@@ -191,7 +189,7 @@ impl Statistics {
                 length_bytes: done.range.bytes(),
                 hit_buffers: done.count.hits.get() as u32,
                 missed_buffers: done.count.misses.get() as u32,
-                bypassed: done.went_around,
+                bypassed: went_around,
             });
         }
     }
@@ -217,29 +215,49 @@ impl Statistics {
         kind.latency.record((now - done.started).as_nanos() as u64);
     }
 
-    /// Counts what a real FED would have done with the request.
-    fn run_model(&self, model: &mut RequestModel, rules: Rules, done: &Completion) {
-        // The keys of a FED's first volume, so that even the policy's hash collisions are the same.
-        let extent = Extent::new(1, done.range.start..done.range.end, self.block_bytes.get());
+    /// Counts what a real FED would have done with the request. Returns whether that is to bypass it.
+    fn run_model(
+        &self,
+        cache: &mut RequestModel,
+        volume: &mut VolumeModel,
+        mode: &Mode,
+        volume_bytes: u64,
+        done: &Completion,
+    ) -> bool {
+        let bytes = done.range.start..done.range.end;
         let outcome = match done.op {
-            Op::Read => model.read(&extent, done.bypassed, rules),
-            Op::Write => model.write(&extent, done.bypassed, rules),
-            _ => {
-                let write_purges = model.purge_range(extent.keys.clone()).into();
-                Outcome { write_purges, ..Outcome::default() }
+            Op::Read | Op::Write => {
+                let (write, excluded) = (done.op == Op::Write, done.decision.is_excluded());
+                let (policy, rules) = (&mode.policy, mode.rules);
+                let outcome = volume.serve(
+                    cache,
+                    &Transfer { bytes, write, excluded, policy, rules, volume_bytes },
+                );
+                done.count.hits.set(outcome.hits);
+                done.count.misses.set(self.block_count(done.range) - outcome.hits);
+                done.count.read_ahead.set(outcome.read_ahead_used);
+                outcome
+            }
+            Op::Trim | Op::Zero => {
+                let keys = Extent::new(1, bytes, self.block_bytes.get()).keys;
+                Outcome { write_purges: cache.purge_range(keys).into(), ..Outcome::default() }
+            }
+            Op::Flush => {
+                volume.flush();
+                return false;
             }
         };
         let counters = &mut *self.counters.borrow_mut();
         counters.allocate_purge_count += outcome.evictions;
         counters.read_purge_count += outcome.read_purges;
         counters.write_purge_count += outcome.write_purges;
-        if matches!(done.op, Op::Read | Op::Write) {
-            done.count.hits.set(outcome.hits);
-            done.count.misses.set(self.block_count(done.range) - outcome.hits);
-        }
+        counters.read_ahead_count += outcome.read_ahead;
+        counters.read_ahead_unused_count += outcome.read_ahead_unused;
         if done.op == Op::Read {
-            counters.bed_read_count = counters.bed_read_count.saturating_sub(outcome.hits);
+            let others = counters.bed_read_count.saturating_sub(self.block_count(done.range));
+            counters.bed_read_count = others + outcome.bed_reads;
         }
+        outcome.bypassed
     }
 
     #[inline]
@@ -254,14 +272,20 @@ impl Statistics {
             counters.read_count += 1;
             counters.read_hit_count += hits;
             counters.read_miss_count += misses;
+            counters.read_wait_count += u64::from(misses > 0);
+            counters.read_ahead_used_count += done.count.read_ahead.get();
         }
         let advisor = &mut *self.advisor.borrow_mut();
-        for block in self.blocks(done.range) {
-            if done.went_around {
-                advisor.bypass(block, done.op == Op::Write);
-            } else {
-                advisor.access(block);
+        let (blocks, write) = (self.blocks(done.range), done.op == Op::Write);
+        if !write {
+            advisor.note_read(hits + misses, misses, done.count.read_ahead.get());
+        }
+        if done.decision.is_excluded() {
+            for block in blocks {
+                advisor.bypass(block, write);
             }
+        } else {
+            advisor.transfer(blocks, write, done.decision.long_stream);
         }
     }
 }

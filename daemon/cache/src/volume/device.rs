@@ -8,16 +8,15 @@ use vdm_io::{
 };
 use vdm_protocol::trace::Op;
 
-use super::Volume;
 use super::pending::PendingRanges;
+use super::read::Keep;
 use super::request::Request;
+use super::{NO_BLOCKS, Volume};
 use crate::backing::{Devices, IoError};
 use crate::format::Entry;
 use crate::guard::Operation;
 use crate::statistics::Completion;
 
-/// Requests without blocks share this range, so that whoever holds all requests holds them too.
-const NO_BLOCKS: ByteRange = ByteRange { start: u64::MAX - 1, end: u64::MAX };
 /// The most that one block-status answer covers where there is dirty data to look through.
 const STATUS_BYTES_MAX: u64 = 256 << 20;
 
@@ -56,7 +55,7 @@ impl Device for Volume {
             return Box::pin(async { Ok(buf) });
         }
         Box::pin(self.accounted(Op::Read, range, async move |request| {
-            self.read_into(range, buf, !request.decision.bypassed, &request.count).await
+            self.read_into(range, buf, Keep::Decided(&request.decision), &request.count).await
         }))
     }
 
@@ -120,17 +119,28 @@ impl Volume {
     #[inline]
     pub(super) fn begin_request(&self, request: &Request) {
         self.statistics.begin_request(request.started);
-        if matches!(request.op, Op::Read | Op::Write) {
-            self.admission.record(request.range);
+        match request.op {
+            Op::Read | Op::Write => self.admission.record(
+                request.range,
+                request.op == Op::Write,
+                self.backing.lock_bytes(),
+            ),
+            Op::Flush => self.admission.planner().note_flush(),
+            Op::Trim | Op::Zero => (),
         }
     }
 
     pub(super) fn end_request(&self, request: &Request, succeeded: bool) {
         let Request { op, range, started, ref count, .. } = *request;
         let mode = self.admission.mode();
-        let (bypassed, went_around) = (request.decision.bypassed, request.went_around());
-        let done = Completion { op, range, started, succeeded, bypassed, went_around, count };
-        self.statistics.end_request(&done, self.context.runtime.now(), mode.rules);
+        let (decision, went_around) = (&request.decision, request.went_around());
+        let done = Completion { op, range, started, succeeded, decision, went_around, count };
+        self.statistics.end_request(
+            &done,
+            self.context.runtime.now(),
+            &mode,
+            self.backing.whole().end,
+        );
         if matches!(op, Op::Read | Op::Write)
             && !went_around
             && let Some(devices) = self.backing.devices()
@@ -184,8 +194,7 @@ impl Volume {
         self.check_range(range)?;
         let mut request = self.new_request(op, range);
         if matches!(op, Op::Read | Op::Write) {
-            request.decision =
-                self.admission.decide(&self.admission.mode(), range, op == Op::Write);
+            request.decision = self.decide(&self.admission.mode(), range, op == Op::Write);
         }
         self.begin_request(&request);
         let result = serve(&request).await;

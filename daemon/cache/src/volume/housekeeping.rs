@@ -8,6 +8,7 @@ use vdm_protocol::attributes::CacheState;
 use vdm_protocol::policy::Policy;
 
 use super::Volume;
+use super::read::Keep;
 use crate::backing::Backing;
 use crate::fed::EVERYTHING;
 use crate::metadata::MetadataMap;
@@ -57,7 +58,7 @@ pub(super) async fn map_metadata(volume: &Volume) {
     let Ok(devices) = volume.up() else { return };
     let read = async |range: ByteRange| {
         let buf = IoBuf::recycled(range.bytes() as usize);
-        volume.read_into(range, buf, false, &HitCount::default()).await.ok()
+        volume.read_into(range, buf, Keep::Nothing, &HitCount::default()).await.ok()
     };
     let discover = async |policy: &Policy| {
         let named = policy.metadata_ranges.iter();

@@ -10,9 +10,9 @@ use vdm_protocol::lists::BLOCK_BYTES;
 use vdm_protocol::trace::Op;
 
 use super::Volume;
-use super::read::Fills;
+use super::read::Keep;
 use super::request::Request;
-use crate::admission::{Decision, Mode};
+use crate::admission::Mode;
 use crate::backing::{Devices, IoError};
 use crate::copies::block_range;
 use crate::error::CacheError;
@@ -79,14 +79,6 @@ fn lock_groups(blocks: &[u64], lock_bytes: u64) -> impl Iterator<Item = &[u64]> 
 }
 
 impl<'a> LockedBlocks<'a> {
-    /// Whether reading the blocks would cache some, which takes an exclusive lock.
-    pub fn would_fill(volume: &Volume, blocks: &[u64]) -> bool {
-        let lacks_any =
-            |devices: &Devices| blocks.iter().any(|&block| devices.lacks_any(block_range(block)));
-        volume.admission.mode().caching
-            && volume.backing.devices().as_deref().is_some_and(lacks_any)
-    }
-
     pub async fn lock(volume: &'a Volume, blocks: &[u64], access: Access) -> Self {
         let (blocks, lock_bytes) = (sorted(blocks.iter().copied()), volume.backing.lock_bytes());
         let ranges =
@@ -100,6 +92,7 @@ impl<'a> LockedBlocks<'a> {
     /// Whether the cache has any of the block's data.
     pub fn is_cached(&self, block: u64) -> bool {
         self.volume.backing.has_block(block, false)
+            || self.volume.fills.staging.overlaps(block_range(block))
     }
 
     pub fn is_dirty(&self, block: u64) -> bool {
@@ -110,9 +103,8 @@ impl<'a> LockedBlocks<'a> {
     fn begin_request(&self, op: Op, range: ByteRange) -> Request {
         let (admission, mut request) = (&self.volume.admission, self.volume.new_request(op, range));
         if op != Op::Flush {
-            let decision = admission.decide(&admission.mode(), range, op == Op::Write);
-            let bypassed = decision.bypassed && decision.stream_bytes.is_none();
-            request.decision = Decision { bypassed, stream_bytes: None };
+            request.decision.bypassed =
+                admission.excludes(&admission.mode(), range, op == Op::Write);
         }
         self.volume.begin_request(&request);
         request
@@ -149,12 +141,11 @@ impl<'a> LockedBlocks<'a> {
     async fn read_range(&self, range: ByteRange) -> Result<SharedBuf, DeviceError> {
         let (volume, mode) = (self.volume, self.volume.admission.mode());
         let request = self.begin_request(Op::Read, range);
-        let fill = self.access == Access::Exclusive && mode.caching && !request.decision.bypassed;
+        let keep = if request.decision.bypassed { Keep::Nothing } else { Keep::Asked };
         let buf = IoBuf::recycled(range.bytes() as usize);
-        let fills = Fills::default();
-        let result =
-            volume.read_locked(&mode, range, buf, fill.then_some(&fills), &request.count).await;
-        fills.store(mode.rules).await;
+
+        let result = volume.read_locked(&mode, range, buf, keep, &request.count).await;
+
         volume.end_request(&request, result.is_ok());
         result.map(IoBuf::share)
     }
@@ -163,6 +154,9 @@ impl<'a> LockedBlocks<'a> {
     pub async fn write(&self, stores: &[Store], data: &SharedBuf) -> Written {
         assert_eq!(self.access, Access::Exclusive);
         let (volume, mode) = (self.volume, self.volume.admission.mode());
+        for store in stores {
+            volume.unstage(block_range(store.block));
+        }
         let request = |store: &Store| self.begin_request(Op::Write, block_range(store.block));
         let requests: Vec<_> = stores.iter().map(request).collect();
         let batch =

@@ -2,7 +2,9 @@
 //!
 //! Invariants:
 //! - A request holds its blocks in `requests` from start to end. Only an exclusive holder gives a
-//!   block a new version, so others can see a buffer vanish or turn clean, but never change.
+//!   cached block a new version, so others can see a buffer appear, vanish or turn clean, but never
+//!   change. A fill completes a buffer only at a moment when nobody holds it.
+//! - Whoever changes blocks, or pauses requests, first unstages them.
 //! - A clean buffer equals the BED, or lies in a region whose write-intent bit is durably set.
 //!
 //! Locks are taken in this order: the administrator's turn, `requests`, a pause of write-back, and
@@ -11,15 +13,18 @@
 mod around;
 mod control;
 mod device;
+mod fills;
 mod freeze;
 mod housekeeping;
 mod lifecycle;
 mod locked_blocks;
 mod pending;
 mod read;
+mod reading;
 mod reconnect;
 mod report;
 mod request;
+mod staging;
 mod waits;
 mod write;
 
@@ -28,6 +33,7 @@ use std::rc::Rc;
 
 pub use control::BedContents;
 pub(crate) use control::Control;
+use fills::Fills;
 pub(crate) use freeze::Freeze;
 pub(crate) use lifecycle::{Lifecycle, Reconciled, Retry};
 pub(crate) use locked_blocks::{LockedBlocks, Store, gather};
@@ -36,7 +42,7 @@ use vdm_io::{ByteRange, Device, DeviceError, Runtime};
 use vdm_protocol::attributes::CacheState;
 use vdm_protocol::name::VolumeName;
 
-use crate::admission::{Admission, Mode};
+use crate::admission::{Admission, Decision, Mode};
 use crate::backing::{Backing, Devices};
 use crate::catalog::VolumeRecord;
 use crate::context::Context;
@@ -49,7 +55,8 @@ use crate::statistics::Statistics;
 use crate::units::Uid;
 use crate::write_back::WriteBack;
 
-const FILLING_BYTES_MAX: u64 = 4 << 20;
+/// Requests without blocks share this range, so that whoever holds all requests holds them too.
+const NO_BLOCKS: ByteRange = ByteRange { start: u64::MAX - 1, end: u64::MAX };
 
 pub struct Volume {
     context: Rc<Context>,
@@ -63,8 +70,7 @@ pub struct Volume {
     /// One administrative operation at a time.
     turns: Semaphore,
     requests: RangeLock,
-    /// Bounds the data of reads that are answered but not yet in the cache.
-    filling: Semaphore,
+    fills: Fills,
     /// How far the recovery in progress has come.
     recovery: RefCell<Option<Rc<Meter>>>,
     retry: RefCell<Option<Retry>>,
@@ -81,7 +87,7 @@ impl Volume {
         let backing = Rc::new(Backing::new(context, record, statistics.clone(), copies.clone()));
         let guard = Rc::new(BedGuard::new(context, &backing));
         let write_back = WriteBack::new(context, &backing, &guard, &statistics, &record.policy);
-        let volume = Rc::new(Self {
+        let volume = Rc::new_cyclic(|volume| Self {
             context: context.clone(),
             open_feds: open_feds.clone(),
             backing,
@@ -92,7 +98,7 @@ impl Volume {
             copies,
             turns: Semaphore::new(1),
             requests: RangeLock::default(),
-            filling: Semaphore::new(FILLING_BYTES_MAX),
+            fills: Fills::new(volume.clone()),
             recovery: RefCell::default(),
             retry: RefCell::default(),
         });
@@ -198,12 +204,29 @@ impl Volume {
         let guard = self.requests.lock(range.align_out(self.backing.lock_bytes()), access).await;
         self.statistics
             .count(|counters| counters.state_stall_count += u64::from(guard.contended()));
+        if access == Access::Exclusive {
+            self.unstage(range);
+        }
         guard
+    }
+
+    /// Makes a change beat the fills and prefetches of its blocks.
+    #[inline]
+    fn unstage(&self, range: ByteRange) {
+        self.fills.staging.remove(range.align_out(self.backing.lock_bytes()));
+    }
+
+    #[inline]
+    fn decide(&self, mode: &Mode, range: ByteRange, write: bool) -> Decision {
+        let room = || self.devices().map(|devices| self.fills.room(&devices)).unwrap_or_default();
+        self.admission.decide(mode, range, write, room)
     }
 
     /// Waits for the requests in progress, and holds later ones back.
     async fn pause_requests(&self) -> RangeGuard {
-        self.requests.lock(EVERYTHING, Access::Exclusive).await
+        let paused = self.requests.lock(EVERYTHING, Access::Exclusive).await;
+        self.fills.staging.remove(EVERYTHING);
+        paused
     }
 
     /// Waits until neither a request nor write-back is in progress, and holds both back.

@@ -104,7 +104,15 @@ impl<'a> PendingRanges<'a> {
         {
             let (part, count) = (end.valid.intersect(range), HitCount::default());
             let zeroes = IoBuf::zeroed(part.bytes() as usize).share();
-            Box::pin(self.volume.write_segment(self.devices, mode, part, zeroes, &count)).await?;
+            Box::pin(self.volume.write_segment(
+                self.devices,
+                mode,
+                part,
+                zeroes,
+                mode.rules.into(),
+                &count,
+            ))
+            .await?;
         }
         Ok(())
     }

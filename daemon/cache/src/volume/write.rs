@@ -5,14 +5,14 @@ use vdm_io::{ByteRange, DeviceError, IoBuf, SharedBuf};
 
 use super::Volume;
 use super::around::WriteAround;
-use super::read::{copy_overlap, fetch_one};
+use super::read::{Reader, copy_overlap, fetch_one};
 use super::request::{Request, run_all};
 use crate::admission::Mode;
 use crate::backing::{Devices, IoError};
 use crate::fed::{Blocks, Freshness, Link, StoreError};
 use crate::format::Entry;
 use crate::guard::Operation;
-use crate::replace::Rules;
+use crate::replace::Arrival;
 use crate::statistics::HitCount;
 
 /// The longest write that is stored without giving other requests a turn.
@@ -25,7 +25,7 @@ const AHEAD_BYTES_MAX: u64 = 64 << 20;
 struct Segment<'a> {
     devices: &'a Devices,
     link: &'a Link,
-    rules: Rules,
+    arrival: Arrival,
     range: ByteRange,
     data: &'a SharedBuf,
 }
@@ -43,7 +43,8 @@ impl Volume {
         let Some(devices) = devices.as_deref() else { return false };
         let Some(link) = devices.home(range.start) else { return false };
         self.copies.invalidate(range);
-        request.decision = self.admission.decide(&mode, range, true);
+        self.unstage(range);
+        request.decision = self.decide(&mode, range, true);
         let is_plain = !request.decision.bypassed
             && (range.start | range.end) & (link.block_bytes() - 1) == 0
             && range.bytes() <= NO_WAIT_BYTES_MAX
@@ -59,9 +60,11 @@ impl Volume {
             return false;
         }
         for block in range.split(link.block_bytes()) {
-            let Some(hit) =
-                link.write_now(block.start, &data[block.within(range)], mode.rules.into())
-            else {
+            let Some(hit) = link.write_now(
+                block.start,
+                &data[block.within(range)],
+                request.decision.arrival(&mode),
+            ) else {
                 return false;
             };
             request.count.add(hit.into(), (!hit).into());
@@ -115,14 +118,17 @@ impl Volume {
                         || devices.has_discards(range)
                 };
                 let bypassed =
-                    decision.bypassed && !(decision.stream_bytes.is_some() && is_costly());
+                    decision.bypassed && !(decision.long_stream.is_some() && is_costly());
                 request.overruled.set(decision.bypassed && !bypassed);
                 let segments = devices.segments(range, mode.policy.cache_only_meta_data);
                 if bypassed || !mode.caching || devices.links().next().is_none() {
                     for segment in segments {
                         self.touch_for_write(devices, mode, segment, &request.count);
                     }
-                    let ahead_bytes = decision.stream_bytes.unwrap_or(0).min(AHEAD_BYTES_MAX);
+                    let ahead_bytes = decision
+                        .long_stream
+                        .map_or(0, |stream| stream.run_bytes)
+                        .min(AHEAD_BYTES_MAX);
                     let around =
                         self.around(devices).write(range, Operation::Write(data), ahead_bytes);
                     return Box::pin(around).await;
@@ -133,6 +139,7 @@ impl Volume {
                         mode,
                         segment,
                         data.slice(segment.within(range)),
+                        decision.arrival(mode),
                         &request.count,
                     )
                 })
@@ -164,6 +171,7 @@ impl Volume {
         mode: &Mode,
         range: ByteRange,
         data: SharedBuf,
+        arrival: Arrival,
         count: &HitCount,
     ) -> Result<(), IoError> {
         let cached = self.touch_for_write(devices, mode, range, count);
@@ -172,7 +180,7 @@ impl Volume {
         else {
             return around().await;
         };
-        let segment = Segment { devices, link, rules: mode.rules, range, data: &data };
+        let segment = Segment { devices, link, arrival, range, data: &data };
         if !self.may_dirty(link, mode) {
             return Box::pin(self.write_through(segment)).await;
         }
@@ -215,13 +223,13 @@ impl Volume {
 
     /// Puts the segment in the cache, merged with what is there. Returns false if there is no room.
     async fn store(&self, segment: Segment<'_>, freshness: Freshness) -> Result<bool, IoError> {
-        let Segment { link, rules, range, data, .. } = segment;
+        let Segment { link, arrival, range, data, .. } = segment;
         let blocks = if range.align_out(link.block_bytes()) == range {
             Blocks { data: data.clone(), valid: range, freshness }
         } else {
             Box::pin(self.merge(segment, freshness)).await?
         };
-        match link.store(&blocks, rules.into()).await {
+        match link.store(&blocks, arrival).await {
             Ok(()) => Ok(true),
             Err(StoreError::NoBuffer) => Ok(false),
             Err(StoreError::Failed) => Err(IoError::Fed),
@@ -238,8 +246,14 @@ impl Volume {
             let Some(old) = fetch_one(link, &entry).await? else { continue };
             if old.valid.end < range.start || range.end < old.valid.start {
                 let block = old.valid.align_out(link.block_bytes()).intersect(self.backing.whole());
-                let below =
-                    self.read_bed(devices, block, IoBuf::recycled(block.bytes() as usize)).await?;
+                let below = self
+                    .read_bed(
+                        devices,
+                        block,
+                        IoBuf::recycled(block.bytes() as usize),
+                        Reader::Client,
+                    )
+                    .await?;
                 copy_overlap(block, &below, whole, &mut merged);
                 valid = valid.span(block);
             }

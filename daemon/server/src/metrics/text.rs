@@ -189,6 +189,10 @@ impl Families {
             flush_stall_count: Counter "volume_flush_stalls" "Waits for write-back.",
             damaged_buffer_count: Counter "volume_damaged_buffers" "Bad FED copies found.",
             swap_out_count: Counter "volume_swap_outs" "Times taken out of caching.",
+            read_wait_count: Counter "volume_read_waits" "Read requests with a miss.",
+            read_ahead_count: Counter "volume_read_ahead" "Buffers read ahead.",
+            read_ahead_used_count: Counter "volume_read_ahead_used" "Those then read.",
+            read_ahead_unused_count: Counter "volume_read_ahead_unused" "Those evicted unused.",
         });
         add_fields!(self, labels, &attributes.occupancy => Occupancy {
             total_buffers_count: Gauge "volume_buffers" "Buffers in the volume's FEDs.",

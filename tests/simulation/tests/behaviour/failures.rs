@@ -193,10 +193,9 @@ fn a_fed_that_fails_with_nothing_dirty_drops_out_and_its_old_buffers_never_retur
     assert_eq!(rig.disk().read(block(1)), Ok(1));
     rig.mend("fed");
     rig.disk().recover(false).unwrap();
-    assert_eq!(
-        (rig.disk().resident(), rig.disk().read(block(1)), rig.disk().resident()),
-        (0, Ok(1), 1)
-    );
+    assert_eq!((rig.disk().resident(), rig.disk().read(block(1))), (0, Ok(1)));
+    rig.idle(2);
+    assert_eq!(rig.disk().resident(), 1);
 }
 
 #[test]

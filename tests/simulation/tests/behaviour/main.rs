@@ -1,11 +1,13 @@
 //! One behaviour a test, at real scales, judged by what the simulated devices see.
 
+mod admission;
 mod damage;
 mod dual;
 mod failures;
 mod outages;
 mod policies;
 mod promises;
+mod read_ahead;
 mod rescue;
 mod rig;
 mod topologies;

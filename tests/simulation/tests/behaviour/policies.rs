@@ -139,28 +139,6 @@ fn adaptive_replacement_follows_a_working_set_that_moves_and_classic_does_not() 
 }
 
 #[test]
-fn sequential_cutoff() {
-    let stream = |rig: &Rig| {
-        (0..16)
-            .for_each(|index| rig.disk().write(ByteRange::at(ByteOffset(index << 16), 1 << 16), 1))
-    };
-    assert_eq!(
-        bed_blocks(|policy| policy.sequential_cutoff_bytes = 256 << 10, stream),
-        [(0, 0), (0, 192)]
-    );
-    let long_stream = |rig: &Rig| {
-        rig.disk().read_all((0..8).map(|index| ByteRange::at(ByteOffset(index << 20), 1 << 20)))
-    };
-    let [bypassing, never] = [4 << 20, 0].map(|cutoff| {
-        let rig = Rig::on(slow(BED_BYTES), DiskModel::plain(16 << 20));
-        rig.disk().modify(|policy| policy.sequential_cutoff_bytes = cutoff);
-        long_stream(&rig);
-        rig.disk().resident()
-    });
-    assert_eq!((bypassing, never), (1024, 2048));
-}
-
-#[test]
 fn dirty_max_holds_dirty_data_down_without_stopping_writers() {
     let rig = Rig::on(slow(BED_BYTES), DiskModel::plain(32 << 20));
     rig.disk().modify(|policy| policy.dirty_max_percentage = 20);

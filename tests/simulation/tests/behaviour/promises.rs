@@ -53,6 +53,7 @@ fn a_sector_write_needs_the_bed_only_to_close_a_gap() {
         [9, 10, 12, 13, 15, 16, 17].map(|number| rig.disk().read(sector(number)).unwrap()),
         [0, 1, 1, 0, 2, 3, 0]
     );
+    rig.idle(2);
     assert_eq!(rig.disk().attributes().counters.read_purge_count, 1);
 }
 
@@ -166,7 +167,9 @@ fn a_fed_in_ram_never_holds_the_only_copy() {
     rig.disk().write_flushed(block(1), 6);
     assert_eq!((rig.disk().resident(), rig.disk().dirty()), (1, 0));
     rig.crash();
-    assert_eq!((rig.disk().read(block(1)), rig.disk().resident()), (Ok(6), 1));
+    assert_eq!(rig.disk().read(block(1)), Ok(6));
+    rig.idle(2);
+    assert_eq!(rig.disk().resident(), 1);
 }
 
 #[test]
@@ -176,6 +179,7 @@ fn counters_are_returned_and_then_reset() {
     rig.disk()
         .io(async |volume| volume.read(ByteOffset(0), IoBuf::recycled(3 * BLOCK as usize)).await)
         .unwrap();
+    rig.idle(2);
     let volume = rig.disk().volume();
     assert_eq!((volume.usage().reads.bytes, volume.usage().writes.requests), (3 * BLOCK, 1));
     assert_eq!(

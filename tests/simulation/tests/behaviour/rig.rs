@@ -10,7 +10,7 @@ use vdm_io::sim::{DiskModel, Faults, SimDisk, Traffic};
 use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf};
 use vdm_protocol::attributes::{Attributes, ChildStatus};
 use vdm_protocol::name::VolumeName;
-use vdm_protocol::policy::{Flusher, Policy};
+use vdm_protocol::policy::{Flusher, Policy, ReadAhead};
 use vdm_simulation::Machine;
 
 pub const BLOCK: u64 = 4096;
@@ -87,6 +87,8 @@ impl Rig {
             engine.create(name(volume), bed.into(), CreateOptions::default()).await
         })
         .unwrap();
+        // Most tests count the BED's reads. Those of reading ahead turn it on.
+        self.named(volume).modify(|policy| policy.read_ahead = ReadAhead::Off);
         self.named(volume)
     }
 
@@ -203,8 +205,12 @@ impl Disk<'_> {
         Ok(data[0])
     }
 
+    /// Gives each read's fill time to end.
     pub fn read_all(self, ranges: impl Iterator<Item = ByteRange>) {
-        ranges.for_each(|range| _ = self.read(range).unwrap());
+        for range in ranges {
+            self.read(range).unwrap();
+            self.rig.idle(2);
+        }
     }
 
     pub fn flush(self) -> Result<(), DeviceError> {
