@@ -147,3 +147,20 @@ fn read_only_beds_may_overlap() {
     daemon.admvdisk(&format!("create part --bed {}", part.path)).fails_with("overlaps");
     daemon.admin(&format!("create part --read-only --bed {}", part.path));
 }
+
+#[test]
+fn a_volume_cannot_be_a_device_of_its_own() {
+    let site = Site::new();
+    let daemon = Daemon::start(&site, "--bed mem:4M");
+    let is_refused = |export: &str| {
+        for line in ["link disk --fed", "link disk --fed mem:4M --mirror", "dual disk --to"] {
+            daemon.admvdisk(&format!("{line} {}", daemon.uri(export))).fails_with("disk itself");
+        }
+    };
+    is_refused("");
+    is_refused("disk");
+    daemon.admin(&format!("create above --bed {}", daemon.uri("disk")));
+    is_refused("above");
+    daemon.admin("create apart --bed mem:4M");
+    daemon.admin(&format!("link disk --fed {}", daemon.uri("apart")));
+}

@@ -12,6 +12,14 @@ fn replace_with_copy(site: &Site, name: &str) {
     site.rename("copy", name);
 }
 
+/// nbdkit, with a shell script for its plugin.
+fn scripted_server(site: &Site, script: &str) -> Nbdkit {
+    let source = site.write("source", format!("#!/bin/sh\n{script}\n"));
+    // Were it written here, another test's child could hold it open and make it unrunnable.
+    tool("install", &[&source, &site.path("plugin")]).succeeds();
+    Nbdkit::start(site, "server", &format!("sh {}", site.path("plugin")))
+}
+
 /// Runs `work` with strace attached to the daemon, and returns the calls that it saw.
 fn traced(site: &Site, daemon: &Daemon, options: &str, work: impl FnOnce()) -> String {
     let (log, process) = (site.path("calls"), daemon.process.id().to_string());
@@ -130,10 +138,7 @@ fn a_file_system_that_refuses_more_than_the_probe_showed_gets_the_page_cache() {
     let script = "case $1 in get_size) echo 4M;; can_write|can_flush|flush) ;; \
         pread) [ $(($4 % 4096)) = 0 ] || { echo EINVAL >&2; exit 1; }; head -c $3 /dev/zero;; \
         *) exit 2;; esac";
-    let source = site.write("source", format!("#!/bin/sh\n{script}\n"));
-    // Were it written here, another test's child could hold it open and make it unrunnable.
-    tool("install", &[&source, &site.path("plugin")]).succeeds();
-    let server = Nbdkit::start(&site, "server", &format!("sh {}", site.path("plugin")));
+    let server = scripted_server(&site, script);
     let Some((daemon, _fuse)) = on_fuse(&site, &server) else { return };
     assert_eq!(daemon.connect("disk").read(MIB + 512, 512).unwrap(), [0; 512]);
     assert!(daemon.log().contains("using the page cache"));
@@ -151,4 +156,40 @@ fn a_new_dual_copy_gives_space_back_as_a_bed_does() {
     client.flush().unwrap();
     daemon.admin("flush disk");
     assert!(fs::metadata(site.path("copy")).unwrap().blocks() * 512 < MIB);
+}
+
+#[test]
+fn create_and_list_warn_of_an_image_format_and_of_a_server_with_no_flush() {
+    let site = Site::new();
+    tool("qemu-img", &["create", "-f", "qcow2", &site.path("image"), "4M"]).succeeds();
+    let server = scripted_server(
+        &site,
+        "case $1 in get_size) echo 4M;; can_write) ;; \
+         pread) head -c $3 /dev/zero;; *) exit 2;; esac",
+    );
+    let daemon = Daemon::start(&site, "");
+    for (name, bed, words) in
+        [("image", "image", "--format=qcow2"), ("far", &*server.uri, "offers no flush")]
+    {
+        assert!(daemon.admin(&format!("create {name} --bed {bed}")).contains(words));
+        assert!(daemon.admin("list").contains(words));
+        assert_eq!(daemon.state(name), "up");
+    }
+    daemon.assert_starts_with("image", b"QFI");
+}
+
+#[test]
+fn an_image_is_cached_through_a_qemu_nbd_that_takes_one_connection() {
+    let site = Site::new();
+    let (image, socket, ready) = (site.path("image"), site.path("socket"), site.path("pid"));
+    tool("qemu-img", &["create", "-f", "qcow2", &image, "4M"]).succeeds();
+    let arguments = ["-f", "qcow2", "--pid-file", &ready, "-k", &socket, &image];
+    let _server = Process::spawn(Command::new("qemu-nbd").args(arguments));
+    wait_until("qemu-nbd listens", || fs::exists(&ready).unwrap());
+    let daemon = Daemon::start(&site, "");
+    daemon.admin("create disk --bed nbd+unix:///?socket=socket --fed fed --fed-size 2M");
+    let data = daemon.make_dirty("disk", 64 * KIB);
+    daemon.admin("flush disk");
+    daemon.assert_starts_with("disk", &data);
+    assert!(!daemon.log().contains("reconnecting"));
 }

@@ -219,7 +219,7 @@ fn ceph_pools_that_stall_can_be_closed_and_are_opened_again_when_they_return() {
         ceph("osd pool set stalling size 2");
         ceph("osd pool set stalling min_size 2");
         let second = std::time::Duration::from_secs(1);
-        while reactor.timeout(second, write(&*device, 0, &[1; 512])).await.is_some() {}
+        while reactor.timeout(5 * second, write(&*device, 0, &[1; 512])).await.is_some() {}
         let closing = join(write(&*device, 0, &[2; 512]), device.close());
         let (closed, reopened) = join(closing, open(&reactor, text)).await;
         assert_eq!(closed, (Err(DeviceError::ShuttingDown), Ok(())));

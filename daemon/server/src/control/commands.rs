@@ -82,9 +82,9 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
         Request::Insert { name } => engine!(insert(name)).await.map(done),
         Request::Extract { name } => engine!(extract(name)).await.map(done),
         Request::Link { name, fed, size_bytes, block_bytes, mirror, force } => {
-            let fed = volumes.name_device(&fed).await?;
+            let fed = name_child(service, &name, &fed).await?;
             let mirror = match mirror {
-                Some(mirror) => Some(volumes.name_device(&mirror).await?),
+                Some(mirror) => Some(name_child(service, &name, &mirror).await?),
                 None => None,
             };
             volumes
@@ -106,7 +106,7 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
             volumes.set_fed_runtype(&fed, runtype).await.map(done)
         }
         Request::DualStart { name, to, force } => {
-            volumes.dual_start(&name, volumes.name_device(&to).await?, force).await.map(done)
+            volumes.dual_start(&name, name_child(service, &name, &to).await?, force).await.map(done)
         }
         Request::DualStop { name, keep } => {
             let keep = match keep {
@@ -141,6 +141,17 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
                 .await
         }
     }
+}
+
+/// Names a device that is to become part of a volume.
+async fn name_child(
+    service: &Service,
+    name: &VolumeName,
+    typed: &str,
+) -> Result<String, VolumeError> {
+    let device = service.volumes.name_device(typed).await?;
+    service.volumes.check_no_cycle(name, &device, &service.info.listeners).await?;
+    Ok(device)
 }
 
 async fn query(

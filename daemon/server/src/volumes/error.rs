@@ -23,6 +23,8 @@ pub enum VolumeError {
     Overlap { device: String, other: String, volume: VolumeName },
     #[error("{device} is the same as {other}, or overlaps it; choose another device")]
     OverlapOfNew { device: String, other: String },
+    #[error("{device} is volume {volume} itself, or is built on it; choose another device")]
+    Cycle { device: String, volume: VolumeName },
     #[error("{fed} is not a FED of volume {volume}; `admvdisk list {volume}` shows its devices")]
     NotLinked { fed: String, volume: VolumeName },
     #[error("{0} is not a FED of any volume; `admvdisk list` shows the devices")]
@@ -75,6 +77,7 @@ impl VolumeError {
             Self::DeviceTaken { .. }
             | Self::Overlap { .. }
             | Self::OverlapOfNew { .. }
+            | Self::Cycle { .. }
             | Self::Connected { .. }
             | Self::BeingRemoved(_)
             | Self::BeingRenamed(_)

@@ -4,6 +4,7 @@
 //! way to reach one.
 
 mod claims;
+mod cycles;
 mod error;
 mod host;
 mod naming;
