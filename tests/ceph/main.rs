@@ -105,3 +105,42 @@ fn ceph_snapshots_and_clones_of_a_cached_image_can_be_served() {
     assert!(daemon.connect("snapshot").write(0, &[1; 512]).is_err());
     daemon.connect("clone").write_fua(0, &[1; 512]).unwrap();
 }
+
+#[test]
+#[ignore = "stops the OSD of a cluster of its own, for over two minutes: tests/run outages"]
+fn outages_of_the_osd_pass_with_no_error_and_no_option() {
+    use nix::sys::signal::{Signal, kill};
+
+    let site = Site::new();
+    rbd(&["create", "--size", "16M", "rbd/outage"]).succeeds();
+    let mut daemon = Daemon::start(&site, "--bed rbd:rbd/outage --fed fed --fed-size 32M");
+    daemon.connect("disk").read(0, 4 * MIB).unwrap();
+    let ledger = Ledger::new(4 * MIB);
+    let mut load = Load::start(&daemon, "disk", &ledger, 2);
+    let pid_file = format!("{}/osd.pid", std::env::var("VDM_TEST_CLUSTER").unwrap());
+    let osd = nix::unistd::Pid::from_raw(
+        std::fs::read_to_string(pid_file).unwrap().trim().parse().unwrap(),
+    );
+    let mut restarted = None;
+    // The OSD keeps its objects in RAM, and saves them only when it is ended by SIGTERM.
+    for signal in [Signal::SIGSTOP, Signal::SIGTERM] {
+        load.advance(200);
+        kill(osd, signal).unwrap();
+        std::thread::sleep(std::time::Duration::from_secs(65));
+        load.advance(200);
+        assert!(daemon.stat("disk")["state_reason"].as_str().unwrap().contains("stalled"));
+        if signal == Signal::SIGSTOP {
+            kill(osd, Signal::SIGCONT).unwrap();
+        } else {
+            let mut command = std::process::Command::new("ceph-osd");
+            restarted = Some(Process::spawn(quiet(command.args(["--id", "0", "--foreground"]))));
+        }
+        wait_until("the BED is back", || daemon.stat("disk")["state_reason"] == "");
+    }
+    load.finish();
+    daemon.admin("flush disk");
+    daemon.stop();
+    rbd(&["export", "rbd/outage", &site.path("image")]).succeeds();
+    ledger.verify_image(&site.read("image"));
+    drop(restarted);
+}

@@ -64,7 +64,7 @@ fn a_2_mib_fed_caches_a_256_tib_bed_and_mkfs_trims_it_in_bounded_memory() {
     for offset in (0..4 * TIB).step_by(STEP as usize) {
         client.trim(offset, STEP).unwrap();
     }
-    client.flush().unwrap();
+    daemon.admin("flush null");
     assert_eq!(daemon.count("null", "dirty_buffers_count"), 0);
     assert!(daemon.memory_bytes("VmHWM") < 128 * MIB);
 }
@@ -73,19 +73,17 @@ fn with_remote_bed(site: &Site) -> (Nbdkit, Daemon, Ledger) {
     site.sparse("bed", 6 * MIB);
     let server = Nbdkit::start(site, "server", "file bed");
     let daemon = Daemon::start(site, &format!("--bed {} --fed fed --fed-size 2M", server.uri));
+    // Unflushed writes that went around the cache would die with the server.
+    daemon.admin("modify disk --sequential-cutoff 0");
     (server, daemon, Ledger::new(6 * MIB))
 }
 
-/// After an outage, `recover` is all that it takes, and no write is lost in silence.
-fn resumes(site: &Site, daemon: &Daemon, ledger: &Ledger, server_died: bool) {
-    daemon.admin("recover disk");
+/// After an outage nothing needs typing, and no write is lost.
+fn resumes(site: &Site, daemon: &Daemon, ledger: &Ledger) {
+    wait_until("the BED is back", || daemon.stat("disk")["state_reason"] == "");
     assert_eq!(daemon.state("disk"), "up");
-    match daemon.connect("disk").flush() {
-        Ok(()) => ledger.verify(daemon, "disk"),
-        // Unflushed writes that went around the cache died with the server, and this says so.
-        Err(NbdError::EIO) if server_died => ledger.verify_after_crash(daemon, "disk"),
-        Err(error) => panic!("{error:?}"),
-    }
+    daemon.connect("disk").flush().unwrap();
+    ledger.verify(daemon, "disk");
     let mut load = Load::start(daemon, "disk", ledger, 2);
     load.advance(100);
     load.finish();
@@ -94,17 +92,18 @@ fn resumes(site: &Site, daemon: &Daemon, ledger: &Ledger, server_died: bool) {
 }
 
 #[test]
-fn a_bed_server_that_is_killed_seals_the_cache_until_it_is_back() {
+fn a_bed_server_that_is_killed_holds_up_misses_until_it_is_back() {
     let site = Site::new();
     let (mut server, daemon, ledger) = with_remote_bed(&site);
     let mut load = Load::start(&daemon, "disk", &ledger, 3);
     load.advance(300);
     server.process.kill();
-    daemon.wait_for_state("disk", "sealed-bed-failed");
-    assert!(load.abandon().iter().all(|error| *error == NbdError::EIO));
-    assert_eq!(daemon.admvdisk("recover disk").code, Some(1));
+    daemon.wait_for_log("is tried again");
+    assert_eq!((daemon.admvdisk("recover disk").code, &*daemon.state("disk")), (Some(1), "up"));
     let _server = Nbdkit::start(&site, "server", "file bed");
-    resumes(&site, &daemon, &ledger, true);
+    load.advance(100);
+    load.finish();
+    resumes(&site, &daemon, &ledger);
 }
 
 #[test]
@@ -121,7 +120,7 @@ fn a_bed_server_that_stalls_for_a_minute_loses_nothing() {
     server.process.signal(SIGCONT);
     load.advance(100);
     load.finish();
-    resumes(&site, &daemon, &ledger, false);
+    resumes(&site, &daemon, &ledger);
 }
 
 #[test]

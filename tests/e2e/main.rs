@@ -9,6 +9,7 @@ mod files;
 mod live;
 mod metrics;
 mod operations;
+mod outages;
 mod pitfalls;
 mod serving;
 mod shadows;

@@ -232,11 +232,12 @@ fn a_full_bed_keeps_the_data_dirty_until_there_is_room() {
     let daemon = Daemon::start(&site, &format!("--bed {} --fed fed --fed-size 4M", server.uri));
     let data = daemon.make_dirty("disk", 256 * KIB);
     site.write("full", "");
-    daemon.admvdisk("flush disk").fails_with("recover");
+    daemon.admvdisk("flush disk").fails_with("stays in the cache");
     assert_eq!(
         (daemon.state("disk"), daemon.count("disk", "dirty_bytes")),
-        ("sealed-bed-failed".into(), 256 * KIB)
+        ("up".into(), 256 * KIB)
     );
+    assert!(daemon.admin("list").contains("retried"));
     fs::remove_file(full).unwrap();
     daemon.admin("recover disk");
     daemon.admin("flush disk");

@@ -226,18 +226,9 @@ impl Watch {
     async fn run<T: 'static>(
         self: &Rc<Self>,
         grace: Duration,
-        operation: IoFuture<'static, T>,
-    ) -> Result<T, DeviceError> {
-        self.check()?;
-        self.run_unchecked(grace, operation).await
-    }
-
-    /// Starts the operation even on a stalled device, which has the one chance to answer at once.
-    async fn run_unchecked<T: 'static>(
-        self: &Rc<Self>,
-        grace: Duration,
         mut operation: IoFuture<'static, T>,
     ) -> Result<T, DeviceError> {
+        self.check()?;
         let registration = self.register(grace);
         let answer = poll_fn(|context| {
             if let Poll::Ready(result) = operation.as_mut().poll(context) {
@@ -345,11 +336,12 @@ impl Device for Watched {
         self.call(async |device| device.holder().await)
     }
 
-    /// Most devices have no mark, and a write must not wait for one of those that has stalled.
     fn set_holder(&self, holder: Option<String>) -> IoFuture<'_, ()> {
-        let device = self.0.device.clone();
-        let operation = Box::pin(async move { device.set_holder(holder).await });
-        Box::pin(self.0.run_unchecked(Duration::ZERO, operation))
+        self.call(async move |device| device.set_holder(holder).await)
+    }
+
+    fn can_be_marked(&self) -> bool {
+        self.0.device.can_be_marked()
     }
 
     fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {

@@ -241,6 +241,11 @@ pub trait Device: Any {
         Box::pin(ready(Ok(())))
     }
 
+    /// Whether [`Device::set_holder`] does anything.
+    fn can_be_marked(&self) -> bool {
+        false
+    }
+
     /// Chooses between O_DIRECT transfers (the default) and buffered ones, where both exist.
     fn set_direct(&self, _direct: bool) -> IoFuture<'_, ()> {
         Box::pin(ready(Ok(())))

@@ -223,6 +223,10 @@ impl Device for Handle {
         self.for_writing().set_holder(holder)
     }
 
+    fn can_be_marked(&self) -> bool {
+        self.disk.can_be_marked()
+    }
+
     fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {
         self.disk.set_direct(direct)
     }

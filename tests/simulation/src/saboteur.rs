@@ -162,7 +162,7 @@ async fn recover(world: &World, engine: &Engine) {
             match engine.recover(&volume.name(), false).await {
                 Err(CacheError::Frozen(_)) => world.machine.pause(5000).await,
                 // A device that passed its deadline is not opened until it has answered.
-                Err(error) if error.to_string().contains("stalled") => {
+                Err(error) if !results.is_empty() => {
                     results.push(Err(error));
                     world.machine.sim.runtime().sleep(Duration::from_secs(8)).await;
                 }

@@ -124,14 +124,15 @@ impl Bed {
         result
     }
 
-    /// Sets the holder's mark. Most devices have none, so it is tried even on one that has failed,
-    /// and a write need not wait for that to come back.
+    /// Sets the holder's mark. Most devices have none, and a write need not wait for one of those.
     pub async fn mark(&self, holder: String) -> Result<(), DeviceError> {
-        let result = self.device.set_holder(Some(holder)).await;
-        if let Err(error) = &result {
-            self.fail(error);
-        }
-        result
+        let marked = async {
+            self.check()?;
+            self.device.set_holder(Some(holder)).await
+        };
+        let Err(error) = marked.await else { return Ok(()) };
+        self.fail(&error);
+        if self.device.can_be_marked() { Err(error) } else { Ok(()) }
     }
 
     /// Once the BED has failed, no more begin.

@@ -83,6 +83,10 @@ impl Device for Dual {
         Box::pin(self.on_both(async move |device| device.set_holder(holder.clone()).await))
     }
 
+    fn can_be_marked(&self) -> bool {
+        self.copies.iter().flat_map(|copy| &copy.device).any(|device| device.can_be_marked())
+    }
+
     fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {
         Box::pin(self.on_both(async move |device| device.set_direct(direct).await))
     }

@@ -62,8 +62,10 @@ impl<'a> Control<'a> {
     /// Writes everything back and durably notes that, however fast clients write. They write
     /// through until the result is dropped.
     pub async fn drain_all(self) -> Result<Draining<'a>, CacheError> {
+        // Or clients' writes would have to wait for the BED too.
+        self.0.lifecycle().reconnect().await?;
         let draining = self.0.write_back.begin_drain();
-        drop(self.0.pause_requests().await);
+        self.0.wait_for_requests().await;
         self.0.write_back.drain(|_| true).await?;
         self.make_durable().await?;
         Ok(draining)
@@ -162,7 +164,7 @@ impl<'a> Control<'a> {
         self.load_policy();
         let (Ok(devices), mode) = (backing.up(), admission.mode()) else { return Ok(()) };
         housekeeping::map_metadata(self.0).await;
-        drop(self.0.pause_requests().await);
+        self.0.wait_for_requests().await;
         if !mode.caching || mode.policy.cache_only_meta_data {
             // A segment that is partly metadata is cached whole, so clients could keep this from ending.
             let _draining = write_back.begin_drain();

@@ -255,7 +255,7 @@ impl Lifecycle<'_> {
             devices.next = Some(Layout { homes, stripe_bytes });
         });
         let switch = async {
-            drop(volume.pause_requests().await);
+            volume.wait_for_requests().await;
             let (devices, fed) = (backing.up()?, &link.fed);
             control.vacate(|entry| devices.is_moving(entry.valid.start)).await?;
             backing.make_durable().await?;
@@ -300,12 +300,13 @@ impl Lifecycle<'_> {
     /// Writes back what one FED holds, and stops caching on it.
     pub async fn drain_fed(self, fed: Uid) -> Result<(), CacheError> {
         let volume = self.0;
+        self.reconnect().await?;
         volume.backing.edit_devices(|devices| {
             let mut next = devices.layout.clone();
             next.homes.retain(|home| home.record.fed != fed);
             devices.next = Some(next);
         });
-        drop(volume.pause_requests().await);
+        volume.wait_for_requests().await;
         let devices = volume.up()?;
         volume.write_back.drain(|entry| devices.is_moving(entry.valid.start)).await?;
         volume.backing.make_durable().await

@@ -222,6 +222,12 @@ impl Volume {
         self.admission.decide(mode, range, write, room)
     }
 
+    /// Waits for the requests in progress. Later ones go on, since one of those may wait for the BED.
+    async fn wait_for_requests(&self) {
+        self.requests.barrier().await;
+        self.fills.staging.remove(EVERYTHING);
+    }
+
     /// Waits for the requests in progress, and holds later ones back.
     async fn pause_requests(&self) -> RangeGuard {
         let paused = self.requests.lock(EVERYTHING, Access::Exclusive).await;

@@ -5,13 +5,15 @@ use vdm_io::{ByteRange, DeviceError, Extent, IoBuf, ZeroMode};
 use super::Volume;
 use crate::admission::Mode;
 use crate::backing::{Devices, IoError};
-use crate::fed::{EVERYTHING, Link};
+use crate::fed::{EVERYTHING, Link, LinkStatus};
 use crate::format::{Discard, DiscardKind, Entry};
 use crate::statistics::HitCount;
 
 /// A trim of dirty data up to this long is taken as a zero before it is known that the BED can zero
 /// quickly. If it cannot, that much is written to it.
 const UNTRIED_BYTES_MAX: u64 = 64 << 20;
+/// A zero that finds no row is written as data, up to this long.
+const WRITTEN_BYTES_MAX: u64 = 1 << 20;
 /// Rows that a new range may take, and as many again are left for passing ranges on.
 const ROWS_NEEDED: u32 = 4;
 
@@ -33,9 +35,11 @@ impl<'a> PendingRanges<'a> {
         if kind != DiscardKind::Trim {
             self.zero_ends(&mode, range).await?;
         }
-        let _arrival = write_back.begin_arrival(range);
+        let arrival = write_back.begin_arrival(range);
         for (link, piece) in pieces {
-            link.fed.check().or(Err(IoError::Fed))?;
+            if link.fed.check().is_err() || link.status() == LinkStatus::Offline {
+                return Err(IoError::Fed);
+            }
             // A hint must not undo a zero.
             let places = if kind == DiscardKind::Trim { gaps(link, piece) } else { vec![piece] };
             let has_room = |&place: &ByteRange| {
@@ -49,10 +53,43 @@ impl<'a> PendingRanges<'a> {
             }
             backing.wake.notify();
             if !is_recorded {
-                return Ok(false);
+                drop(arrival);
+                return self.do_without_row(&mode, range, zero).await;
             }
         }
         Ok(true)
+    }
+
+    /// Spares a short zero the wait for the BED, and a trim that for one which is away.
+    async fn do_without_row(
+        self,
+        mode: &Mode,
+        range: ByteRange,
+        zero: Option<ZeroMode>,
+    ) -> Result<bool, IoError> {
+        if zero.is_none() {
+            return Ok(self.devices.bed.check().is_err() || self.volume.guard.is_frozen());
+        } else if range.bytes() > WRITTEN_BYTES_MAX {
+            return Ok(false);
+        }
+        for segment in self.devices.segments(range, false) {
+            self.write_zeroes(mode, segment).await?;
+        }
+        Ok(true)
+    }
+
+    async fn write_zeroes(self, mode: &Mode, segment: ByteRange) -> Result<(), IoError> {
+        let (zeroes, count) =
+            (IoBuf::zeroed(segment.bytes() as usize).share(), HitCount::default());
+        Box::pin(self.volume.write_segment(
+            self.devices,
+            mode,
+            segment,
+            zeroes,
+            mode.rules.into(),
+            &count,
+        ))
+        .await
     }
 
     /// A trim reads as zeroes where that is cheap. Elsewhere it is a hint, and dirty buffers stay,
@@ -96,23 +133,11 @@ impl<'a> PendingRanges<'a> {
         range.split(stripe_bytes).map(with_home).collect()
     }
 
-    /// A dirty buffer that reaches outside the range has to stay, so its part inside is overwritten.
+    /// A buffer that reaches outside the range stays, so its part inside is overwritten.
     async fn zero_ends(self, mode: &Mode, range: ByteRange) -> Result<(), IoError> {
         let ends = self.devices.links().flat_map(|link| link.cut_by(range));
-        for end in
-            ends.filter(|entry| entry.dirty && entry.valid.overlaps(range)).collect::<Vec<_>>()
-        {
-            let (part, count) = (end.valid.intersect(range), HitCount::default());
-            let zeroes = IoBuf::zeroed(part.bytes() as usize).share();
-            Box::pin(self.volume.write_segment(
-                self.devices,
-                mode,
-                part,
-                zeroes,
-                mode.rules.into(),
-                &count,
-            ))
-            .await?;
+        for end in ends.filter(|entry| entry.valid.overlaps(range)).collect::<Vec<_>>() {
+            self.write_zeroes(mode, end.valid.intersect(range)).await?;
         }
         Ok(())
     }
@@ -133,6 +158,9 @@ impl<'a> PendingRanges<'a> {
             }
             self.volume.write_back.clear_discards(self.devices, range).await?;
             pending.clear();
+        }
+        if self.volume.write_back.is_clearing_trims() {
+            self.devices.commit().await.or(Err(IoError::Fed))?;
         }
         if pending.iter().map(|discard| discard.range.bytes()).sum::<u64>() < range.bytes() {
             buf = read_bed(buf).await?;

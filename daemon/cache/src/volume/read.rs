@@ -149,7 +149,7 @@ impl Volume {
             self.statistics.count(|counters| counters.bed_read_count += blocks);
             Ok(devices.bed.read(range, buf).await?)
         };
-        if devices.has_discards(range) {
+        if devices.has_discards(range) || self.write_back.is_clearing_trims() {
             let pending = PendingRanges { volume: self, devices };
             return Box::pin(pending.read_through(range, buf, reader == Reader::Client, read))
                 .await;

@@ -59,7 +59,7 @@ impl Reconnect<'_> {
 
     async fn replace_bed(self, record: &VolumeRecord, devices: &Devices) -> Result<(), CacheError> {
         let Volume { context, backing, .. } = self.0;
-        self.let_go(record, devices).await?;
+        self.let_go(devices).await?;
         let device = open_bed(context, record).await?;
         if let Err(error) = self.verify(record, &*device).await {
             let _ = device.close().await;
@@ -78,14 +78,23 @@ impl Reconnect<'_> {
 
     /// Closes the failed BED, once no write to it can land and those that went around the cache are
     /// durable. What write-back wrote is still dirty unless it was synced, and goes again.
-    async fn let_go(self, record: &VolumeRecord, devices: &Devices) -> Result<(), CacheError> {
+    async fn let_go(self, devices: &Devices) -> Result<(), CacheError> {
         let (Volume { context, backing, guard, .. }, bed) = (self.0, &devices.bed);
         if bed.is_closed() {
             return Ok(());
         }
         let check_stalls = || {
-            let stalled =
-                record.beds().into_iter().try_for_each(|name| context.watchdog.check(name));
+            // A copy that has been left behind may hang for good.
+            let record = backing.record().ok_or(CacheError::Stopping)?;
+            let is_behind = |name: &&str| {
+                record
+                    .dual
+                    .iter()
+                    .flat_map(|dual| &dual.copies)
+                    .any(|copy| copy.device == *name && !copy.whole)
+            };
+            let mut in_use = record.beds().into_iter().filter(|name| !is_behind(name));
+            let stalled = in_use.try_for_each(|name| context.watchdog.check(name));
             stalled.map_err(CacheError::device(&record.bed))
         };
         bed.until_no_changes().await;

@@ -9,7 +9,7 @@ use super::read::{Reader, copy_overlap, fetch_one};
 use super::request::{Request, run_all};
 use crate::admission::Mode;
 use crate::backing::{Devices, IoError};
-use crate::fed::{Blocks, Freshness, Link, StoreError};
+use crate::fed::{Blocks, Freshness, Link, LinkStatus, StoreError};
 use crate::format::Entry;
 use crate::guard::Operation;
 use crate::replace::Arrival;
@@ -54,7 +54,8 @@ impl Volume {
             && self.guard.mark.is_set()
             && !mode.flushes_eagerly()
             && self.write_back.has_room(link)
-            && link.fed.check().is_ok();
+            && link.fed.check().is_ok()
+            && link.status() != LinkStatus::Offline;
         self.backing.wake.notify();
         if !is_plain {
             return false;

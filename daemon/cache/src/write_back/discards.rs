@@ -12,7 +12,7 @@ use futures_util::{StreamExt, stream};
 use vdm_io::sync::Event;
 use vdm_io::{ByteRange, DeviceError, ZeroMode};
 
-use super::WriteBack;
+use super::{Counted, WriteBack};
 use crate::backing::{Devices, IoError};
 use crate::error::CacheError;
 use crate::format::{Discard, DiscardKind};
@@ -87,9 +87,7 @@ impl WriteBack {
     /// Returns once nothing is pending in `range`, where the caller keeps more from arriving.
     pub async fn clear_discards(&self, devices: &Devices, range: ByteRange) -> Result<(), IoError> {
         while devices.has_discards(range) {
-            self.pass_on(devices, &[range]).await?;
-            // After a crash a trim would be passed on again, and might then change what has been read.
-            devices.commit().await.or(Err(IoError::Fed))?;
+            self.pass_on(devices, &self.windows(&[range])).await?;
         }
         Ok(())
     }
@@ -107,7 +105,7 @@ impl WriteBack {
             offsets.iter().map(block).filter(|&block| devices.has_discards(block)).collect();
         // Not for ever, since clients may go on trimming these very blocks.
         for _ in 0..blocks.len() {
-            self.pass_on(devices, &blocks).await?;
+            self.pass_on(devices, &self.windows(&blocks)).await?;
             blocks.retain(|&block| devices.has_discards(block));
             if blocks.is_empty() {
                 break;
@@ -131,7 +129,11 @@ impl WriteBack {
         if !devices.has_discards(whole) {
             return Ok(false);
         }
-        let passed = self.pass_on(&devices, &[whole]).await;
+        // The ranges behind one that the BED refuses must have their turn too.
+        let refused = self.backing.outage.record().and_then(|record| record.unwritten);
+        let behind = refused.map(|refused| ByteRange { start: refused.end, ..whole });
+        let place = behind.filter(|&behind| devices.has_discards(behind)).unwrap_or(whole);
+        let passed = self.pass_on(&devices, &[place]).await;
         self.conclude(passed).await.map(|()| true)
     }
 
@@ -146,19 +148,29 @@ impl WriteBack {
         }
     }
 
-    /// Passes on one batch of the ranges in and near the sorted `places`.
+    /// Whether a trim has been passed on that a crash would bring back. It might then change what
+    /// has been read, so a reader commits first.
+    #[inline]
+    pub fn is_clearing_trims(&self) -> bool {
+        self.clearing_trims.get() > 0
+    }
+
+    /// The sorted `places`, widened and merged.
+    fn windows(&self, places: &[ByteRange]) -> Vec<ByteRange> {
+        let widen =
+            |place: &ByteRange| place.align_out(WINDOW_BYTES).intersect(self.backing.whole());
+        let windows: Vec<_> = places.iter().map(widen).collect();
+        let runs = windows.chunk_by(|one, next| one.end >= next.start);
+        runs.map(|run| run[0].span(run[run.len() - 1])).collect()
+    }
+
+    /// Passes on one batch of the ranges in the sorted `places`.
     async fn pass_on(&self, devices: &Devices, places: &[ByteRange]) -> Result<(), IoError> {
-        let whole = self.backing.whole();
-        let mut places: Vec<_> =
-            places.iter().map(|place| place.align_out(WINDOW_BYTES).intersect(whole)).collect();
-        places.dedup();
-        let runs = places.chunk_by(|one, next| one.end >= next.start);
-        let mut places: Vec<_> = runs.map(|run| run[0].span(run[run.len() - 1])).collect();
         // Clearing the middle of a range takes a row. From its start, it takes none.
-        if devices.links().any(|link| (link.discard_room() as usize) < places.len().min(2)) {
-            places = vec![whole];
-        }
-        let batch = next_batch(devices, &places);
+        let lacks_rows =
+            devices.links().any(|link| (link.discard_room() as usize) < places.len().min(2));
+        let places = if lacks_rows { &[self.backing.whole()] } else { places };
+        let batch = next_batch(devices, places);
         let _writing = self.guard.lock_all(batch.iter().map(|discard| discard.range)).await;
         let is_arriving = || batch.iter().any(|discard| self.arrivals.overlap(discard.range));
         self.arrivals.ended.until(|| !is_arriving()).await;
@@ -179,6 +191,8 @@ impl WriteBack {
             self.backing.note_bed_failure(&devices.bed, "sync");
             return Err(error.into());
         }
+        let has_trims = batch.iter().any(|discard| discard.kind == DiscardKind::Trim);
+        let _clearing = has_trims.then(|| Counted::new(&self.clearing_trims));
         for passed in batch.iter().filter(|passed| !self.arrivals.overlap(passed.range)) {
             for link in devices.links() {
                 for now in link.discards(passed.range).iter().filter(|now| now.kind == passed.kind)
@@ -189,6 +203,9 @@ impl WriteBack {
                     }
                 }
             }
+        }
+        if has_trims {
+            devices.commit().await.or(Err(IoError::Fed))?;
         }
         self.backing.review_outage();
         self.backing.wake.notify();

@@ -42,6 +42,7 @@ struct Flusher {
     dirty_since: Option<Moment>,
     /// When the pass over all dirty blocks that is in progress began.
     pass_began: Option<Moment>,
+    ranges_failed: bool,
 }
 
 impl WriteBack {
@@ -67,7 +68,10 @@ impl WriteBack {
 
     /// Whether the cycle flusher has anything to do. During a drain it would only be in the way.
     fn has_cycle_work(&self, devices: &Devices) -> bool {
-        self.settings.get().cycles && !self.is_draining() && devices.has_unwritten()
+        let is_retrying = self.backing.outage.record().is_some();
+        (self.settings.get().cycles || is_retrying)
+            && !self.is_draining()
+            && devices.has_unwritten()
     }
 
     fn is_pressed(&self, link: &Link) -> bool {
@@ -145,9 +149,13 @@ impl WriteBack {
     async fn flush_round(&self, flusher: &mut Flusher, reason: Reason) -> bool {
         let Ok(devices) = self.backing.up() else { return false };
         let mut passed_ranges = false;
-        if matches!(reason, Reason::Ranges | Reason::Age) {
+        // A BED that is full may have room after its trims. One that refuses a range may take blocks.
+        let is_outage = self.backing.outage.record().is_some();
+        let wants_ranges = matches!(reason, Reason::Ranges | Reason::Age) || is_outage;
+        let skips_ranges = std::mem::take(&mut flusher.ranges_failed);
+        if wants_ranges && !skips_ranges {
             let passed = self.pass_on_some().await;
-            passed_ranges = passed == Ok(true);
+            (passed_ranges, flusher.ranges_failed) = (passed == Ok(true), passed.is_err());
             if reason == Reason::Ranges || passed.is_err() {
                 return passed_ranges;
             }
@@ -170,13 +178,13 @@ impl WriteBack {
         let dirty_buffers = devices.dirty_buffers() as usize;
         let is_high = devices.links().any(|link| self.pressure(link) >= PRESSURE_HURRY);
         let length = match reason {
-            Reason::Policy | Reason::Ranges => 0,
+            Reason::Policy => 0,
             // A round costs a sync however short it is, so some likely victims go along.
             Reason::Stall => (dirty_buffers / 16).min(round_buffers),
             // Nothing turns clean until a round ends, so a longer one would let dirty data overshoot.
             Reason::Pressure if is_high || offsets.is_empty() => dirty_buffers.div_ceil(4),
             Reason::Pressure => 0,
-            Reason::Age => usize::MAX,
+            Reason::Age | Reason::Ranges => usize::MAX,
         };
         let to_sweep = length.min(32 * round_buffers).saturating_sub(offsets.len());
         let swept = self.sweep_on(flusher, to_sweep, reason).await;

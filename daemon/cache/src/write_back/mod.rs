@@ -66,6 +66,7 @@ pub struct WriteBack {
     meter: RefCell<Option<Rc<Meter>>>,
     pacing: Pacing,
     arrivals: Arrivals,
+    clearing_trims: Cell<u32>,
 }
 
 /// Adds one to a count while it lasts.
@@ -109,6 +110,7 @@ impl WriteBack {
             meter: RefCell::default(),
             pacing: Pacing::default(),
             arrivals: Arrivals::default(),
+            clearing_trims: Cell::new(0),
         }
     }
 
@@ -130,9 +132,14 @@ impl WriteBack {
 
     /// Ends the round in progress early if nobody is waiting for it, and holds later ones back.
     pub async fn pause(&self) -> Permit {
-        let _waiting = Counted::new(&self.pausers);
-        self.backing.wake.notify();
+        let _waiting = self.hurry();
         self.between_rounds().await
+    }
+
+    /// Rounds that nobody waits for are short while the result lasts.
+    fn hurry(&self) -> Counted<'_> {
+        self.backing.wake.notify();
+        Counted::new(&self.pausers)
     }
 
     /// Waits for the round in progress, and holds later ones back.

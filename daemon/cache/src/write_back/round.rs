@@ -63,6 +63,8 @@ pub struct Outcome {
 struct Round<'a> {
     devices: &'a Devices,
     pace: Pace,
+    /// What the BED has refused. It goes a block at a time, in case only one of them is bad.
+    refused: Option<ByteRange>,
     /// It does not end early before this.
     patient_until: Moment,
     gathering: Semaphore,
@@ -86,7 +88,8 @@ struct Gathered<'a, 'g> {
 impl WriteBack {
     /// Writes back those of the blocks at the sorted `offsets` that are dirty.
     pub async fn round(&self, mut offsets: Vec<u64>, pace: Pace) -> Result<Outcome, CacheError> {
-        let _rounds = self.rounds.acquire(1).await;
+        let _rounds =
+            if pace == Pace::Exact { self.pause().await } else { self.between_rounds().await };
         let (devices, size_bytes) = (self.backing.up()?, self.backing.whole().end);
         devices.bed.check().map_err(|source| self.backing.bed_error(source))?;
         // The FEDs may have changed since the offsets were picked.
@@ -107,6 +110,7 @@ impl WriteBack {
         let round = Round {
             devices: &devices,
             pace,
+            refused: self.backing.outage.record().and_then(|record| record.unwritten),
             patient_until: self.context.runtime.now() + self.context.tuning.lull / 4,
             gathering: Semaphore::new(LONG.gather_buffers as u64),
             held_bytes: Cell::new(0),
@@ -132,7 +136,7 @@ impl WriteBack {
         number: u64,
     ) -> Option<Run> {
         let (runtime, lull) = (&self.context.runtime, self.context.tuning.lull);
-        runs.borrow().first_left()?;
+        let first = runs.borrow().first_left()?;
         let has_room = || {
             let limit_bytes = self.window.borrow().limit_bytes();
             round.held_bytes.get() < (2 * limit_bytes).clamp(AHEAD_BYTES_MIN, window::BYTES_MAX)
@@ -153,6 +157,9 @@ impl WriteBack {
         let window = *self.window.borrow();
         let run_bytes = stride.run_bytes.min(window.write_bytes());
         let gap_bytes = if round.pace == Pace::Exact { 0 } else { window.gap_bytes() };
+        let reach = ByteRange { start: first.saturating_sub(gap_bytes), end: first + run_bytes };
+        let is_near_refused = round.refused.is_some_and(|refused| refused.overlaps(reach));
+        let (run_bytes, gap_bytes) = if is_near_refused { (0, 0) } else { (run_bytes, gap_bytes) };
         let span = runs.borrow_mut().next(run_bytes, gap_bytes)?;
         round.held_bytes.update(|bytes| bytes + span.bytes());
         if round.pace == Pace::Background {

@@ -69,7 +69,7 @@ impl WriteBack {
 
     /// Writes back the chosen dirty blocks, which requests must have stopped making.
     pub async fn drain(&self, chosen: impl Fn(&Entry) -> bool) -> Result<(), CacheError> {
-        let meter = Rc::new(Meter::default());
+        let (_hurry, meter) = (self.hurry(), Rc::new(Meter::default()));
         meter.start(self.backing.up()?.unwritten_bytes());
         let outer = self.meter.replace(Some(meter));
         let result = self.drain_in_passes(chosen).await;

@@ -188,6 +188,10 @@ impl Device for Aligned {
         self.inner.set_holder(holder)
     }
 
+    fn can_be_marked(&self) -> bool {
+        self.inner.can_be_marked()
+    }
+
     fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {
         self.inner.set_direct(direct)
     }

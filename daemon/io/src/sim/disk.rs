@@ -428,6 +428,10 @@ impl Device for SimDisk {
         })
     }
 
+    fn can_be_marked(&self) -> bool {
+        true
+    }
+
     fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {
         self.direct.set(direct);
         Box::pin(ready(Ok(())))

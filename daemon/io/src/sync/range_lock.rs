@@ -31,11 +31,14 @@ struct Claim {
     /// How many earlier claims conflict with this one.
     blockers: usize,
     waker: Option<Waker>,
+    /// It waits for earlier claims, and no later one waits for it.
+    is_barrier: bool,
 }
 
 impl Claim {
     fn conflicts(&self, range: ByteRange, access: Access) -> bool {
-        self.range.overlaps(range)
+        !self.is_barrier
+            && self.range.overlaps(range)
             && (self.access == Access::Exclusive || access == Access::Exclusive)
     }
 }
@@ -78,6 +81,13 @@ impl RangeLock {
         guards
     }
 
+    /// Waits until all that hold or await a lock now have let go, and holds nobody back meanwhile.
+    pub async fn barrier(&self) {
+        let guard = self.enqueue(ByteRange { start: 0, end: u64::MAX }, Access::Exclusive);
+        self.0.borrow_mut().claims.back_mut().expect("just queued").is_barrier = true;
+        self.granted(&guard).await;
+    }
+
     async fn granted(&self, guard: &RangeGuard) {
         if guard.contended {
             poll_fn(|context| {
@@ -102,7 +112,14 @@ impl RangeLock {
         if blockers > 0 {
             queue.waiting += 1;
         }
-        queue.claims.push_back(Claim { ticket, range, access, blockers, waker: None });
+        queue.claims.push_back(Claim {
+            ticket,
+            range,
+            access,
+            blockers,
+            waker: None,
+            is_barrier: false,
+        });
         RangeGuard { lock: self.clone(), ticket, contended: blockers > 0 }
     }
 }
@@ -144,6 +161,17 @@ mod tests {
     use futures_util::FutureExt;
 
     use super::*;
+
+    #[test]
+    fn a_barrier_waits_for_earlier_claims_and_holds_up_no_later_one() {
+        let (lock, range) = (RangeLock::default(), ByteRange { start: 0, end: 10 });
+        let earlier = lock.lock(range, Access::Shared).now_or_never().unwrap();
+        let mut barrier = Box::pin(lock.barrier());
+        assert!(barrier.as_mut().now_or_never().is_none());
+        let _later = lock.lock(range, Access::Shared).now_or_never().unwrap();
+        drop(earlier);
+        assert!(barrier.now_or_never().is_some());
+    }
 
     #[test]
     fn a_reader_does_not_overtake_a_waiting_writer() {

@@ -125,8 +125,8 @@ fn a_full_bed_fills_the_cache_to_dirty_max_and_then_says_so() {
 #[test]
 fn a_bad_sector_holds_back_only_its_own_block() {
     let rig = Rig::new();
-    for range in scattered(0..100) {
-        rig.disk().write(range, 1);
+    for number in 0..100 {
+        rig.disk().write(block(number), 1);
     }
     rig.break_device("bed", Faults { unwritable: Some(block(7)), ..Faults::default() });
     rig.idle(120_000);
@@ -290,4 +290,19 @@ fn a_stop_ends_in_bounded_time_whichever_device_hangs() {
         rig.crash();
         assert_eq!(rig.disk().read(block(1)), Ok(1));
     }
+}
+
+#[test]
+fn an_administrator_who_waits_for_a_miss_holds_up_no_hit() {
+    let rig = Rig::new();
+    rig.disk().write_flushed(block(1), 1);
+    hang(&rig, "bed");
+    let (volume, engine) = (rig.disk().volume(), rig.engine());
+    rig.machine.sim.runtime().spawn(async move {
+        let miss = volume.read(block(9000).offset(), vdm_io::IoBuf::recycled(4096));
+        let _ = futures_util::future::join(miss, engine.modify(&volume.name(), Default::default()))
+            .await;
+    });
+    rig.idle(1000);
+    assert!(rig.time(|| assert_eq!(rig.disk().read(block(1)), Ok(1))) < SECOND);
 }

@@ -244,6 +244,10 @@ impl Device for RbdDevice {
         })
     }
 
+    fn can_be_marked(&self) -> bool {
+        true
+    }
+
     fn close(&self) -> IoFuture<'_, ()> {
         Box::pin(async move {
             if let Some(image) = self.image.take() {
