@@ -69,7 +69,7 @@ fn needs(volume: &Volume) -> Vec<Need> {
     }
     if let Some(record) = volume.record().filter(|record| record.dual.is_some()) {
         let copies =
-            absent.iter().cloned().filter(|device| record.beds().contains(&device.as_str()));
+            absent.iter().filter(|device| record.beds().contains(&device.as_str())).cloned();
         needs.extend(copies.map(Need::DualCopy));
     }
     needs
@@ -140,9 +140,12 @@ impl Engine {
             return Ok(());
         }
         let record = volume.record().map(|record| record.clone()).ok_or(CacheError::Stopping)?;
-        let used =
-            volume.devices().map(|devices| devices.links().map(|link| link.fed.clone()).collect());
-        for fed in used.unwrap_or_else(Vec::new).iter().chain(&self.open_feds.all()) {
+        // With those that the volume still has although they were closed.
+        let mut feds = self.open_feds.all();
+        if let Some(devices) = volume.devices() {
+            feds.extend(devices.links().map(|link| link.fed.clone()));
+        }
+        for fed in &feds {
             if record.link_to(fed.id()).is_some() && !self.revive_without_loss(fed).await? {
                 return Err(volume.lifecycle().leave_to_administrator(&fed.name()));
             }
