@@ -85,6 +85,10 @@ pub struct Attributes {
     pub read_only: bool,
     /// A cache is inserted.
     pub cached: bool,
+    /// A FED that may hold dirty data is absent, unread or out of date, so there may be more than
+    /// the occupancy shows.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dirty_unknown: bool,
     pub swapped_out: bool,
     /// The run type that results from the daemon's, the FEDs' and the volume's.
     pub effective_runtype: RunType,

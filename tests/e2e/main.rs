@@ -5,6 +5,7 @@ mod config;
 mod control;
 mod crashes;
 mod devices;
+mod earlier_copies;
 mod files;
 mod live;
 mod metrics;

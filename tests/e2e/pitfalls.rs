@@ -7,7 +7,7 @@ use crate::startup::with_dirty_data;
 use crate::support::*;
 
 #[track_caller]
-fn why_down(daemon: &Daemon, volume: &str) -> String {
+pub fn why_down(daemon: &Daemon, volume: &str) -> String {
     assert_eq!(daemon.state(volume), "down");
     let Err(NbdError::Refused(_)) = Client::connect(&daemon.nbd_path(), volume) else {
         panic!("{volume} is down, but takes clients");
@@ -15,7 +15,7 @@ fn why_down(daemon: &Daemon, volume: &str) -> String {
     daemon.stat(volume)["state_reason"].as_str().unwrap().into()
 }
 
-fn overwrite(site: &Site, name: &str, offset: u64, data: &[u8]) {
+pub fn overwrite(site: &Site, name: &str, offset: u64, data: &[u8]) {
     File::options().write(true).open(site.path(name)).unwrap().write_all_at(data, offset).unwrap();
 }
 

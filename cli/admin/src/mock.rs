@@ -56,6 +56,7 @@ pub fn snapshot(volume: &str, steps: u64) -> Snapshot {
         size_bytes: 1 << 30,
         read_only: false,
         cached: true,
+        dirty_unknown: false,
         swapped_out: false,
         effective_runtype: RunType::Real,
         counters: Counters {

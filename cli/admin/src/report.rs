@@ -128,7 +128,11 @@ fn occupancy(snapshot: &Snapshot) -> String {
         "in use",
         part(held.allocated_buffers_count, data_block_bytes(held.allocated_data_blocks_count))
     );
-    row!(table, "dirty", part(held.dirty_buffers_count, held.dirty_bytes));
+    if snapshot.attributes.dirty_unknown {
+        row!(table, "dirty", snapshot.dirty());
+    } else {
+        row!(table, "dirty", part(held.dirty_buffers_count, held.dirty_bytes));
+    }
     row!(
         table,
         "reads waited",

@@ -7,7 +7,7 @@ use vdm_protocol::control::StatsFlags;
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::RunType;
 
-use crate::show::percentage_of;
+use crate::show::{percentage_of, size};
 
 /// Its JSON is what `vdmstat --json NAME` prints.
 #[derive(Clone, Debug, Serialize)]
@@ -61,18 +61,23 @@ impl Snapshot {
         data_block_bytes(self.attributes.occupancy.total_data_blocks_count)
     }
 
+    /// How much is only in the cache, in words.
+    pub fn dirty(&self) -> String {
+        let Attributes { dirty_unknown, occupancy, .. } = &self.attributes;
+        if *dirty_unknown { "unknown".into() } else { size(occupancy.dirty_bytes) }
+    }
+
     /// What becomes of requests under the present links and policy.
     pub fn mode(&self) -> &'static str {
         let Attributes { cached, swapped_out, effective_runtype, policy, read_only, .. } =
             &self.attributes;
+        let has_fed = !self.feds.is_empty() || self.attributes.dirty_unknown;
         match effective_runtype {
             _ if !cached => "no cache",
             _ if *swapped_out => "swapped out",
             RunType::Stat => "modelled",
             RunType::None => "pass-through",
-            _ if self.feds.is_empty() || !(policy.cache_reads || policy.cache_writes) => {
-                "pass-through"
-            }
+            _ if !has_fed || !(policy.cache_reads || policy.cache_writes) => "pass-through",
             _ if *read_only || !policy.cache_writes => "reads only",
             _ if policy.write_through => "write-through",
             RunType::Real => "write-back",

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::{Policy, RunType};
 
-use crate::format::{DirectoryEntry, Geometry, Intents, Witness};
+use crate::format::{DirectoryEntry, Geometry, Intents, Probe, Witness};
 use crate::units::{Uid, mix};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,6 +29,9 @@ pub struct VolumeRecord {
     pub links: Vec<LinkRecord>,
     pub stripe_bytes: u64,
     pub dual: Option<DualRecord>,
+    /// The record comes from a backup or was rebuilt, and the volume has not started since.
+    #[serde(default)]
+    pub restored: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,6 +42,12 @@ pub struct LinkRecord {
     pub weight_bytes: u64,
     /// The volume went on without the FED, so whatever the FED holds for it is out of date.
     pub dropped_out: bool,
+    /// The FED has committed this generation or a later one, unless it is an earlier copy.
+    #[serde(default)]
+    pub generation: u64,
+    /// The FED holds nothing that the BED lacks. Cleared durably before a buffer can turn dirty.
+    #[serde(default)]
+    pub drained: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,11 +78,40 @@ pub struct DualRecord {
     pub identities: [Option<u64>; 2],
     /// Regions where a crash may have left the copies different.
     pub unsettled: Vec<u32>,
+    /// Each whole copy's change stamp, while no region is unsettled.
+    #[serde(default)]
+    pub stamps: [Option<StampRecord>; 2],
+    /// What whole copies hold at some places that were written lately.
+    #[serde(default)]
+    pub probes: Vec<Probe>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StampRecord {
+    pub change_stamp: u64,
+    /// Growing a file changes its stamp too.
+    pub size_bytes: u64,
 }
 
 /// Tells one set of links from another, in whatever order they come.
 pub(crate) fn links_digest(links: impl Iterator<Item = Uid>) -> u64 {
     links.fold(0, |sum, link| sum.wrapping_add(mix(link.0)))
+}
+
+impl LinkRecord {
+    pub(crate) fn new(id: Uid, fed: Uid, weight_bytes: u64) -> Self {
+        Self { id, fed, weight_bytes, dropped_out: false, generation: 0, drained: false }
+    }
+
+    /// Whether the FED is an earlier copy.
+    pub(crate) fn is_ahead_of(&self, directory: &DirectoryEntry) -> bool {
+        self.generation > directory.generation
+    }
+
+    /// Whether this record is an earlier copy.
+    pub(crate) fn is_behind(&self, directory: &DirectoryEntry) -> bool {
+        self.generation < directory.saved_generation
+    }
 }
 
 impl FedRecord {
@@ -103,10 +141,28 @@ impl VolumeRecord {
         self.links.iter().find(|link| link.fed == fed)
     }
 
+    /// Whether all that `link` has dirty is known, given what its FED says if that is open.
+    pub(crate) fn knows_dirty(&self, link: &LinkRecord, fed: Option<&DirectoryEntry>) -> bool {
+        match fed {
+            Some(directory) if link.is_behind(directory) => false,
+            Some(directory) if !link.dropped_out && !link.is_ahead_of(directory) => true,
+            _ => !self.restored && (link.dropped_out || link.drained),
+        }
+    }
+
+    pub(crate) fn may_hold_dirty(&self) -> bool {
+        !self.read_only && self.policy.cache_writes && !self.policy.write_through
+    }
+
     /// What a FED is told of the volume. It vouches for nothing about the BED.
     pub(crate) fn directory_entry(&self, link: Uid, intent_region_bytes: u64) -> DirectoryEntry {
+        let known = self.links.iter().find(|known| known.id == link);
+        let generation = known.map_or(0, |known| known.generation);
         DirectoryEntry {
             link,
+            generation,
+            saved_generation: generation,
+            read_only: self.read_only,
             volume: self.id,
             name: self.name.to_string(),
             bed: self.bed.clone(),

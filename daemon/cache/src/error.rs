@@ -58,7 +58,7 @@ pub enum CacheError {
     WriteBack { range: ByteRange, source: DeviceError },
     #[error(
         "the cached copy of {range} is damaged and there is no other; write those bytes again, \
-         or give them up with `admvdisk unlink --discard-dirty`"
+         or save the rest with `admvdisk flush` and then give them up with `admvdisk unlink --discard-dirty`"
     )]
     DirtyDamaged { range: ByteRange },
     #[error(
@@ -84,6 +84,9 @@ pub enum CacheError {
     FedLost { fed: String, why: String },
     #[error("{0} is frozen for a snapshot; try again when that has been taken")]
     Frozen(VolumeName),
+    /// A device or the state file is an earlier copy, or may be.
+    #[error("{0}")]
+    Outdated(String),
     #[error("{0}")]
     Refused(String),
     #[error("the daemon is stopping; run the command again when it is back")]
@@ -142,6 +145,7 @@ impl CacheError {
             | Self::DirtyDamaged { .. }
             | Self::BedChanged { .. }
             | Self::BedSwapped { .. }
+            | Self::Outdated(_)
             | Self::FedLost { .. } => EIO,
             Self::Format { .. }
             | Self::Policy(_)

@@ -34,7 +34,9 @@ mod volume;
 mod watchdog;
 mod write_back;
 
-pub use catalog::{Catalog, CopyRecord, DualRecord, FedRecord, LinkRecord, VolumeRecord};
+pub use catalog::{
+    Catalog, CopyRecord, DualRecord, FedRecord, LinkRecord, StampRecord, VolumeRecord,
+};
 pub use engine::{CreateOptions, Engine, LinkOptions};
 pub use error::{CacheError, Loss};
 pub use host::{Host, Role, Settings, Tuning};

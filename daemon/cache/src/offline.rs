@@ -15,7 +15,7 @@ use crate::fed::{EVERYTHING, Fed, Half, Header, Loaded, OpenFeds, Table, Take};
 use crate::format::{
     Discard, DiscardKind, Entry, FORMAT_VERSION, FormatError, Geometry, Witness, data_checksum,
 };
-use crate::guard::{describe_change, observe};
+use crate::guard::observe;
 use crate::host::{Host, Role, Settings};
 use crate::units::{BufferId, LinkIndex, Slot};
 
@@ -258,8 +258,11 @@ pub async fn rescue_with_progress(
     let Some(end) = ends.into_iter().flatten().max() else { return Ok(report) };
 
     let size_bytes = bed.info().size_bytes;
-    let witness = observe(&*bed, Default::default()).await.map_err(CacheError::device(BED))?;
-    if let Some(change) = describe_change(&directory, size_bytes, &witness)
+    let sighting = observe(&*bed, [(directory.bed_bytes, &directory.witness)]).await;
+    let sighting = sighting.map_err(CacheError::device(BED))?;
+    let witness = sighting.witness();
+    if let Some(change) = sighting
+        .change_from(directory.bed_bytes, &directory.witness)
         .filter(|_| !options.force || end > size_bytes)
     {
         return Err(CacheError::Refused(format!(

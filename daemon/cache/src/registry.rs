@@ -32,6 +32,14 @@ impl Registry {
         edit(&mut catalog);
         let Catalog { volumes, feds } = &mut catalog;
         feds.retain(|fed| volumes.iter().any(|volume| volume.link_to(fed.id).is_some()));
+        for volume in volumes.iter_mut().filter(|volume| volume.may_hold_dirty()) {
+            if self.get().volume(volume.id).is_some_and(|old| !old.may_hold_dirty()) {
+                // In the same save as the policy that lets its FEDs turn dirty.
+                for link in &mut volume.links {
+                    link.drained = false;
+                }
+            }
+        }
         self.host.save(catalog.clone()).await?;
         self.catalog.replace(catalog);
         Ok(())

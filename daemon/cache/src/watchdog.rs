@@ -356,6 +356,10 @@ impl Device for Watched {
         self.0.device.metadata_ranges()
     }
 
+    fn has_grown(&self) -> bool {
+        self.0.device.has_grown()
+    }
+
     fn warnings(&self) -> Vec<String> {
         self.0.device.warnings()
     }

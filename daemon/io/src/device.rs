@@ -231,6 +231,11 @@ pub trait Device: Any {
         Box::pin(ready(Ok(Fingerprint::default())))
     }
 
+    /// Whether it is a file that has been made longer since it was opened, which changes its stamp.
+    fn has_grown(&self) -> bool {
+        false
+    }
+
     /// Who holds newer data for this device in a cache, on devices that hosts can share.
     fn holder(&self) -> IoFuture<'_, Option<String>> {
         Box::pin(ready(Ok(None)))

@@ -111,6 +111,13 @@ impl Wanted {
             // Each FED answers for one `--fed`, since two `mem:` FEDs can be written alike.
             if let Some(linked) = volumes.matching(fed, unmatched.clone()).await?.first() {
                 unmatched.retain(|other| other != linked);
+                let (device, size_bytes) = (linked.clone(), self.fed_bytes);
+                let renew = volumes.on_volume(&self.name, async move |worker, _| {
+                    Ok(worker.engine.renew(&device, size_bytes).await?)
+                });
+                if let Err(error) = renew.await {
+                    tracing::error!("volume {} runs without {fed}: {error}", self.name);
+                }
                 continue;
             }
             let fed = volumes.name_device(fed).await?;

@@ -139,6 +139,7 @@ impl Client {
         link(name: &VolumeName, fed: &str, size_bytes: Option<u64>, block_bytes: Option<u32>,
             mirror: Option<String>, force: bool) = Link;
         unlink(name: &VolumeName, fed: &str, discard_dirty: bool) = Unlink -> Loss(Loss);
+        unmirror(name: &VolumeName, fed: &str) = Unmirror;
         attributes(name: &VolumeName, flags: StatsFlags) = GetAttributes -> Attributes(Attributes);
         update_attributes(name: &VolumeName, update: &PolicyUpdate) = UpdateAttributes;
         children(name: &VolumeName) = GetChildren -> Children(Vec<Child>);

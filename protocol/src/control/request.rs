@@ -136,6 +136,8 @@ requests! {
     41 Freeze { name: VolumeName }
     /// Fails unless this connection's freeze has lasted until now.
     42 Thaw {}
+    /// Detaches either half of a mirror.
+    50 Unmirror { name: VolumeName, fed: String }
 }
 
 impl Request {

@@ -59,6 +59,7 @@ pub fn requests() -> Vec<Request> {
         Request::Grow { name: db() },
         Request::Freeze { name: db() },
         Request::Thaw {},
+        Request::Unmirror { name: db(), fed: fed() },
     ]
 }
 
@@ -93,6 +94,7 @@ pub fn replies() -> Vec<Reply> {
             size_bytes: 1 << 40,
             read_only: false,
             cached: true,
+            dirty_unknown: false,
             swapped_out: false,
             effective_runtype: RunType::Real,
             counters: Counters { read_count: u64::MAX, ..Counters::default() },

@@ -74,19 +74,25 @@ async fn attempt(
     let fed = catalog.feds.iter().find(|fed| pair.disks.iter().any(|disk| fed.has_half(disk)));
     let linked = fed.filter(|fed| record.links.iter().any(|link| link.fed == fed.id));
     let can_mirror = !world.machine.disk(&pair.disks[0]).info().volatile;
+    // Either disk of the pair may be the one that is left of a mirror.
+    let first = usize::from(fed.is_some_and(|fed| fed.name() == pair.disks[1]));
     match (operation, linked) {
         ("link", None) if record.cached => {
-            link(engine, name, pair, fed.is_none() && can_mirror && world.chance(0.3)).await
+            link(engine, name, pair, first, fed.is_none() && can_mirror && world.chance(0.3)).await
         }
         ("mirror", Some(fed)) if can_mirror && fed.halves.len() == 1 => {
-            link(engine, name, pair, true).await
+            link(engine, name, pair, first, true).await
         }
-        ("unmirror", Some(fed)) if fed.halves.len() == 2 && fed.halves[0].whole => {
+        ("unmirror", Some(fed)) if fed.halves.len() == 2 => {
+            let kept = world.below(2) as usize;
+            if !fed.halves[kept].whole {
+                return Ok(());
+            }
             // It takes so few I/Os that a random cut would hardly ever hit it.
             if world.may_aim_cuts.get() && world.chance(0.3) {
                 world.machine.sim.cut_after(Some(1 + world.below(3)));
             }
-            engine.unlink(name, &fed.halves[1].device, false).await.map(drop)
+            engine.unmirror(name, &fed.halves[1 - kept].device).await
         }
         ("unlink", Some(fed)) => engine.unlink(name, fed.name(), false).await.map(drop),
         ("modify", Some(fed)) if world.chance(0.1) => {
@@ -151,14 +157,15 @@ async fn link(
     engine: &Engine,
     name: &VolumeName,
     pair: &FedPair,
+    first: usize,
     mirrored: bool,
 ) -> Result<(), CacheError> {
     // An interrupted unlink leaves old buffers behind, which only force overwrites.
     let options = LinkOptions {
-        fed: pair.disks[0].clone(),
+        fed: pair.disks[first].clone(),
         size_bytes: None,
         block_bytes: Some(pair.block_bytes),
-        mirror: mirrored.then(|| pair.disks[1].clone()),
+        mirror: mirrored.then(|| pair.disks[1 - first].clone()),
         force: true,
     };
     engine.link(name, options).await

@@ -17,6 +17,7 @@ use vdm_io::{ByteOffset, ByteRange, IoBuf};
 /// Names the contents of a sector. Zero stands for zeroes.
 pub type Tag = u64;
 
+#[derive(Clone)]
 struct Version {
     issued: u64,
     answered: u64,
@@ -26,12 +27,14 @@ struct Version {
     flushed: bool,
 }
 
+#[derive(Clone)]
 struct Sector {
     /// What the last crash may have left. The first read narrows it to one.
     at_boot: Vec<Tag>,
     since: Vec<Version>,
 }
 
+#[derive(Clone)]
 pub struct Ledger {
     /// Keeps the tags of different volumes apart.
     salt: u64,

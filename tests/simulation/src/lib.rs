@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod administrator;
+mod archivist;
 mod clients;
 mod ledger;
 mod live;

@@ -78,6 +78,14 @@ impl Machine {
         engine
     }
 
+    /// Puts back an earlier state file, which the daemon then knows for a copy.
+    pub fn restore_catalog(&self, mut catalog: Catalog) {
+        for volume in &mut catalog.volumes {
+            volume.restored = true;
+        }
+        self.catalog.replace(catalog);
+    }
+
     /// Ends the process. What it wrote stays in the devices' volatile caches.
     pub fn kill(&self) {
         self.sim.kill_tasks();
@@ -177,6 +185,10 @@ impl Handle {
 impl Device for Handle {
     fn info(&self) -> DeviceInfo {
         DeviceInfo { size_bytes: self.size_bytes, ..self.disk.info() }
+    }
+
+    fn has_grown(&self) -> bool {
+        self.disk.info().size_bytes > self.size_bytes
     }
 
     fn read(&self, offset: ByteOffset, buf: IoBuf) -> IoFuture<'_, IoBuf> {

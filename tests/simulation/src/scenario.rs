@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use futures_util::future::{join_all, join3};
+use futures_util::future::{join_all, join4};
 use vdm_cache::Engine;
 use vdm_io::ByteRange;
 use vdm_io::sim::Stopped;
 use vdm_protocol::attributes::CacheState;
 
 use crate::world::World;
-use crate::{administrator, clients, live, saboteur};
+use crate::{administrator, archivist, clients, live, saboteur};
 
 /// What goes wrong in a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,6 +123,7 @@ pub(crate) fn play(plan: Plan) -> Report {
         );
         if ended.is_err() {
             world.note(&format!("cut during {}", world.operation.get().unwrap_or("I/O")));
+            world.archive.note_cut(&world);
         }
         was_killed = plan.second_cut.is_none() && world.chance(0.12);
         if was_killed {
@@ -141,6 +142,9 @@ pub(crate) fn play(plan: Plan) -> Report {
         // Silent damage stays until it is noticed.
         if plan.hazard == Hazard::Errors {
             world.troubled.set(false);
+        }
+        if !was_killed && plan.second_cut.is_none() {
+            archivist::try_something_old(&world);
         }
     }
     machine.cut_after_save.set(0.0);
@@ -217,6 +221,7 @@ async fn boot(world: &World) -> Rc<Engine> {
     }
     if !world.troubled.get() {
         saboteur::return_spare_copies(world, &engine).await;
+        world.archive.note_boot(world);
     } else if world.hazard == Hazard::BedCorruption {
         saboteur::accept_changed_beds(world, &engine).await;
     }
@@ -243,10 +248,11 @@ async fn session(world: Rc<World>) {
         .iter()
         .flat_map(|subject| std::iter::repeat_n(subject, 1 + world.below(4) as usize));
     let clients = join_all(subjects.map(|subject| clients::work(&world, &engine, subject, 30)));
-    join3(
+    join4(
         clients,
         administrator::work(&world, &engine, world.below(5)),
         saboteur::work(&world, &engine),
+        archivist::work(&world),
     )
     .await;
 

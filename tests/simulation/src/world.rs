@@ -10,6 +10,7 @@ use vdm_io::sim::DiskModel;
 use vdm_io::sync::Semaphore;
 use vdm_io::{ByteRange, DeviceInfo};
 
+use crate::archivist::Archive;
 use crate::ledger::Ledger;
 use crate::{Hazard, Machine, small_tuning};
 
@@ -47,6 +48,7 @@ pub struct World {
     pub may_aim_cuts: Cell<bool>,
     /// The device that has hung in this boot, if one has.
     pub hung: RefCell<Option<String>>,
+    pub archive: Archive,
     pub seen: RefCell<BTreeMap<String, u64>>,
 }
 
@@ -117,6 +119,7 @@ impl World {
             operation: Cell::new(None),
             may_aim_cuts: Cell::new(false),
             hung: RefCell::default(),
+            archive: Archive::default(),
             seen: RefCell::default(),
         })
     }

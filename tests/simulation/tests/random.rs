@@ -31,6 +31,10 @@ fn promises_hold_through_cuts_and_faults_in_every_topology_and_operation() {
         "waiting for a volume to resume",
         "damage to a BED was read",
         "damage to a BED was noticed",
+        "down on an old state file",
+        "down on an old fed",
+        "up on an old mirror",
+        "up on no state file",
     ]
     .map(String::from);
     let unseen: Vec<_> = cuts

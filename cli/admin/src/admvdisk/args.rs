@@ -89,10 +89,13 @@ pub enum Operation {
     Unlink {
         #[command(flatten)]
         volume: Volume,
-        /// The FED, or its --mirror device to detach just that half
+        /// The FED, or one half of a mirror. The first half stands for both, if both work
         #[arg(long, value_name = "DEV", value_parser = device)]
         fed: String,
-        /// Give up the dirty data instead. Writes that are only on this FED are lost for good
+        /// Detach only this half of a mirror, and go on with the other
+        #[arg(long, conflicts_with = "discard_dirty")]
+        half: bool,
+        /// Give up the dirty data instead. Writes that are only on this device are lost for good
         #[arg(long)]
         discard_dirty: bool,
     },

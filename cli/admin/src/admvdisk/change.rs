@@ -172,6 +172,11 @@ pub fn unlink(
     Ok(Outcome::new(format!("Unlinked {fed} from {name}.")).losing(loss, discard_dirty))
 }
 
+pub fn unmirror(client: &mut Client, name: &VolumeName, half: &str) -> Result<Outcome, Error> {
+    client.unmirror(name, half)?;
+    Ok(Outcome::new(format!("Detached {half} from its mirror.")))
+}
+
 pub fn flush(client: &mut Client, name: &VolumeName) -> Result<Outcome, Error> {
     watch(client, name, |client| client.flush(name))?;
     Ok(Outcome::new(format!(

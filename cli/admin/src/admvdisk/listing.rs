@@ -1,7 +1,7 @@
 //! The operations that only show things.
 
 use serde::Serialize;
-use vdm_protocol::attributes::{Child, ChildStatus, ChildType, Progress};
+use vdm_protocol::attributes::{CacheState, Child, ChildStatus, ChildType, Progress};
 use vdm_protocol::client::{Client, ClientError};
 use vdm_protocol::control::{Statistic, StatsFlags};
 use vdm_protocol::name::VolumeName;
@@ -95,7 +95,7 @@ pub fn all_volumes(client: &mut Client, output: &mut Output) -> Result<(), Error
             size(attributes.size_bytes),
             snapshot.mode(),
             size(snapshot.fed_bytes()),
-            size(attributes.occupancy.dirty_bytes),
+            snapshot.dirty(),
             percent(hit_percentage(counters.read_hit_count, counters.read_miss_count)),
             bed.map_or("-", |bed| &bed.device),
         );
@@ -116,7 +116,10 @@ pub fn one_volume(
     for child in &listing.children {
         let copy_of = child.copy_of.as_ref().map(|original| format!(" (of {original})"));
         let device = child.device.clone() + &copy_of.unwrap_or_default();
-        row!(devices, role(child), word(child.status), size(child.size_bytes), device);
+        let is_being_read = listing.snapshot.attributes.state == CacheState::Recovering
+            && (child.child_type, child.status) == (ChildType::Fed, ChildStatus::Present);
+        let status = if is_being_read { word(CacheState::Recovering) } else { word(child.status) };
+        row!(devices, role(child), status, size(child.size_bytes), device);
     }
     let attributes = &listing.snapshot.attributes;
     let mut sections = vec![listing.activity().unwrap_or_default(), devices.to_string()];

@@ -73,7 +73,10 @@ fn perform(operation: Operation, common: &CommonOptions, output: &mut Output) ->
         Operation::Insert(volume) => change::insert(&mut connect()?, &volume.name),
         Operation::Extract(volume) => change::extract(&mut connect()?, &volume.name),
         Operation::Link(args) => change::link(&mut connect()?, args),
-        Operation::Unlink { volume, fed, discard_dirty } => {
+        Operation::Unlink { volume, fed, half: true, .. } => {
+            change::unmirror(&mut connect()?, &volume.name, &fed)
+        }
+        Operation::Unlink { volume, fed, discard_dirty, .. } => {
             change::unlink(&mut connect()?, &volume.name, &fed, discard_dirty)
         }
         Operation::Flush(volume) => change::flush(&mut connect()?, &volume.name),

@@ -6,7 +6,7 @@ use vdm_protocol::attributes::CacheState;
 use super::rates::{Rates, Sample};
 use crate::error::Error;
 use crate::output::Output;
-use crate::show::{duration, rate, shorten, size, word};
+use crate::show::{duration, rate, shorten, word};
 use crate::snapshot::Snapshot;
 use crate::terminal;
 
@@ -61,7 +61,7 @@ pub fn cells(snapshot: &Snapshot, rates: &Rates) -> [String; COLUMNS.len()] {
         rate(rates.mebibytes_per_second()),
         tenths(rates.read_hit_percentage),
         tenths(rates.write_hit_percentage),
-        size(snapshot.attributes.occupancy.dirty_bytes),
+        snapshot.dirty(),
         rate(rates.stalls_per_second()),
         duration(rates.reads.p99_nanoseconds),
         duration(rates.writes.p99_nanoseconds),

@@ -157,7 +157,7 @@ mod tests {
     use super::*;
     fn homes(weights: &[u64]) -> Vec<u64> {
         let home = |(id, &weight_bytes)| Home {
-            record: LinkRecord { id: Uid(mix(id)), fed: Uid(id), weight_bytes, dropped_out: false },
+            record: LinkRecord::new(Uid(mix(id)), Uid(id), weight_bytes),
             link: None,
         };
         let layout =

@@ -3,6 +3,7 @@
 mod bed;
 mod devices;
 mod doubts;
+mod generations;
 mod outage;
 
 use std::cell::{Cell, Ref, RefCell};
@@ -12,6 +13,7 @@ use std::time::Duration;
 pub use bed::{Bed, Stake};
 pub use devices::{Devices, Home, Layout};
 pub use doubts::Doubts;
+pub use generations::{Generations, Occasion};
 pub use outage::{Outage, back_off};
 use vdm_io::sync::{Event, Semaphore};
 use vdm_io::{ByteRange, DeviceError, DeviceInfo};
@@ -62,6 +64,7 @@ pub struct Backing {
     pub outage: Outage,
     /// The BED has failed or come back, or the volume's state has changed.
     pub bed_changed: Event,
+    pub generations: Generations,
     /// Wakes the volume's background tasks, and writers that wait for them.
     pub wake: Rc<Event>,
 }
@@ -94,6 +97,7 @@ impl Backing {
             doubts: Doubts::default(),
             outage: Outage::default(),
             bed_changed: Event::default(),
+            generations: Generations::default(),
             wake: Rc::default(),
         }
     }
@@ -230,6 +234,11 @@ impl Backing {
                 Err(IoError::Fed) => Box::pin(self.fail_over()).await,
             }
         }
+    }
+
+    /// Tells write-list clients that any block may have changed.
+    pub fn invalidate_copies(&self) {
+        self.copies.invalidate_all();
     }
 
     /// Stops changes to the volume until `recover`.

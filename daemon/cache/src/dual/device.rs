@@ -98,10 +98,7 @@ impl Device for Dual {
     fn close(&self) -> IoFuture<'_, ()> {
         Box::pin(async {
             self.closed.set(true);
-            let working = self.working.acquire(1).await;
-            let is_level = self.pending.borrow().is_empty() && self.check().is_ok();
-            let settled = if is_level { self.settle(true).await } else { Ok(()) };
-            drop(working);
+            let settled = self.settle_now().await;
             self.close_all_but(None).await;
             settled
         })

@@ -2,7 +2,8 @@
 
 use vdm_io::ByteRange;
 
-use super::{open_copy, region_bytes};
+use super::open::size_of_copy;
+use super::region_bytes;
 use crate::catalog::VolumeRecord;
 use crate::context::Context;
 use crate::format::Key;
@@ -12,10 +13,8 @@ use crate::format::Key;
 pub async fn grown_record(context: &Context, volume: &VolumeRecord) -> Option<VolumeRecord> {
     let mut dual = volume.dual.clone()?;
     let mut size_bytes = Key::VOLUME_BYTES_MAX;
-    for (copy, identity) in dual.copies.iter().zip(dual.identities) {
-        let device = open_copy(context, &copy.device, volume.size_bytes, identity).await.ok()?;
-        size_bytes = size_bytes.min(device.info().size_bytes);
-        device.close().await.ok()?;
+    for index in 0..2 {
+        size_bytes = size_bytes.min(size_of_copy(context, volume, &dual, index).await?);
     }
     size_bytes -= size_bytes % u64::from(volume.sector_bytes);
     if size_bytes <= volume.size_bytes {

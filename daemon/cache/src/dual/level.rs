@@ -16,6 +16,7 @@ type Blame = (usize, DeviceError);
 impl Dual {
     pub(super) async fn level_in_background(self: Rc<Self>) {
         let has_pending = || !self.pending.borrow().is_empty();
+        self.wake.until(|| self.may_level.get() || self.closed.get()).await;
         loop {
             self.wake
                 .until(|| self.closed.get() || has_pending() || !self.marked.borrow().is_empty())
@@ -58,7 +59,9 @@ impl Dual {
     /// Whether a crash may have left two whole copies different in `range`.
     pub(super) fn may_differ(&self, range: ByteRange) -> bool {
         let pending = self.pending.borrow();
-        self.are_both_whole() && pending.range(self.regions(range)).next().is_some()
+        self.may_level.get()
+            && self.are_both_whole()
+            && pending.range(self.regions(range)).next().is_some()
     }
 
     pub(super) fn are_both_whole(&self) -> bool {
@@ -127,13 +130,22 @@ impl Dual {
                 && self.writes.is_free(self.region_range(*region), Access::Exclusive)
         };
         let quiet: Vec<u32> = self.marked.borrow().iter().copied().filter(is_quiet).collect();
-        if quiet.is_empty() {
-            return Ok(());
+        let ended = self.ended_writes();
+        let has_news = !quiet.is_empty() || !ended.is_empty();
+        if has_news {
+            self.sync().await?;
+            self.take_probes(ended).await;
+            self.marked
+                .borrow_mut()
+                .retain(|region| !quiet.contains(region) || self.recent.borrow().contains(region));
         }
-        self.sync().await?;
-        self.marked
-            .borrow_mut()
-            .retain(|region| !quiet.contains(region) || self.recent.borrow().contains(region));
-        self.save().await
+        if self.take_stamps().await || has_news { self.save().await } else { Ok(()) }
+    }
+
+    /// Settles all that is not being written, so that the catalog knows the copies as they are now.
+    pub(crate) async fn settle_now(&self) -> Result<(), DeviceError> {
+        let _working = self.working.acquire(1).await;
+        let is_level = self.pending.borrow().is_empty() && self.check().is_ok();
+        if is_level && self.may_level.get() { self.settle(true).await } else { Ok(()) }
     }
 }

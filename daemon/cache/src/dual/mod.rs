@@ -6,15 +6,19 @@
 //! - Outside the catalog's unsettled regions, two whole copies are identical, even after a power cut.
 
 mod device;
+mod evidence;
 mod grow;
 mod level;
+mod open;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+use evidence::Evidence;
 use futures_util::future::join;
 pub use grow::grown_record;
+pub use open::{begin_levelling, open_bed};
 use vdm_io::sync::{Access, Event, RangeLock, Semaphore};
 use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, DeviceInfo};
 use vdm_protocol::attributes::{ChildStatus, Progress};
@@ -23,7 +27,6 @@ use crate::catalog::{DualRecord, VolumeRecord};
 use crate::context::Context;
 use crate::copy_state::CopyState;
 use crate::error::CacheError;
-use crate::host::Role;
 use crate::meter::Meter;
 use crate::units::Uid;
 
@@ -32,6 +35,7 @@ const REGIONS: u64 = 256;
 struct Copy {
     name: String,
     device: Option<Rc<dyn Device>>,
+    identity: Option<u64>,
     state: Cell<CopyState>,
 }
 
@@ -51,6 +55,9 @@ pub struct Dual {
     recent: RefCell<BTreeSet<u32>>,
     /// Set if the catalog could not be saved or the last copy synced. No change succeeds after that.
     broken: RefCell<Option<DeviceError>>,
+    evidence: Evidence,
+    /// The volume has accepted the copies, so one may be written over the other.
+    may_level: Cell<bool>,
     meter: Meter,
     wake: Event,
     working: Semaphore,
@@ -59,39 +66,6 @@ pub struct Dual {
 }
 
 impl Dual {
-    pub(crate) async fn open(
-        context: &Rc<Context>,
-        volume: &VolumeRecord,
-    ) -> Result<Rc<Self>, CacheError> {
-        let record = volume.dual.as_ref().expect("the caller checked");
-        let mut devices = [None, None];
-        let mut failure = CacheError::Refused(format!("neither copy of {} is whole", volume.name));
-        for (index, copy) in record.copies.iter().enumerate() {
-            match open_copy(context, &copy.device, volume.size_bytes, record.identities[index])
-                .await
-            {
-                Ok(device) => devices[index] = Some(device),
-                Err(error) => {
-                    tracing::error!("a copy of volume {} cannot be used: {error}", volume.name);
-                    failure = error;
-                }
-            }
-        }
-        if !devices.iter().zip(&record.copies).any(|(device, copy)| device.is_some() && copy.whole)
-        {
-            for device in devices.into_iter().flatten() {
-                let _ = device.close().await;
-            }
-            return Err(failure);
-        }
-        let dual = Self::new(context, volume, record, devices);
-        if let Err(error) = dual.save().await {
-            dual.close_all_but(None).await;
-            return Err(CacheError::Save(error));
-        }
-        Ok(dual)
-    }
-
     /// At least one of `devices` is there and whole.
     pub(crate) fn new(
         context: &Rc<Context>,
@@ -108,6 +82,7 @@ impl Dual {
             Copy {
                 name: record.copies[index].device.clone(),
                 device: devices[index].take(),
+                identity: record.identities[index],
                 state: Cell::new(state),
             }
         });
@@ -136,6 +111,8 @@ impl Dual {
             marked: RefCell::new(marked),
             recent: RefCell::default(),
             broken: RefCell::default(),
+            evidence: Evidence::new(record),
+            may_level: Cell::new(false),
             meter,
             wake: Event::default(),
             working: Semaphore::new(1),
@@ -229,16 +206,20 @@ impl Dual {
 
     /// Saves the copies' state, and the marked regions together with `added`.
     async fn save_with(&self, added: &BTreeSet<u32>) -> Result<(), DeviceError> {
+        let mut described = 0;
         let note = |record: &mut VolumeRecord| {
             let Some(dual) = &mut record.dual else { return };
             for (record, copy) in dual.copies.iter_mut().zip(&self.copies) {
                 record.whole = copy.state.get() == CopyState::Whole;
             }
             dual.unsettled = self.marked.borrow().union(added).copied().collect();
+            dual.identities = self.copies.each_ref().map(|copy| copy.identity);
+            described = self.evidence.describe(dual);
         };
         let saved =
             self.context.registry.update(|catalog| catalog.edit_volume(self.volume, note)).await;
         saved.inspect_err(|error| _ = self.broken.replace(Some(error.clone())))?;
+        self.evidence.note_saved(described);
         self.marked.borrow_mut().extend(added);
         Ok(())
     }
@@ -338,9 +319,10 @@ impl Dual {
         operation: impl AsyncFn(&dyn Device) -> Result<(), DeviceError>,
     ) -> Result<(), DeviceError> {
         let _writing = self.writes.lock(range, Access::Shared).await;
+        self.check_stamps().await?;
         let regions: BTreeSet<u32> = self.regions(range).collect();
         self.recent.borrow_mut().extend(&regions);
-        if !self.marked.borrow().is_superset(&regions) {
+        if self.evidence.before_write(range) || !self.marked.borrow().is_superset(&regions) {
             self.save_with(&regions).await?;
             self.wake.notify();
         }
@@ -360,38 +342,4 @@ impl Dual {
 
 fn region_bytes(context: &Context, size_bytes: u64) -> u64 {
     size_bytes.div_ceil(REGIONS).next_multiple_of(context.tuning.intent_region_bytes)
-}
-
-async fn open_copy(
-    context: &Context,
-    name: &str,
-    size_bytes: u64,
-    identity: Option<u64>,
-) -> Result<Rc<dyn Device>, CacheError> {
-    let device = context
-        .open(name, Role::Bed { read_only: false })
-        .await
-        .map_err(CacheError::device(name))?;
-    let why = match device.fingerprint().await {
-        Err(error) => error.to_string(),
-        Ok(now) if now.identity.zip(identity).is_some_and(|(now, then)| now != then) => {
-            "it is another device than before".into()
-        }
-        Ok(_) if device.info().size_bytes < size_bytes => "it has shrunk".into(),
-        Ok(_) => return Ok(device),
-    };
-    let _ = device.close().await;
-    Err(CacheError::Refused(format!("{name}: {why}; put it back and run `admvdisk recover`")))
-}
-
-/// Opens a volume's BED, or the two copies of one that is dual-logged.
-pub async fn open_bed(
-    context: &Rc<Context>,
-    record: &VolumeRecord,
-) -> Result<Rc<dyn Device>, CacheError> {
-    if record.dual.is_some() {
-        return Ok(Dual::open(context, record).await?);
-    }
-    let opened = context.open(&record.bed, Role::Bed { read_only: record.read_only }).await;
-    opened.map_err(CacheError::device(&record.bed))
 }

@@ -9,7 +9,7 @@ use super::Engine;
 
 use crate::backing::Devices;
 use crate::catalog::{CopyRecord, DualRecord, VolumeRecord};
-use crate::dual::Dual;
+use crate::dual::{Dual, begin_levelling};
 use crate::error::CacheError;
 use crate::fed::is_blank;
 use crate::guard::{HolderMark, is_foreign};
@@ -51,6 +51,8 @@ impl Engine {
                 copies: names.map(|name| CopyRecord { device: name.clone(), whole: *name != to }),
                 identities: [None; 2],
                 unsettled: Vec::new(),
+                stamps: [None; 2],
+                probes: Vec::new(),
             };
             for ((identity, device), name) in dual.identities.iter_mut().zip(&devices).zip(names) {
                 *identity = device.fingerprint().await.map_err(CacheError::device(name))?.identity;
@@ -58,7 +60,9 @@ impl Engine {
             // Any mark that the target came with would keep the volume from starting.
             mark.copy_to(&*target).await.map_err(CacheError::device(&to))?;
             volume.control().save_record(|record| record.dual = Some(dual.clone())).await?;
-            Ok(Dual::new(&self.context, &record, &dual, devices.map(Some)) as Rc<dyn Device>)
+            let dual = Dual::new(&self.context, &record, &dual, devices.map(Some));
+            begin_levelling(&*dual);
+            Ok(dual as Rc<dyn Device>)
         };
         let paired = match check_target(&record, &to, &*target, force).await {
             Ok(()) => volume.lifecycle().substitute_bed(pair).await,
@@ -121,12 +125,12 @@ async fn check_target(
     let holder = target.holder().await.map_err(CacheError::device(name))?;
     if let Some(holder) = holder.filter(|holder| is_foreign(holder, record.id)) {
         return Err(CacheError::Refused(format!(
-            "{name} is the BED of {holder}; add --force to overwrite all of it"
+            "{name} is the BED of {holder}; name another device, or add --force to overwrite all of it"
         )));
     }
     if !is_blank(target).await.map_err(CacheError::device(name))? {
         return Err(CacheError::Refused(format!(
-            "{name} holds data; add --force to overwrite all of it"
+            "{name} holds data; name another device, or add --force to overwrite all of it"
         )));
     }
     Ok(())

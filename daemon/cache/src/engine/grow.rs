@@ -12,7 +12,7 @@ use crate::catalog::VolumeRecord;
 use crate::error::CacheError;
 use crate::fed::EVERYTHING;
 use crate::format::{Key, Witness};
-use crate::guard::only_grew;
+use crate::guard::observe;
 use crate::volume::Volume;
 
 impl Engine {
@@ -52,7 +52,11 @@ pub async fn take_up_growth(
         devices.links().filter(|link| link.directory().bed_bytes < size_bytes).collect();
     for link in &behind {
         let directory = link.directory().clone();
-        if !only_grew(bed, &directory).await.map_err(CacheError::device(&record.bed))? {
+        let sighting = observe(bed, [(directory.bed_bytes, &directory.witness)]).await;
+        if !sighting
+            .map_err(CacheError::device(&record.bed))?
+            .only_grew(directory.bed_bytes, &directory.witness)
+        {
             return Ok(());
         }
     }

@@ -181,11 +181,12 @@ impl Engine {
         record: &VolumeRecord,
         fed: &Rc<Fed>,
     ) -> Result<(), CacheError> {
+        self.check_no_forgotten_data(record, fed)?;
         let id = self.context.new_uid();
         let link = self.add_to_directory(fed, record, id)?;
         fed.commit().await.map_err(CacheError::device(&fed.name()))?;
         let weight_bytes = fed.geometry.size_bytes;
-        let record = LinkRecord { id, fed: fed.id(), weight_bytes, dropped_out: false };
+        let record = LinkRecord::new(id, fed.id(), weight_bytes);
         volume.lifecycle().add_link(record, link).await
     }
 }

@@ -1,11 +1,13 @@
 //! The volumes and FEDs of one thread, and the operations that administrators do on them.
 
+mod currency;
 mod dual;
 mod grow;
 mod link;
 mod policy;
 mod reclaim;
 mod reconcile;
+mod renew;
 mod retry;
 mod start;
 mod unlink;
@@ -23,7 +25,7 @@ use vdm_protocol::policy::Policy;
 use crate::catalog::{Catalog, VolumeRecord};
 use crate::context::Context;
 use crate::error::{CacheError, Loss};
-use crate::fed::OpenFeds;
+use crate::fed::{Fed, OpenFeds, header_on};
 use crate::format::Key;
 use crate::host::{Host, Role, Settings};
 use crate::volume::{Freeze, Volume};
@@ -125,7 +127,12 @@ impl Engine {
             let _ = self.restart(volume, false).await;
         };
         join_all(volumes.iter().map(start)).await;
-        for fed in self.open_feds.all() {
+        let is_in_service = |fed: &Rc<Fed>| {
+            let mut running = volumes.iter().filter_map(|volume| volume.devices());
+            running.any(|devices| devices.links().any(|link| link.fed.id() == fed.id()))
+        };
+        // Until a volume has started on it, nothing shows that the catalog is right about its halves.
+        for fed in self.open_feds.all().into_iter().filter(is_in_service) {
             self.context.runtime.spawn(async move {
                 if let Err(error) = fed.refill().await {
                     tracing::error!("a mirror stays degraded: {error}");
@@ -209,7 +216,7 @@ impl Engine {
         options: CreateOptions,
     ) -> Result<(), CacheError> {
         let _topology = self.topology.acquire(1).await;
-        let record = self.plan_volume(name, bed, options).await?;
+        let record = self.plan_volume(name, bed, options, false).await?;
         let id = record.id;
         let enrolled = self.enrol(Catalog { volumes: vec![record], feds: Vec::new() }).await;
         // Only a BED that another host has marked has a way on, by `recover --force`.
@@ -225,11 +232,13 @@ impl Engine {
     }
 
     /// The record of a new volume, whose BED stays open for [`Engine::enrol`]. The caller holds `topology`.
+    /// A BED that `is_known` to a FED may hold whatever its clients wrote, even the header of another.
     async fn plan_volume(
         &self,
         name: VolumeName,
         bed: String,
         options: CreateOptions,
+        is_known: bool,
     ) -> Result<VolumeRecord, CacheError> {
         if self.stopped.get() {
             return Err(CacheError::Stopping);
@@ -239,6 +248,12 @@ impl Engine {
         let device = self.context.open(&bed, Role::Bed { read_only: options.read_only }).await;
         let device = device.map_err(CacheError::device(&bed))?;
         let DeviceInfo { size_bytes, sector_bytes, read_only, .. } = device.info();
+        if !is_known && header_on(&*device).await.is_some() {
+            device.close().await.map_err(CacheError::device(&bed))?;
+            return Err(CacheError::Refused(format!(
+                "{bed} is a FED, so it cannot be a BED; were the two exchanged? `admvdisk fed dump {bed}` shows what it caches. If that is no longer needed, zero its first MiB"
+            )));
+        }
         if size_bytes == 0 || size_bytes > Key::VOLUME_BYTES_MAX {
             device.close().await.map_err(CacheError::device(&bed))?;
             return Err(CacheError::Refused(format!(
@@ -258,6 +273,7 @@ impl Engine {
             links: Vec::new(),
             stripe_bytes: self.context.tuning.stripe_bytes,
             dual: None,
+            restored: false,
         })
     }
 

@@ -7,20 +7,36 @@ use vdm_protocol::name::VolumeName;
 use super::{CreateOptions, Engine};
 use crate::catalog::{Catalog, FedRecord, LinkRecord, VolumeRecord, links_digest};
 use crate::error::CacheError;
-use crate::fed::{Half, Header};
+use crate::fed::{Fed, Half, Header, Link};
 use crate::format::{DirectoryEntry, Superblock};
 
-/// The fullest of a FED's entries for a volume with this name and BED, if it has any buffers.
-/// Each comes with its count of buffers.
+/// The newest of a FED's entries for a volume with this name and BED, if it matters. Each comes with
+/// its count of buffers. Entries that a new volume would hide or destroy are refused, and on a FED
+/// that `is_unused` by the catalog, that is all of them.
 fn choose_entry(
-    entries: impl Iterator<Item = (DirectoryEntry, u32)>,
-    name: &VolumeName,
-    bed: &str,
-) -> Option<DirectoryEntry> {
-    let ours = entries.filter(|(entry, _)| entry.name == name.as_str() && entry.bed == bed);
-    let (fullest, buffers) = ours.max_by_key(|&(_, buffers)| buffers)?;
-    // An empty one matters only as part of a set.
-    (buffers > 0 || fullest.links > 1).then_some(fullest)
+    entries: Vec<(DirectoryEntry, u32)>,
+    (name, bed, fed): (&VolumeName, &str, &str),
+    is_unused: bool,
+) -> Result<Option<DirectoryEntry>, CacheError> {
+    let matters = |(entry, buffers): &&(DirectoryEntry, u32)| {
+        *buffers > 0 || entry.links > 1 || entry.read_only
+    };
+    let is_ours = |entry: &DirectoryEntry| entry.name == name.as_str() && entry.bed == bed;
+    let ours = entries.iter().filter(|(entry, _)| is_ours(entry));
+    if let Some(newest) = ours.max_by_key(|(entry, buffers)| (entry.generation, *buffers)) {
+        return Ok(Some(newest).filter(matters).map(|(entry, _)| entry.clone()));
+    }
+    let others = entries.iter().filter(matters).map(|(entry, _)| entry);
+    let Some(other) = others.filter(|it| is_unused || it.bed == bed).max_by_key(|it| it.bed == bed)
+    else {
+        return Ok(None);
+    };
+    let DirectoryEntry { name, bed, links, .. } = other;
+    let rest = if *links > 1 { ", and a --fed for each of its other FEDs" } else { "" };
+    Err(CacheError::Refused(format!(
+        "{fed} caches volume {name} on {bed}, which is not in the state directory; to recover it, \
+         start with `vdmcached --name {name} --bed {bed} --fed {fed}`{rest}"
+    )))
 }
 
 impl Engine {
@@ -62,18 +78,20 @@ impl Engine {
                 renamed.name
             )));
         }
+        // A FED that is behind this had dropped out, or is an earlier copy.
+        let saved = found.iter().map(|(_, entry)| entry.saved_generation).max().unwrap_or(0);
         let link = |(fed, entry): &(FedRecord, DirectoryEntry)| LinkRecord {
-            id: entry.link,
-            fed: fed.id,
-            weight_bytes: fed.size_bytes,
-            dropped_out: false,
+            generation: saved,
+            ..LinkRecord::new(entry.link, fed.id, fed.size_bytes)
         };
+        let options = CreateOptions { read_only: first.read_only, ..CreateOptions::default() };
         let record = VolumeRecord {
             id: first.volume,
             size_bytes: first.bed_bytes,
             links: found.iter().map(link).collect(),
             stripe_bytes: 1 << first.stripe_shift,
-            ..self.plan_volume(name.clone(), bed.to_owned(), CreateOptions::default()).await?
+            restored: true,
+            ..self.plan_volume(name.clone(), bed.to_owned(), options, true).await?
         };
         let feds = found
             .into_iter()
@@ -86,6 +104,29 @@ impl Engine {
         let enrolled = self.enrol(Catalog { volumes: vec![record], feds }).await;
         // A volume that is enrolled but down says why, and can be mended.
         enrolled.or_else(|error| self.volume(name).map(drop).or(Err(error))).map(|()| true)
+    }
+
+    /// Refuses a FED with dirty data for this BED under a link that the catalog has lost.
+    pub(super) fn check_no_forgotten_data(
+        &self,
+        record: &VolumeRecord,
+        fed: &Rc<Fed>,
+    ) -> Result<(), CacheError> {
+        let is_forgotten = |link: &Link| {
+            let (catalog, directory) = (self.context.registry.get(), link.directory());
+            let mut known = catalog.volumes.iter().flat_map(|volume| &volume.links);
+            directory.bed == record.bed
+                && link.holdings().has_unwritten()
+                && known.all(|known| known.id != directory.link)
+        };
+        let Some(link) = fed.links().into_iter().find(is_forgotten) else { return Ok(()) };
+        let (name, bed, fed) = (link.directory().name.clone(), &record.bed, fed.name());
+        Err(CacheError::Refused(format!(
+            "{fed} holds newer data for {bed}, from a volume that is not in the state directory; to \
+             recover it, run `admvdisk remove {}` and start with \
+             `vdmcached --name {name} --bed {bed} --fed {fed}`",
+            record.name
+        )))
     }
 
     async fn entry_on(
@@ -101,7 +142,8 @@ impl Engine {
                 .links()
                 .into_iter()
                 .map(|link| (link.directory().clone(), link.holdings().buffers));
-            return Ok(choose_entry(entries, name, bed).map(|entry| (record, entry)));
+            let chosen = choose_entry(entries.collect(), (name, bed, device), false)?;
+            return Ok(chosen.map(|entry| (record, entry)));
         }
         // A device that is not a sound FED is for `link` to refuse or format.
         let Ok(half) = Half::open(&self.context, device, None, Rc::default()).await else {
@@ -116,7 +158,8 @@ impl Engine {
         let Ok((Superblock { id, geometry }, loaded)) = read else { return Ok(None) };
         let entries =
             loaded.table.links().map(|(_, link)| (link.directory.clone(), link.census.resident));
-        let Some(entry) = choose_entry(entries, name, bed) else { return Ok(None) };
+        let chosen = choose_entry(entries.collect(), (name, bed, device), true)?;
+        let Some(entry) = chosen else { return Ok(None) };
         if loaded.on_device.durable.mirrored {
             return Err(CacheError::Refused(format!(
                 "{device} is one half of a mirror and may be the stale one; compare their commits with `admvdisk fed dump`, and run `admvdisk fed rescue` on the newer"

@@ -4,10 +4,11 @@ use vdm_io::{ByteRange, DeviceInfo};
 
 use crate::backing::Devices;
 use crate::catalog::VolumeRecord;
+use crate::dual::begin_levelling;
 use crate::error::CacheError;
 use crate::fed::EVERYTHING;
 use crate::format::{Entry, FormatError, Key, Witness};
-use crate::guard::{describe_change, is_foreign, observe};
+use crate::guard::{is_foreign, observe};
 use crate::volume::{Reconciled, Volume};
 
 /// Drops the buffers that may not match the BED, or refuses to start.
@@ -36,14 +37,12 @@ pub async fn reconcile(
     if let Some(holder) = holder.as_ref().filter(|holder| is_foreign(holder, record.id) && !force) {
         return Err(CacheError::HeldElsewhere { bed: record.bed.clone(), holder: holder.clone() });
     }
-    let witness = match devices.persistent_links().next() {
-        Some(_) => observe(bed, Default::default()).await.map_err(on_bed())?,
-        None => Witness::default(),
-    };
-    let change =
-        devices.links().find_map(|link| describe_change(&link.directory(), size_bytes, &witness));
+    let directories: Vec<_> = devices.links().map(|link| link.directory().clone()).collect();
+    let remembered = || directories.iter().map(|entry| (entry.bed_bytes, &entry.witness));
+    let mut sighting = observe(bed, remembered()).await.map_err(on_bed())?;
+    let change = remembered().find_map(|(size_bytes, then)| sighting.change_from(size_bytes, then));
     if let Some(change) = &change {
-        check_change(record, devices, &witness, change, force).await?;
+        check_change(record, devices, &sighting.witness(), change, force).await?;
         let notice = format!("the BED {} {change}; its clean buffers were dropped", record.bed);
         tracing::warn!("volume {}: {notice}", record.name);
         volume.lifecycle().notice(notice);
@@ -55,6 +54,15 @@ pub async fn reconcile(
             link.purge(EVERYTHING, |entry| !entry.dirty && is_suspect(entry)).await;
         }
     }
+    if begin_levelling(bed) {
+        // Where a crash left the copies different, what we saw holds for one of them only.
+        sighting = observe(bed, remembered()).await.map_err(on_bed())?;
+    }
+    let witness = match devices.persistent_links().next() {
+        Some(_) => sighting.witness(),
+        // There is nowhere to keep more, so no write need wait for it.
+        None => Witness { identity: sighting.witness().identity, ..Witness::default() },
+    };
     Ok(Reconciled { devices: devices.clone(), witness, was_marked: holder.is_some() })
 }
 

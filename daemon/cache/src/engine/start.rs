@@ -3,18 +3,19 @@
 use std::rc::Rc;
 
 use vdm_io::sync::{Access, RangeGuard};
-use vdm_io::{ByteOffset, ByteRange};
+use vdm_io::{ByteOffset, ByteRange, Device, DeviceError};
 
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
+use super::currency::check_currency;
 use super::grow::take_up_growth;
 use super::reconcile::reconcile;
 use crate::backing::{Bed, Devices, Home, Layout};
 use crate::catalog::{LinkRecord, VolumeRecord};
 use crate::dual::{grown_record, open_bed};
 use crate::error::CacheError;
-use crate::fed::Fed;
+use crate::fed::{Fed, header_on};
 use crate::format::FormatError;
 
 use crate::meter::Meter;
@@ -95,23 +96,57 @@ impl Engine {
         meter: &Rc<Meter>,
     ) -> Result<Reconciled, (CacheError, bool)> {
         // The FEDs first, so that the buffers of a missing BED are there to be counted.
-        let mut homes = Vec::new();
+        let mut feds = Vec::new();
         for link in &record.links {
-            homes.push(self.open_home(volume, record, link, start, meter).await);
+            feds.push(self.working_fed(link.fed, meter).await);
         }
-        let bed = open_bed(&self.context, record).await.map_err(|error| (error, true))?;
+        let current =
+            check_currency(record, &feds, start.force).await.map_err(|error| (error, false))?;
+        let mut homes = Vec::new();
+        for (link, fed) in record.links.iter().zip(feds) {
+            homes.push(self.open_home(volume, record, link, start, fed).await);
+        }
+        let bed = open_bed(&self.context, &current, start.force).await.map_err(|error| {
+            let is_missing = !matches!(error, CacheError::Outdated(_));
+            (error, is_missing)
+        })?;
         let check = async {
             let homes = homes.into_iter().collect::<Result<_, _>>()?;
             let layout = Layout { homes, stripe_bytes: record.stripe_bytes };
             let devices = Devices { bed: Bed::new(bed.clone()), layout, next: None };
+            self.check_is_no_fed(record, &*bed).await?;
             take_up_growth(volume, record, &devices, start).await?;
-            reconcile(volume, record, &devices, start.force).await
+            let reconciled = reconcile(volume, record, &devices, start.force).await?;
+            for home in &devices.layout.homes {
+                // What an absent FED holds will be stale after our first write.
+                if home.link.is_none() && !home.record.dropped_out {
+                    let id = home.record.id;
+                    volume.control().save(|catalog| catalog.set_dropped_out(id, true)).await?;
+                }
+            }
+            Ok(reconciled)
         };
         let reconciled = check.await;
         if reconciled.is_err() {
             let _ = bed.close().await;
         }
         reconciled.map_err(|error| (error, false))
+    }
+
+    /// Refuses a BED whose path now leads to one of our FEDs.
+    async fn check_is_no_fed(
+        &self,
+        record: &VolumeRecord,
+        bed: &dyn Device,
+    ) -> Result<(), CacheError> {
+        let Some(Ok(header)) = header_on(bed).await else { return Ok(()) };
+        let Some(fed) = self.context.registry.get().fed(header.id).cloned() else { return Ok(()) };
+        Err(CacheError::Refused(format!(
+            "the device at {} is the FED that belongs at {}; put the paths right and run `admvdisk recover {}`",
+            record.bed,
+            fed.name(),
+            record.name
+        )))
     }
 
     pub(super) async fn lock_fed(&self, id: Uid) -> RangeGuard {
@@ -150,7 +185,7 @@ impl Engine {
         record: &VolumeRecord,
         home: &LinkRecord,
         start: Start,
-        meter: &Rc<Meter>,
+        opened: Result<Rc<Fed>, CacheError>,
     ) -> Result<Home, CacheError> {
         let fed = self.context.registry.get().fed(home.fed).cloned().ok_or(CacheError::Stopping)?;
         // A FED in RAM is told nothing of what happens to the BED.
@@ -158,7 +193,7 @@ impl Engine {
         let is_kept = start.grow && start.was_running && !home.dropped_out;
         let name = fed.name().to_owned();
         let find = async {
-            let fed = self.working_fed(home.fed, meter).await?;
+            let fed = opened?;
             let link = match fed.link(home.id) {
                 Some(link) => link,
                 None if is_stale => self.add_to_directory(&fed, record, home.id)?,
@@ -179,7 +214,7 @@ impl Engine {
         };
         let link = match find.await {
             Ok(link) => link,
-            Err(error) if is_stale => {
+            Err(error) if is_stale || (home.drained && !record.restored && is_gone(&error)) => {
                 volume
                     .lifecycle()
                     .notice(format!("running without its FED, which holds nothing dirty: {error}"));
@@ -200,4 +235,14 @@ impl Engine {
         }
         Ok(Home { record: home.clone(), link: Some(link) })
     }
+}
+
+/// Whether a FED is lost, rather than in other hands: those may have made it dirty since.
+fn is_gone(error: &CacheError) -> bool {
+    !matches!(
+        error,
+        CacheError::Device { source: DeviceError::Busy(_), .. }
+            | CacheError::Format { source: FormatError::Newer(_), .. }
+            | CacheError::UnfitFed { .. }
+    )
 }

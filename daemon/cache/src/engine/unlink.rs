@@ -6,7 +6,7 @@ use vdm_protocol::attributes::CacheState;
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
-use crate::catalog::{FedRecord, LinkRecord};
+use crate::catalog::{FedRecord, LinkRecord, VolumeRecord};
 use crate::fed::{EVERYTHING, Fed};
 use crate::format::Entry;
 use crate::units::Uid;
@@ -15,8 +15,8 @@ use crate::error::{CacheError, Loss};
 use crate::volume::Volume;
 
 impl Engine {
-    /// Drains and unlinks a FED, or with `discard_dirty` gives its dirty data up. Naming the second
-    /// half of a mirror detaches only that.
+    /// Drains and unlinks a FED, or with `discard_dirty` gives its dirty data up. One half of a
+    /// mirror goes alone, unless it is the first, both work, and nothing is to be given up.
     pub async fn unlink(
         &self,
         name: &VolumeName,
@@ -25,21 +25,15 @@ impl Engine {
     ) -> Result<Loss, CacheError> {
         self.cut_off_if_stalled(name, device, discard_dirty);
         let (volume, record, _turn) = self.administer(name).await?;
-        let fed = self
-            .context
-            .registry
-            .get()
-            .fed_on(device)
-            .filter(|fed| record.link_to(fed.id).is_some())
-            .cloned();
-        let fed = fed.ok_or_else(|| CacheError::NotAFed(device.to_owned()))?;
-        if fed.name() != device {
-            return self
-                .working_fed(fed.id, &Rc::default())
-                .await?
-                .unmirror(device)
-                .await
-                .map(|()| Loss::NOTHING);
+        let fed = self.linked_fed(&record, device)?;
+        if fed.halves.len() == 2 {
+            let open = self.working_fed(fed.id, &Rc::default()).await;
+            let halves = open.iter().flat_map(|open| open.halves().to_vec());
+            let sound: Vec<_> = halves.filter(|half| half.is_whole()).collect();
+            let is_other_sound = sound.iter().any(|half| half.name != device);
+            if fed.name() != device || (is_other_sound && (discard_dirty || sound.len() == 1)) {
+                return open?.unmirror(device).await.map(|()| Loss::NOTHING);
+            }
         }
         let loss = self.unlink_fed(&volume, fed.id, discard_dirty).await?;
         if volume.state() == CacheState::SealedFedFailed || volume.devices().is_none() {
@@ -47,6 +41,22 @@ impl Engine {
             let _ = self.restart(&volume, false).await;
         }
         Ok(loss)
+    }
+
+    /// Stops mirroring on `device`, whichever half it is.
+    pub async fn unmirror(&self, name: &VolumeName, device: &str) -> Result<(), CacheError> {
+        let (_volume, record, _turn) = self.administer(name).await?;
+        let fed = self.linked_fed(&record, device)?;
+        if fed.halves.len() == 1 {
+            return Err(CacheError::Refused(format!("{device} is not one half of a mirror")));
+        }
+        self.working_fed(fed.id, &Rc::default()).await?.unmirror(device).await
+    }
+
+    fn linked_fed(&self, record: &VolumeRecord, device: &str) -> Result<FedRecord, CacheError> {
+        let catalog = self.context.registry.get();
+        let fed = catalog.fed_on(device).filter(|fed| record.link_to(fed.id).is_some());
+        fed.cloned().ok_or_else(|| CacheError::NotAFed(device.to_owned()))
     }
 
     pub(super) async fn unlink_all(
@@ -89,7 +99,7 @@ impl Engine {
         discard_dirty: bool,
     ) -> Result<Loss, CacheError> {
         let _topology = self.topology.acquire(1).await;
-        let at_stake = async |link: &LinkRecord| self.at_stake(link).await;
+        let at_stake = async |link: &LinkRecord| self.at_stake(volume, link).await;
         let (link, loss) = volume.lifecycle().remove_link(fed, discard_dirty, at_stake).await?;
         if loss != Loss::NOTHING {
             tracing::warn!("volume {}: {loss}", volume.name());
@@ -105,14 +115,12 @@ impl Engine {
     }
 
     /// What would be lost if the link ended now.
-    async fn at_stake(&self, link: &LinkRecord) -> Loss {
-        if link.dropped_out
-            || self.context.registry.get().fed(link.fed).is_some_and(|fed| fed.volatile)
-        {
-            return Loss::NOTHING;
+    async fn at_stake(&self, volume: &Volume, known: &LinkRecord) -> Loss {
+        if !volume.knows_dirty(known) {
+            return Loss::UNKNOWN;
         }
-        let Some(fed) = self.open_feds.get(link.fed) else { return Loss::UNKNOWN };
-        let Some(link) = fed.link(link.id) else { return Loss::UNKNOWN };
+        let link = self.open_feds.get(known.fed).and_then(|fed| fed.link(known.id));
+        let Some(link) = link.filter(|_| !known.dropped_out) else { return Loss::NOTHING };
         let mut loss = Loss::NOTHING;
         let count = async |entries: &[Entry]| {
             for entry in entries {

@@ -14,19 +14,67 @@ pub enum Contents {
     Something(String),
 }
 
-/// Whether the ends of a device, where every partition table and file system leaves a mark, are zero.
-pub async fn is_blank(device: &dyn Device) -> Result<bool, DeviceError> {
-    const END_BYTES: u64 = 4 << 20;
-    let size = device.info().size_bytes;
-    let head = ByteRange { start: 0, end: size.min(END_BYTES) };
-    let tail = ByteRange { start: size.saturating_sub(END_BYTES).max(head.end), end: size };
-    for chunk in head.split(1 << 20).chain(tail.split(1 << 20)) {
+const CHUNK_BYTES: u64 = 1 << 20;
+/// Every partition table and file system leaves a mark this near to an end.
+const END_BYTES: u64 = 4 << 20;
+/// How much is read between the ends of a disk, and in pieces of what size once that is not all.
+const SEARCH_BYTES: u64 = 64 << 20;
+const SPOT_BYTES: u64 = 64 << 10;
+
+async fn is_zero(device: &dyn Device, range: ByteRange) -> Result<bool, DeviceError> {
+    for chunk in range.split(CHUNK_BYTES) {
         let data = device.read(chunk.offset(), IoBuf::recycled(chunk.bytes() as usize)).await?;
         if data.chunks(512).any(|sector| sector != [0; 512]) {
             return Ok(false);
         }
     }
     Ok(true)
+}
+
+/// Whether a device holds only zeroes. All of a file's data is read. A disk could take hours, so
+/// of one with much that is not a hole, only the ends and spots between them are.
+pub async fn is_blank(device: &dyn Device) -> Result<bool, DeviceError> {
+    let whole = ByteRange { start: 0, end: device.info().size_bytes };
+    let is_file = device.fingerprint().await?.change_stamp.is_some();
+    let (mut rest, mut read_bytes) = (whole, 0);
+    while !rest.is_empty() {
+        for extent in device.extents(rest).await? {
+            let part = ByteRange::at(rest.offset(), extent.bytes);
+            rest.start = part.end;
+            if extent.zero {
+                continue;
+            }
+            read_bytes += extent.bytes;
+            if read_bytes > SEARCH_BYTES && !is_file {
+                return is_blank_in_spots(device, whole).await;
+            } else if !is_zero(device, part).await? {
+                return Ok(false);
+            }
+        }
+    }
+    Ok(true)
+}
+
+async fn is_blank_in_spots(device: &dyn Device, whole: ByteRange) -> Result<bool, DeviceError> {
+    let ends = [0, whole.end - END_BYTES].map(|start| ByteRange::at(ByteOffset(start), END_BYTES));
+    let step_bytes = (whole.end / (SEARCH_BYTES / SPOT_BYTES)).next_multiple_of(SPOT_BYTES);
+    let spot = |step: ByteRange| ByteRange::at(step.offset(), SPOT_BYTES).intersect(step);
+    for range in ends.into_iter().chain(whole.split(step_bytes).map(spot)) {
+        if !is_zero(device, range).await? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// The header of a FED, sound or not, if a device begins with one.
+pub async fn header_on(device: &dyn Device) -> Option<Result<Superblock, FormatError>> {
+    let place = Place::Superblock0.range();
+    if device.info().size_bytes < place.end {
+        return None;
+    }
+    let page = device.read(place.offset(), IoBuf::recycled(place.bytes() as usize)).await.ok()?;
+    Some(Superblock::parse(&page)).filter(|parsed| *parsed != Err(FormatError::NotFormatted))
 }
 
 pub async fn survey(half: &Half) -> Result<Contents, CacheError> {

@@ -30,7 +30,7 @@ mod table;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-pub use blank::{Contents, is_blank, survey};
+pub use blank::{Contents, header_on, is_blank, survey};
 use commit::CommitState;
 pub use data::{Blocks, Fetched, Freshness, StoreError};
 pub use halves::Half;

@@ -4,19 +4,9 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::fields::{FIELD_HEADER_BYTES, FieldWriter, Fields, Tag};
-use super::{FormatError, Intents, Page, PageBody};
+use super::witness::RawWrites;
+use super::{FormatError, Intents, Page, PageBody, SAMPLES, Witness};
 use crate::units::Uid;
-
-/// How many places on a BED have their contents remembered.
-pub const SAMPLES: usize = 8;
-
-/// What the BED looked like. A part is durably `None` before we write what would change it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Witness {
-    pub identity: Option<u64>,
-    pub change_stamp: Option<u64>,
-    pub samples: [Option<u64>; SAMPLES],
-}
 
 /// What a FED knows about one link: enough to rescue its buffers.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,6 +23,11 @@ pub struct DirectoryEntry {
     pub links_digest: u64,
     /// The BED has a second copy, which `bed` does not name.
     pub dual: bool,
+    pub read_only: bool,
+    /// Rises as the volume is used, here before it does in the catalog.
+    pub generation: u64,
+    /// The catalog has this generation or a later one, unless it is an earlier copy.
+    pub saved_generation: u64,
     pub witness: Witness,
     pub intents: Intents,
 }
@@ -45,11 +40,21 @@ const BED: Tag = Tag::required(2);
 const DUAL: Tag = Tag::required(3);
 const WITNESS: Tag = Tag::required(4);
 const INTENTS: Tag = Tag::required(5);
+const GENERATIONS: Tag = Tag::required(6);
+const WRITES: Tag = Tag::optional(7);
+const READ_ONLY: Tag = Tag::optional(8);
 
 const NAME_BYTES_MAX: usize = 64;
 /// The most that each field takes, but for the BED's name, which is cut to the room that is left.
-const FIELD_BYTES_MAX: &[usize] =
-    &[NAME_BYTES_MAX, 1, size_of::<RawWitness>(), Intents::ENCODED_BYTES_MAX];
+const FIELD_BYTES_MAX: &[usize] = &[
+    NAME_BYTES_MAX,
+    1,
+    size_of::<RawWitness>(),
+    Intents::ENCODED_BYTES_MAX,
+    size_of::<[U64; 2]>(),
+    size_of::<RawWrites>(),
+    1,
+];
 const BED_BYTES_GUARANTEED: usize = 256;
 
 const _: () = {
@@ -116,6 +121,7 @@ impl RawWitness {
             identity: part(0),
             change_stamp: part(1),
             samples: std::array::from_fn(|index| part(2 + index)),
+            ..Witness::default()
         }
     }
 }
@@ -146,6 +152,9 @@ impl DirectoryEntry {
         let mut fields = FieldWriter(rest);
         fields.put(DUAL, &[self.dual.into()]);
         fields.put(WITNESS, RawWitness::new(&self.witness).as_bytes());
+        fields.put(GENERATIONS, [self.generation, self.saved_generation].map(U64::new).as_bytes());
+        fields.put(WRITES, self.witness.encode_writes().as_bytes());
+        fields.put(READ_ONLY, &[self.read_only.into()]);
         fields.put(INTENTS, &self.intents.encode());
         fields.put(NAME, cut_text(&self.name, NAME_BYTES_MAX));
         fields.put(BED, cut_text(&self.bed, fields.room()));
@@ -163,13 +172,20 @@ impl DirectoryEntry {
         let damaged = || FormatError::Damaged("its directory makes no sense");
         let (link, rest) = RawLink::ref_from_prefix(rest).expect("a page holds it");
         let mut fields = Fields::parse(rest).ok_or_else(damaged)?;
-        let entry = Self {
+        let generations = <[U64; 2]>::read_from_bytes(fields.take(GENERATIONS)).unwrap_or_default();
+        let mut entry = Self {
+            generation: generations[0].get(),
+            saved_generation: generations[1].get(),
+            read_only: fields.take(READ_ONLY) == [1],
             name: get_text(fields.take(NAME)),
             bed: get_text(fields.take(BED)),
             dual: fields.take(DUAL) == [1],
             witness: RawWitness::ref_from_bytes(fields.take(WITNESS)).or(Err(damaged()))?.get(),
             ..Self::from_raw(link, Intents::parse(fields.take(INTENTS)).ok_or_else(damaged)?)
         };
+        if let Ok(writes) = RawWrites::ref_from_bytes(fields.take(WRITES)) {
+            entry.witness.parse_writes(writes);
+        }
         fields.finish()?;
         Ok(Some(entry))
     }
@@ -197,6 +213,9 @@ impl DirectoryEntry {
             stripe_shift: raw.stripe_shift.get().min(20),
             links_digest: raw.links_digest.get(),
             dual: false,
+            read_only: false,
+            generation: 0,
+            saved_generation: 0,
             witness: Witness::default(),
             intents,
         }
@@ -215,6 +234,7 @@ mod tests {
     use vdm_io::ByteRange;
 
     use super::*;
+    use crate::format::Probe;
 
     #[test]
     fn an_entry_round_trips_and_its_text_is_made_harmless() {
@@ -226,7 +246,16 @@ mod tests {
             links: 2,
             links_digest: 9,
             dual: true,
-            witness: Witness { identity: Some(0), change_stamp: None, samples: [Some(5); SAMPLES] },
+            read_only: true,
+            generation: 8,
+            saved_generation: 7,
+            witness: Witness {
+                identity: Some(0),
+                change_stamp: None,
+                samples: [Some(5); SAMPLES],
+                rewrites: std::array::from_fn(|sample| vec![6; 3 * sample]),
+                last_write: Some(Probe::new(ByteRange { start: 512, end: 1536 }, &[1; 1024])),
+            },
             ..DirectoryEntry::example(1 << 48)
         };
         entry.intents.set(ByteRange { start: 1 << 47, end: (1 << 47) + 512 });

@@ -8,8 +8,9 @@ mod geometry;
 mod header;
 mod intents;
 mod page;
+mod witness;
 
-pub use directory::{DirectoryEntry, SAMPLES, Witness};
+pub use directory::DirectoryEntry;
 pub use discard::{Discard, DiscardKind, RawDiscard};
 pub use entry::{Entry, Key, RawEntry, data_checksum};
 pub use fields::Tag;
@@ -17,6 +18,7 @@ pub use geometry::{Geometry, Place};
 pub use header::{CommitRecord, Digests, Superblock};
 pub use intents::{INTENT_BITS, Intents};
 pub use page::{Page, PageBody};
+pub use witness::{Probe, REWRITES_MAX, SAMPLES, Witness};
 
 #[deprecated = "use `DirectoryEntry`"]
 pub type Lease = DirectoryEntry;

@@ -5,16 +5,18 @@
 //! other hosts can open must say so (the holder's mark).
 
 mod holder;
+mod sighting;
+mod stranger;
 mod witness;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub use holder::{HolderMark, is_foreign};
+pub use sighting::{WRITTEN_BEHIND, differs, observe, read_place, take_probe};
 use vdm_io::sync::{Access, RangeGuard, RangeLock};
 use vdm_io::{ByteRange, Device, DeviceError, SharedBuf, ZeroMode};
-use witness::sample_ranges;
-pub use witness::{describe_change, observe, only_grew};
+use witness::{BedWitness, WitnessError};
 
 use crate::backing::{Backing, Devices, IoError, Stake};
 use crate::context::Context;
@@ -47,7 +49,7 @@ pub struct BedGuard {
     intents: RefCell<Intents>,
     /// Regions of the writes that began since the last settling did.
     recent: RefCell<Intents>,
-    witness: Cell<Witness>,
+    witness: BedWitness,
     in_flight: RefCell<Vec<(ByteRange, Change)>>,
     writes_begun: Cell<u64>,
     /// `writes_begun` when the last settling began.
@@ -76,6 +78,8 @@ impl WriteIntent<'_> {
         operation: Operation<'_>,
     ) -> Result<(), DeviceError> {
         debug_assert!(self.range.contains(range));
+        let _samples = self.guard.witness.lock_samples(range).await;
+        self.guard.announce_operation(devices, range, operation).await?;
         let change = async |device: &dyn Device| match operation {
             Operation::Write(data) => device.write(range.offset(), data.clone()).await,
             Operation::Zero(mode) => device.zero(range, mode).await,
@@ -139,7 +143,7 @@ impl BedGuard {
             writes: RangeLock::default(),
             intents: RefCell::new(Intents::none(region_bytes)),
             recent: RefCell::new(Intents::none(region_bytes)),
-            witness: Cell::default(),
+            witness: BedWitness::default(),
             in_flight: RefCell::default(),
             writes_begun: Cell::new(0),
             seen: Cell::new(0),
@@ -154,7 +158,7 @@ impl BedGuard {
     /// Starts again from a synced BED that no clean buffer differs from.
     pub fn reset(&self, devices: &Devices, witness: Witness) {
         self.intents.replace(Intents::none(self.region_bytes));
-        self.witness.set(witness);
+        self.witness.reset(devices.bed.device.info().size_bytes, witness);
         self.unsettled.set(false);
         self.publish(devices);
     }
@@ -225,16 +229,14 @@ impl BedGuard {
             self.backing.wake.notify();
         }
 
-        let mut witness = Witness { change_stamp: None, ..self.witness.get() };
-        for (sample, place) in witness.samples.iter_mut().zip(sample_ranges(size_bytes)) {
-            if place.overlaps(range) {
-                *sample = None;
+        let mut is_news = false;
+        is_news |= loop {
+            match self.witness.before_change(&devices.bed, range, change).await {
+                Ok(has_forgotten) => break has_forgotten,
+                Err(error) => self.on_witness_error(&devices.bed, error).await?,
             }
-        }
-        if change == Change::Substitute {
-            witness.identity = None;
-        }
-        let mut is_news = self.witness.replace(witness) != witness;
+            is_news = true;
+        };
         if change == Change::Around {
             self.recent.borrow_mut().set(range);
             if !self.intents.borrow().covers(range) {
@@ -243,6 +245,7 @@ impl BedGuard {
                 is_news = true;
             }
         }
+        let devices = self.backing.devices().unwrap_or(devices);
         if is_news {
             self.warned.update(|count| count + 1);
             self.publish(&devices);
@@ -254,17 +257,6 @@ impl BedGuard {
             self.durably_warned.set(self.durably_warned.get().max(warned));
         }
         Ok(intent)
-    }
-
-    /// How a BED that has been opened again differs from the one that we were using, in words.
-    pub async fn describe_change(&self, bed: &dyn Device) -> Result<Option<String>, DeviceError> {
-        let (size_bytes, now) = (self.backing.whole().end, observe(bed, Default::default()).await?);
-        let Some(record) = self.backing.record() else { return Ok(None) };
-        let then = crate::format::DirectoryEntry {
-            witness: self.witness.get(),
-            ..record.directory_entry(record.id, self.region_bytes)
-        };
-        Ok(describe_change(&then, bed.info().size_bytes.min(size_bytes), &now))
     }
 
     /// Whether [`BedGuard::tidy`] has anything to do.
@@ -282,15 +274,16 @@ impl BedGuard {
         if (self.unsettled.get() || eager)
             && devices.persistent_links().next().is_some()
             && let Err(error) = self.settle(devices, eager).await
+            && self.on_witness_error(&devices.bed, error).await.is_err()
         {
-            return self.backing.bed_failed("sync", &error);
+            return;
         }
         self.mark.clear_if(devices, || no_writers() && !devices.has_unwritten()).await;
     }
 
     /// Syncs the BED, clears the intents of regions that have been quiet since the last time (with
     /// `eager`, of all that are quiet now), and if all of it has been quiet, takes a new witness.
-    async fn settle(&self, devices: &Devices, eager: bool) -> Result<(), DeviceError> {
+    async fn settle(&self, devices: &Devices, eager: bool) -> Result<(), WitnessError> {
         let writes_begun = self.writes_begun.get();
         let was_quiet = (self.seen.replace(writes_begun) == writes_begun || eager)
             && self.in_flight.borrow().is_empty();
@@ -304,10 +297,11 @@ impl BedGuard {
         // Until the writes of a region are durable, a clean buffer read from it may be ahead of the BED.
         devices.bed.sync().await?;
         self.intents.borrow_mut().keep_only(&busy, &self.recent.borrow());
+        self.witness.settle_samples(&devices.bed).await?;
         if was_quiet {
-            let witness = observe(&*devices.bed.device, self.witness.get().samples).await?;
-            if self.writes_begun.get() == writes_begun {
-                self.witness.set(witness);
+            let is_still_quiet = || self.writes_begun.get() == writes_begun;
+            self.witness.settle_quiet(&devices.bed, is_still_quiet).await?;
+            if is_still_quiet() {
                 self.unsettled.set(!self.intents.borrow().is_empty());
             }
         }

@@ -1,78 +1,236 @@
-//! What a BED looks like, so that a change behind the cache is noticed.
+//! Keeping the witness of a BED true while we write to it.
+//!
+//! Invariants:
+//! - Whatever a power cut leaves of our own writes, the BED matches the witness on the FEDs.
+//! - No part of the witness is given up or taken anew before it has been compared with the BED, so
+//!   a stranger's write is never adopted as ours.
+
+use std::cell::{Cell, RefCell};
 
 use futures_util::future::join_all;
-use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf};
+use vdm_io::sync::{Access, RangeGuard, RangeLock, Semaphore};
+use vdm_io::{ByteRange, DeviceError, IoBuf};
 
-use crate::format::{DirectoryEntry, SAMPLES, Witness};
+use super::sighting::{differs, is_expected, read_place, sample_ranges, sector_sums, take_probe};
+use super::{Change, Operation};
+use crate::backing::Bed;
+use crate::format::{REWRITES_MAX, Witness};
 
-const SAMPLE_BYTES: u64 = 4096;
-
-/// Where partition tables and file systems keep their superblocks, and some places between.
-pub(super) fn sample_ranges(size_bytes: u64) -> [ByteRange; SAMPLES] {
-    let fifth = size_bytes / 5 / SAMPLE_BYTES * SAMPLE_BYTES;
-    let (last, whole) =
-        (size_bytes.saturating_sub(SAMPLE_BYTES), ByteRange { start: 0, end: size_bytes });
-    [0, 64 << 10, 1 << 20, fifth, 2 * fifth, 3 * fifth, 4 * fifth, last]
-        .map(|start| ByteRange::at(ByteOffset(start), SAMPLE_BYTES).intersect(whole))
+/// Why the witness could not be brought forward.
+pub enum WitnessError {
+    /// Somebody else wrote to the BED. The part of the witness that shows it is kept.
+    Stranger,
+    Device(DeviceError),
 }
 
-/// Looks at a synced BED that nobody is writing. Samples in `known` are not read again, and one that
-/// cannot be read stays unknown.
-pub async fn observe(
-    bed: &dyn Device,
-    known: [Option<u64>; SAMPLES],
-) -> Result<Witness, DeviceError> {
-    observe_first(bed, bed.info().size_bytes, known).await
+impl From<DeviceError> for WitnessError {
+    fn from(error: DeviceError) -> Self {
+        Self::Device(error)
+    }
 }
 
-/// Whether a BED that is larger than a FED remembers is otherwise as it was. Growing a file changes
-/// its stamp, so that says nothing.
-pub async fn only_grew(bed: &dyn Device, directory: &DirectoryEntry) -> Result<bool, DeviceError> {
-    let now = observe_first(bed, directory.bed_bytes, Default::default()).await?;
-    let now = Witness { change_stamp: None, ..now };
-    Ok(describe_change(directory, directory.bed_bytes, &now).is_none())
+pub struct BedWitness {
+    current: RefCell<Witness>,
+    /// The size that the places of its samples follow from.
+    size_bytes: Cell<u64>,
+    last_written: Cell<Option<ByteRange>>,
+    /// A sample's place is locked while it is written or read.
+    places: RangeLock,
+    checking_stamp: Semaphore,
 }
 
-async fn observe_first(
-    bed: &dyn Device,
-    size_bytes: u64,
-    known: [Option<u64>; SAMPLES],
-) -> Result<Witness, DeviceError> {
-    let sample = async |(range, known): (ByteRange, Option<u64>)| {
-        if known.is_some() || range.is_empty() {
-            return known;
+impl Default for BedWitness {
+    fn default() -> Self {
+        Self {
+            current: RefCell::default(),
+            size_bytes: Cell::new(0),
+            last_written: Cell::new(None),
+            places: RangeLock::default(),
+            checking_stamp: Semaphore::new(1),
         }
-        let data = bed.read(range.offset(), IoBuf::recycled(range.bytes() as usize)).await;
-        data.ok().map(|data| crc_fast::crc64_nvme(&data))
-    };
-    let samples = join_all(sample_ranges(size_bytes).into_iter().zip(known).map(sample)).await;
-    let fingerprint = bed.fingerprint().await?;
-    Ok(Witness {
-        identity: fingerprint.identity,
-        change_stamp: fingerprint.change_stamp,
-        samples: samples.try_into().expect("one for each range"),
-    })
+    }
 }
 
-/// How a BED differs from what a FED remembers of it, in words.
-pub fn describe_change(
-    directory: &DirectoryEntry,
-    size_bytes: u64,
-    now: &Witness,
-) -> Option<String> {
-    let differs = |(then, now): (Option<u64>, Option<u64>)| {
-        then.zip(now).is_some_and(|(then, now)| then != now)
-    };
-    let then = &directory.witness;
-    if directory.bed_bytes != size_bytes {
-        Some(format!("was resized from {} to {size_bytes} bytes", directory.bed_bytes))
-    } else if differs((then.identity, now.identity)) {
-        Some("is not the device that was cached".into())
-    } else if differs((then.change_stamp, now.change_stamp))
-        || then.samples.into_iter().zip(now.samples).any(differs)
-    {
-        Some("was written behind the cache's back".into())
-    } else {
-        None
+impl BedWitness {
+    pub fn get(&self) -> Witness {
+        self.current.borrow().clone()
+    }
+
+    pub fn reset(&self, size_bytes: u64, witness: Witness) {
+        self.size_bytes.set(size_bytes);
+        self.current.replace(witness);
+        self.last_written.set(None);
+    }
+
+    /// The samples that `range` touches, with their places.
+    fn samples_in(&self, range: ByteRange) -> impl Iterator<Item = (usize, ByteRange)> + use<> {
+        let places = sample_ranges(self.size_bytes.get()).into_iter().enumerate();
+        places.filter(move |(_, place)| !place.intersect(range).is_empty())
+    }
+
+    /// Gives up all that describes the BED's contents.
+    pub fn forget_contents(&self) {
+        let identity = self.current.borrow().identity;
+        self.current.replace(Witness { identity, ..Witness::default() });
+    }
+
+    /// Gives up the parts that cannot outlast a change of `range`. Returns whether there were any,
+    /// which the FEDs must then durably know before the change is made.
+    pub async fn before_change(
+        &self,
+        bed: &Bed,
+        range: ByteRange,
+        change: Change,
+    ) -> Result<bool, WitnessError> {
+        if self.current.borrow().change_stamp.is_some() {
+            let _alone = self.checking_stamp.acquire(1).await;
+            if self.current.borrow().change_stamp.is_some() {
+                bed.check()?;
+                let now = bed.device.fingerprint().await?;
+                self.check_stamp(bed, now.change_stamp)?;
+            }
+        }
+        let witness = &mut *self.current.borrow_mut();
+        let mut is_news = witness.change_stamp.take().is_some();
+        is_news |= witness.last_write.take_if(|probe| probe.range().overlaps(range)).is_some();
+        if change == Change::Substitute {
+            is_news |= witness.identity.take().is_some();
+        }
+        Ok(is_news)
+    }
+
+    fn check_stamp(&self, bed: &Bed, now: Option<u64>) -> Result<(), WitnessError> {
+        if differs(self.current.borrow().change_stamp, now) && !bed.device.has_grown() {
+            return Err(WitnessError::Stranger);
+        }
+        Ok(())
+    }
+
+    /// Holds the samples in `range` for an operation on it.
+    pub async fn lock_samples(&self, range: ByteRange) -> Option<RangeGuard> {
+        let span = self.samples_in(range).map(|(_, place)| place).reduce(ByteRange::span)?;
+        Some(self.places.lock(span, Access::Exclusive).await)
+    }
+
+    /// Lets the locked samples in `range` hold what `operation` puts there, as well as what they
+    /// hold now. Returns whether there were any, which the FEDs must then durably know first.
+    pub async fn before_operation(
+        &self,
+        bed: &Bed,
+        range: ByteRange,
+        operation: Operation<'_>,
+    ) -> Result<bool, WitnessError> {
+        if let Operation::Write(_) = operation {
+            self.last_written.set(Some(range));
+        }
+        let mut is_news = false;
+        for (sample, place) in self.samples_in(range) {
+            if !self.current.borrow().knows(sample) {
+                continue;
+            }
+            let part = place.intersect(range);
+            let sums: Option<Vec<u32>> = match operation {
+                // Memory can be left with any part of a sector written.
+                _ if bed.device.read_now(part.offset(), &mut [0; 512]) => None,
+                Operation::Write(data) => {
+                    Some(sector_sums(part.start, &data[part.within(range)]).collect())
+                }
+                Operation::Zero(_) | Operation::ZeroIfQuick => {
+                    Some(sector_sums(part.start, &vec![0; part.bytes() as usize]).collect())
+                }
+                Operation::Trim => None,
+            };
+            self.allow(bed, sample, place, sums).await?;
+            is_news = true;
+        }
+        Ok(is_news)
+    }
+
+    /// Adds `sums` to what a sample's sectors may hold. With `None` they may hold anything.
+    async fn allow(
+        &self,
+        bed: &Bed,
+        sample: usize,
+        place: ByteRange,
+        sums: Option<Vec<u32>>,
+    ) -> Result<(), WitnessError> {
+        bed.check()?;
+        let mut allowed = self.current.borrow().rewrites[sample].clone();
+        let is_full = allowed.len() + sums.as_ref().map_or(0, Vec::len) > REWRITES_MAX;
+        if is_full {
+            // After this the older versions cannot come back.
+            bed.sync().await?;
+        }
+        if is_full || allowed.is_empty() {
+            let data = self.read_sample(bed, sample, place).await?;
+            allowed = data.map_or(Vec::new(), |data| sector_sums(place.start, &data).collect());
+        }
+        match sums {
+            Some(sums) if !allowed.is_empty() => allowed.extend(sums),
+            _ => allowed.clear(),
+        }
+        allowed.sort_unstable();
+        allowed.dedup();
+        let witness = &mut *self.current.borrow_mut();
+        (witness.samples[sample], witness.rewrites[sample]) = (None, allowed);
+        Ok(())
+    }
+
+    /// Reads a sample whose place is locked, and checks it.
+    async fn read_sample(
+        &self,
+        bed: &Bed,
+        sample: usize,
+        place: ByteRange,
+    ) -> Result<Option<IoBuf>, WitnessError> {
+        let data = read_place(&*bed.device, place).await;
+        match &data {
+            Some(data) if !is_expected(&self.current.borrow(), sample, place, data) => {
+                Err(WitnessError::Stranger)
+            }
+            _ => Ok(data),
+        }
+    }
+
+    /// Narrows each sample that has been written to the one value that it now durably has.
+    pub async fn settle_samples(&self, bed: &Bed) -> Result<(), WitnessError> {
+        let settle = async |(sample, place): (usize, ByteRange)| {
+            if self.current.borrow().samples[sample].is_some() {
+                return Ok(());
+            }
+            let _locked = self.places.lock(place, Access::Exclusive).await;
+            // A write that failed may yet land.
+            bed.check()?;
+            bed.sync().await?;
+            if let Some(data) = self.read_sample(bed, sample, place).await? {
+                let witness = &mut *self.current.borrow_mut();
+                witness.samples[sample] = Some(crc_fast::crc64_nvme(&data));
+                witness.rewrites[sample].clear();
+            }
+            Ok(())
+        };
+        let whole = ByteRange { start: 0, end: self.size_bytes.get() };
+        join_all(self.samples_in(whole).map(settle)).await.into_iter().collect()
+    }
+
+    /// Takes the parts that only a synced BED at rest has, unless `is_still_quiet` then says no.
+    pub async fn settle_quiet(
+        &self,
+        bed: &Bed,
+        is_still_quiet: impl Fn() -> bool,
+    ) -> Result<(), WitnessError> {
+        let probe = match self.last_written.get() {
+            Some(range) => take_probe(&*bed.device, range).await,
+            None => None,
+        };
+        let now = bed.device.fingerprint().await?;
+        if is_still_quiet() {
+            self.check_stamp(bed, now.change_stamp)?;
+            self.last_written.set(None);
+            let witness = &mut *self.current.borrow_mut();
+            (witness.identity, witness.change_stamp) = (now.identity, now.change_stamp);
+            witness.last_write = probe.or(witness.last_write);
+        }
+        Ok(())
     }
 }

@@ -74,9 +74,15 @@ impl<'a> Control<'a> {
     /// Leaves the BED complete, and fit to be used alone.
     pub async fn flush(self) -> Result<(), CacheError> {
         let _draining = self.drain_all().await?;
-        let _quiesced = self.0.quiesce().await;
+        let quiesced = self.0.quiesce().await;
         self.0.tidy(&*self.0.up()?).await;
-        self.make_durable().await
+        self.make_durable().await?;
+        drop(quiesced);
+        if let Some(dual) = self.0.dual().filter(|dual| dual.progress().is_none()) {
+            dual.settle_now().await.map_err(CacheError::device("the BED"))?;
+        }
+        self.0.lifecycle().record_generation().await;
+        Ok(())
     }
 
     /// Empties the cache of the chosen blocks, which requests must have stopped making dirty.
@@ -111,7 +117,7 @@ impl<'a> Control<'a> {
         let Volume { backing, guard, copies, admission, .. } = self.0;
         let _quiesced = self.0.quiesce().await;
         backing.make_durable().await?;
-        let _intent = loop {
+        let intent = loop {
             backing.up()?;
             match guard.begin_write(backing.whole(), change, 0).await {
                 Ok(intent) => break intent,
@@ -120,6 +126,7 @@ impl<'a> Control<'a> {
         };
         let devices = backing.up()?;
         if change == Change::Around {
+            intent.forget_contents().await.map_err(CacheError::device("a FED"))?;
             copies.invalidate_all();
         }
         let result = work(&devices).await;
@@ -173,6 +180,7 @@ impl<'a> Control<'a> {
         }
         if !mode.writes_back() {
             write_back.drain(|_| true).await?;
+            backing.generations.note_drained(backing, &mode.policy).await?;
         }
         for link in devices.links() {
             let may_go_on = || backing.health.is_up() && !backing.health.is_stopping();

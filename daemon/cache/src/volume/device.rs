@@ -148,6 +148,9 @@ impl Volume {
         {
             link.count_activity(op == Op::Write, count.hits.get(), count.misses.get());
         }
+        if !matches!(op, Op::Read | Op::Flush) {
+            self.backing.generations.note_change();
+        }
         if mode.policy.cache_only_meta_data && !matches!(op, Op::Read | Op::Flush) {
             self.admission.note_change(range);
             self.backing.wake.notify();

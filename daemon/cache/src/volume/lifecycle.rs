@@ -8,7 +8,7 @@ use vdm_protocol::attributes::CacheState;
 
 use super::reconnect::Reconnect;
 use super::{Volume, housekeeping, pending};
-use crate::backing::{Bed, Devices, Home, Layout};
+use crate::backing::{Bed, Devices, Home, Layout, Occasion};
 use crate::catalog::{FedRecord, LinkRecord, VolumeRecord};
 use crate::error::{CacheError, Loss};
 use crate::fed::{Link, LinkStatus};
@@ -137,6 +137,7 @@ impl Lifecycle<'_> {
         let volume = self.0;
         volume.backing.health.apply(Event::StopBegan);
         volume.copies.revoke();
+        volume.backing.generations.wake();
         volume.backing.stop_write_back();
         let _quiesced = volume.quiesce().await;
         self.detach().await;
@@ -162,6 +163,7 @@ impl Lifecycle<'_> {
         if devices.commit().await.is_err() {
             backing.fail_over().await;
         }
+        backing.generations.try_advance(backing, Occasion::Stop).await;
         for link in backing.replace_devices(None).iter().flat_map(|devices| devices.links()) {
             backing.doubts.note_detached(&link.fed);
             self.take_offline(link);
@@ -211,11 +213,8 @@ impl Lifecycle<'_> {
         for link in devices.links() {
             link.edit_directory(|directory| directory.bed_bytes = size_bytes);
         }
-        guard.reset(devices, *witness);
-        devices.commit().await.map_err(|source| CacheError::FedLost {
-            fed: "a FED".into(),
-            why: format!("it failed ({source})"),
-        })?;
+        guard.reset(devices, witness.clone());
+        self.0.backing.generations.advance(&self.0.backing, devices, Occasion::Start).await?;
         guard.mark.restore(devices, *was_marked).await.map_err(CacheError::device(&record.bed))?;
         if size_bytes != record.size_bytes {
             let VolumeRecord { name, size_bytes: old_bytes, .. } = record;
@@ -233,13 +232,22 @@ impl Lifecycle<'_> {
         for link in devices.links() {
             link.edit_directory(|directory| {
                 *directory = DirectoryEntry {
-                    witness: directory.witness,
+                    witness: directory.witness.clone(),
+                    generation: directory.generation,
+                    saved_generation: directory.saved_generation,
                     intents: directory.intents.clone(),
                     ..record.directory_entry(directory.link, region_bytes)
                 };
             });
             link.fed.commit_soon();
         }
+    }
+
+    /// Makes a change of the volume's devices or data known to both its FEDs and the catalog, so that
+    /// an earlier copy of either is refused.
+    pub async fn record_generation(self) {
+        let backing = &self.0.backing;
+        backing.generations.try_advance(backing, Occasion::Running).await;
     }
 
     /// Starts caching on a FED that durably knows the volume. The link exists once the catalog is
@@ -289,6 +297,7 @@ impl Lifecycle<'_> {
         volume.guard.publish(&devices);
         volume.tidy(&devices).await;
         backing.make_durable().await?;
+        self.record_generation().await;
         drop(quiesced);
         control.enforce_policy().await
     }
@@ -367,6 +376,7 @@ impl Lifecycle<'_> {
         volume.control().load_policy();
         if let Ok(devices) = backing.up() {
             volume.tidy(&devices).await;
+            self.record_generation().await;
         }
         Ok((record, loss))
     }
@@ -384,6 +394,7 @@ impl Lifecycle<'_> {
         };
         volume.control().while_quiesced(Change::Substitute, switch).await?;
         self.describe_on_feds();
+        self.record_generation().await;
         Ok(())
     }
 }

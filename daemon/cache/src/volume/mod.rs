@@ -43,7 +43,7 @@ use vdm_protocol::attributes::CacheState;
 use vdm_protocol::name::VolumeName;
 
 use crate::admission::{Admission, Decision, Mode};
-use crate::backing::{Backing, Devices};
+use crate::backing::{Backing, Devices, Generations};
 use crate::catalog::VolumeRecord;
 use crate::context::Context;
 use crate::copies::{Copies, Lists};
@@ -103,6 +103,7 @@ impl Volume {
             retry: RefCell::default(),
         });
         context.runtime.spawn(volume.write_back.clone().run_in_background());
+        context.runtime.spawn(Generations::run_in_background(volume.backing.clone()));
         context.runtime.spawn(housekeeping::run_in_background(volume.clone()));
         context.runtime.spawn(reconnect::run_in_background(volume.clone()));
         volume

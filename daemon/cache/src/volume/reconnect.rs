@@ -7,7 +7,7 @@ use vdm_io::{Device, DeviceError};
 use super::Volume;
 use crate::backing::{Bed, Devices, back_off};
 use crate::catalog::VolumeRecord;
-use crate::dual::open_bed;
+use crate::dual::{begin_levelling, open_bed};
 use crate::error::CacheError;
 use crate::fed::LinkStatus;
 use crate::guard::is_foreign;
@@ -60,11 +60,12 @@ impl Reconnect<'_> {
     async fn replace_bed(self, record: &VolumeRecord, devices: &Devices) -> Result<(), CacheError> {
         let Volume { context, backing, .. } = self.0;
         self.let_go(devices).await?;
-        let device = open_bed(context, record).await?;
+        let device = open_bed(context, record, false).await?;
         if let Err(error) = self.verify(record, &*device).await {
             let _ = device.close().await;
             return Err(error);
         }
+        begin_levelling(&*device);
         backing.edit_devices(|devices| devices.bed = Bed::new(device));
         if let Ok(devices) = backing.up() {
             for link in devices.links().filter(|link| link.status() == LinkStatus::Sealed) {

@@ -5,11 +5,12 @@ use std::rc::Rc;
 
 use vdm_io::Device;
 use vdm_protocol::attributes::{
-    Attributes, Child, ChildStatus, ChildType, FedStats, Occupancy, Progress, Usage,
+    Attributes, CacheState, Child, ChildStatus, ChildType, FedStats, Occupancy, Progress, Usage,
 };
 use vdm_protocol::trace::Advice;
 
 use super::{Volume, waits};
+use crate::catalog::LinkRecord;
 use crate::copy_state::CopyState;
 use crate::dual::Dual;
 use crate::fed::Fed;
@@ -22,6 +23,14 @@ impl Volume {
         let record = self.record();
         let links = record.iter().flat_map(|record| &record.links);
         links.filter_map(|link| self.open_feds.get(link.fed)).collect()
+    }
+
+    /// Whether it can be told how much of the volume's data only this link's FED has.
+    pub(crate) fn knows_dirty(&self, known: &LinkRecord) -> bool {
+        let link = self.open_feds.get(known.fed).and_then(|fed| fed.link(known.id));
+        let directory = link.as_ref().map(|link| link.directory());
+        self.context.registry.get().fed(known.fed).is_some_and(|fed| fed.volatile)
+            || self.record().is_some_and(|record| record.knows_dirty(known, directory.as_deref()))
     }
 
     pub fn attributes(&self, reset: bool) -> Attributes {
@@ -46,6 +55,9 @@ impl Volume {
             size_bytes: info.size_bytes,
             read_only: info.read_only,
             cached: self.record().is_some_and(|record| record.cached),
+            dirty_unknown: self
+                .record()
+                .is_some_and(|record| record.links.iter().any(|link| !self.knows_dirty(link))),
             swapped_out: self.admission.is_swapped_out(),
             effective_runtype: mode.runtype,
             counters: self.statistics.counters(),
@@ -117,7 +129,11 @@ impl Volume {
         };
         let beds = match (&record.dual, self.dual()) {
             (Some(record), dual) => {
-                let status = |index| dual.as_ref().map_or(bed_status, |dual| dual.status(index));
+                let status = |index: usize| match &dual {
+                    Some(dual) => dual.status(index),
+                    None if record.copies[index].whole => bed_status,
+                    None => ChildStatus::Failed,
+                };
                 record
                     .copies
                     .iter()
@@ -138,7 +154,10 @@ impl Volume {
                     .and_then(|fed| fed.halves().iter().find(|half| half.name == device).cloned());
                 let has_failed =
                     link.dropped_out || open.as_ref().is_some_and(|fed| fed.check().is_err());
-                half.map_or(ChildStatus::Missing, |half| {
+                // A FED counts as open only once its table has been read.
+                let is_loading = open.is_none() && self.state() == CacheState::Recovering;
+                let unopened = if is_loading { ChildStatus::Present } else { ChildStatus::Missing };
+                half.map_or(unopened, |half| {
                     if has_failed { ChildStatus::Failed } else { half.state.get().into() }
                 })
             };

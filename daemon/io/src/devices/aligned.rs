@@ -180,6 +180,10 @@ impl Device for Aligned {
         self.inner.fingerprint()
     }
 
+    fn has_grown(&self) -> bool {
+        self.inner.has_grown()
+    }
+
     fn holder(&self) -> IoFuture<'_, Option<String>> {
         self.inner.holder()
     }

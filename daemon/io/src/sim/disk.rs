@@ -77,6 +77,13 @@ struct Contents {
     losses: u64,
 }
 
+/// A copy of what a [`SimDisk`] held durably at one moment.
+pub struct Image {
+    durable: Medium,
+    changes_made: u64,
+    holder: Option<String>,
+}
+
 /// A disk that completes operations in any order and keeps only what was synced.
 pub struct SimDisk {
     sim: Rc<Sim>,
@@ -159,6 +166,27 @@ impl SimDisk {
         contents.changes_made += 1;
         contents.current.write(range, data);
         contents.durable.write(range, data);
+    }
+
+    pub fn image(&self) -> Image {
+        let Contents { durable, changes_made, .. } = &*self.contents.borrow();
+        let holder = self.holder.borrow().clone();
+        Image { durable: durable.clone(), changes_made: *changes_made, holder }
+    }
+
+    /// Copies an image over the disk, as another program would.
+    pub fn put_back(&self, image: &Image) {
+        let contents = &mut *self.contents.borrow_mut();
+        (contents.current, contents.durable) = (image.durable.clone(), image.durable.clone());
+        contents.unsynced.clear();
+        contents.changes_made += 1;
+    }
+
+    /// Makes it as if nothing had happened since the image was taken.
+    pub fn rewind(&self, image: &Image) {
+        self.put_back(image);
+        self.contents.borrow_mut().changes_made = image.changes_made;
+        self.holder.replace(image.holder.clone());
     }
 
     /// Decay, which leaves the change stamp as it was.

@@ -5,6 +5,6 @@ mod disk;
 mod executor;
 mod faults;
 
-pub use disk::{DiskModel, SimDisk, Traffic};
+pub use disk::{DiskModel, Image, SimDisk, Traffic};
 pub use executor::{Sim, Stopped};
 pub use faults::{FaultLog, Faults, Mishap};

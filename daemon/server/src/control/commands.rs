@@ -96,6 +96,10 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
             let fed = volumes.find_child(&name, &fed, ChildType::Fed).await?;
             engine!(unlink(name, &fed, discard_dirty)).await.map(loss)
         }
+        Request::Unmirror { name, fed } => {
+            let fed = volumes.find_child(&name, &fed, ChildType::Fed).await?;
+            engine!(unmirror(name, &fed)).await.map(done)
+        }
         Request::UpdateAttributes { name, update } => volumes.modify(&name, update).await.map(done),
         Request::Flush { name } => engine!(flush(name)).await.map(done),
         Request::Recover { name, force } => engine!(recover(name, force)).await.map(done),

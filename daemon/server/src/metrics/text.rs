@@ -145,6 +145,11 @@ impl Families {
                 "1 while out of caching for thrashing.",
                 attributes.swapped_out.into(),
             ),
+            (
+                "volume_dirty_unknown",
+                "1 while a FED that may hold dirty data cannot be counted.",
+                attributes.dirty_unknown.into(),
+            ),
             ("volume_connections", "Connected NBD clients.", snapshot.connections as u64),
             (
                 "volume_operation_left_bytes",

@@ -6,9 +6,10 @@ use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 const MAGIC: &str = "vdmcache-state";
 const VERSION: u32 = 1;
@@ -39,10 +40,26 @@ pub enum StateError {
     )]
     Newer { path: PathBuf, version: u32 },
     #[error(
-        "the state file {path:?} is damaged ({problem}) and was left as it is; restore it, or \
-         move it away and start each volume with its --name, --bed and --fed"
+        "the state file {path:?} is damaged ({problem}) and was left as it is; move it away \
+         and start each volume with its --name, --bed and every --fed, or restore it"
     )]
     Damaged { path: PathBuf, problem: String },
+}
+
+/// Tells a file from any copy of it. Each save makes a new file, so a backup that is put back finds
+/// itself in another than the one that it names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileId {
+    inode: u64,
+    born: SystemTime,
+}
+
+impl FileId {
+    /// `None` without a birth time, since file systems that lack one also make up inode numbers.
+    fn of(metadata: &fs::Metadata) -> Option<Self> {
+        let born = metadata.created().ok().filter(|&born| born > SystemTime::UNIX_EPOCH)?;
+        Some(Self { inode: metadata.ino(), born })
+    }
 }
 
 /// Locked for as long as it lives.
@@ -80,15 +97,25 @@ impl StateDir {
         }
     }
 
-    /// After a power cut the file holds the old contents or the new.
-    pub fn replace(&self, contents: &impl Serialize) -> Result<(), StateError> {
+    /// Which file holds the state now.
+    pub fn file_id(&self) -> Option<FileId> {
+        FileId::of(&fs::metadata(self.path.join(FILE)).ok()?)
+    }
+
+    /// After a power cut the file holds the old contents or the new. `contents` is told which file
+    /// it is going into.
+    pub fn replace<T: Serialize>(
+        &self,
+        contents: impl FnOnce(Option<FileId>) -> T,
+    ) -> Result<(), StateError> {
         let (path, next) = (self.path.join(FILE), self.path.join(NEXT_FILE));
         let write = || {
-            let body = serde_json::to_string_pretty(contents)? + "\n";
-            let text = format!("{MAGIC} {VERSION} {}\n{body}", checksum(body.as_bytes()));
             let mut options = File::options();
             options.write(true).create(true).truncate(true).mode(0o600);
             let mut file = options.custom_flags(nix::libc::O_NOFOLLOW).open(&next)?;
+            let contents = contents(FileId::of(&file.metadata()?));
+            let body = serde_json::to_string_pretty(&contents)? + "\n";
+            let text = format!("{MAGIC} {VERSION} {}\n{body}", checksum(body.as_bytes()));
             file.write_all(text.as_bytes())?;
             // Without this the rename could reach the disk before the bytes do.
             file.sync_all()?;
@@ -142,7 +169,7 @@ mod tests {
         let temp = tempfile::tempdir().unwrap();
         let dir = StateDir::open(temp.path()).unwrap();
         assert_eq!(dir.load::<Vec<u32>>().unwrap(), None);
-        dir.replace(&[10, 20]).unwrap();
+        dir.replace(|_| [10, 20]).unwrap();
         assert_eq!(dir.load().unwrap(), Some([10, 20]));
         let good = fs::read(temp.path().join(FILE)).unwrap();
         let read = |bytes: &[u8]| decode::<Vec<u32>>(Path::new(FILE), bytes);

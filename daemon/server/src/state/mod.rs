@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use file::StateDir;
+use file::{FileId, StateDir};
 pub use file::{StateError, create_durably};
 use serde::{Deserialize, Serialize};
 use vdm_cache::Catalog;
@@ -23,6 +23,9 @@ struct Contents {
     service_generation: u64,
     /// The last run ended with every answered write durable.
     stopped_cleanly: bool,
+    /// The file that this was written to.
+    #[serde(default)]
+    file: Option<FileId>,
     catalog: Catalog,
 }
 
@@ -47,7 +50,16 @@ impl Store {
     /// unless the last run stopped cleanly: a counter could repeat after the directory was lost.
     pub fn open(path: &Path, random: u64) -> Result<Arc<Self>, StateError> {
         let dir = StateDir::open(path)?;
-        let contents: Option<Contents> = dir.load()?;
+        let mut contents: Option<Contents> = dir.load()?;
+        if let Some(contents) = &mut contents
+            && contents.file.zip(dir.file_id()).is_some_and(|(then, now)| then != now)
+        {
+            tracing::warn!("the state file was restored or copied, and may be out of date");
+            contents.stopped_cleanly = false;
+            for volume in &mut contents.catalog.volumes {
+                volume.restored = true;
+            }
+        }
         let kept = contents.as_ref().filter(|contents| contents.stopped_cleanly);
         // Small enough to survive JSON readers and Prometheus, which hold numbers as doubles.
         let service_generation = kept.map_or(random >> 12, |kept| kept.service_generation);
@@ -135,7 +147,12 @@ impl Store {
         let dir = self.dir.lock().expect("a panic ends the process");
         let stopped_cleanly = self.parts().stopped_cleanly;
         let service_generation = self.service_generation;
-        dir.replace(&Contents { service_generation, stopped_cleanly, catalog: self.catalog() })
+        dir.replace(|file| Contents {
+            service_generation,
+            stopped_cleanly,
+            file,
+            catalog: self.catalog(),
+        })
     }
 
     fn parts(&self) -> MutexGuard<'_, Parts> {
@@ -145,4 +162,34 @@ impl Store {
 
 fn has_volume(catalog: &Catalog, name: &VolumeName) -> bool {
     catalog.volumes.iter().any(|volume| volume.name == *name)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn a_released_file_opens_whole_and_only_a_copy_that_is_put_back_counts_as_restored() {
+        // A new directory each time: a child of another test may keep the last one locked.
+        let open = |prepare: &dyn Fn(&Path)| {
+            let temp = tempfile::tempdir().unwrap();
+            prepare(&temp.path().join("state"));
+            let catalog = Store::open(temp.path(), 0).unwrap().catalog();
+            let restored: Vec<_> = catalog.volumes.iter().map(|volume| volume.restored).collect();
+            (temp, restored, catalog)
+        };
+        let (first, restored, released) =
+            open(&|file| fs::write(file, include_str!("released.state")).unwrap());
+        assert_eq!((restored, released.devices().count()), (vec![false; 3], 7));
+        let (second, _, moved) =
+            open(&|file| fs::rename(first.path().join("state"), file).unwrap());
+        assert_eq!(moved, released);
+
+        let original = second.path().join("state");
+        let has_birth_times = original.metadata().unwrap().created().is_ok();
+        let (_, restored, _) = open(&|file| _ = fs::copy(&original, file).unwrap());
+        assert_eq!(restored, [has_birth_times; 3]);
+    }
 }

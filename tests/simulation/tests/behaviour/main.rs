@@ -3,6 +3,7 @@
 mod admission;
 mod damage;
 mod dual;
+mod earlier_copies;
 mod failures;
 mod outages;
 mod policies;
@@ -10,6 +11,7 @@ mod promises;
 mod read_ahead;
 mod rescue;
 mod rig;
+mod strangers;
 mod topologies;
 mod trims;
 mod write_back;

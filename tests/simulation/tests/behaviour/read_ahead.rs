@@ -104,6 +104,7 @@ fn stall_a_prefetch(rig: &Rig) -> ByteRange {
 fn a_write_or_zero_beats_a_prefetch_and_a_read_waits_for_it() {
     let rig = rig(128);
     rig.device("bed").poke(ByteOffset(0), &vec![9; 16 * MIB as usize]);
+    rig.disk().recover(false).unwrap();
     let written = stall_a_prefetch(&rig);
     let [zeroed, untouched] = [1, 2].map(|blocks| block(written.start / BLOCK + blocks));
     let started = rig.machine.sim.runtime().now();

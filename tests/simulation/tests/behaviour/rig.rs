@@ -8,7 +8,7 @@ use vdm_cache::offline::{self, DumpReport};
 use vdm_cache::{CacheError, CreateOptions, Engine, LinkOptions, Loss, Tuning, Volume};
 use vdm_io::sim::{DiskModel, Faults, SimDisk, Traffic};
 use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf};
-use vdm_protocol::attributes::{Attributes, ChildStatus};
+use vdm_protocol::attributes::{Attributes, CacheState, ChildStatus};
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::{Flusher, Policy, ReadAhead};
 use vdm_simulation::Machine;
@@ -48,6 +48,11 @@ pub fn fed(device: &str) -> LinkOptions {
 
 pub fn slow(size_bytes: u64) -> DiskModel {
     DiskModel { latency: Duration::from_millis(2), ..DiskModel::plain(size_bytes) }
+}
+
+/// A BED that cannot tell that it was swapped or written, as an NBD export cannot.
+pub fn anonymous(size_bytes: u64) -> DiskModel {
+    DiskModel { fingerprinted: false, ..slow(size_bytes) }
 }
 
 /// Of the devices of `disk`.
@@ -224,6 +229,14 @@ impl Disk<'_> {
 
     pub fn attributes(self) -> Attributes {
         self.volume().attributes(false)
+    }
+
+    /// Why it is down, which it must be.
+    #[track_caller]
+    pub fn why_down(self) -> String {
+        let attributes = self.attributes();
+        assert_eq!(attributes.state, CacheState::Down, "{}", attributes.state_reason);
+        attributes.state_reason
     }
 
     pub fn dirty(self) -> u64 {

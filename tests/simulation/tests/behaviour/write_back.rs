@@ -58,6 +58,7 @@ fn scattered_dirty_blocks_in_a_warm_region_go_as_a_few_long_writes() {
     let rig = roomy();
     let region = ByteRange::at(ByteOffset(0), 1024 * BLOCK);
     rig.device("bed").poke(region.offset(), &vec![3; region.bytes() as usize]);
+    rig.disk().recover(false).unwrap();
     rig.disk().read_all(region.split(BLOCK * 128));
     for number in 0..128 {
         rig.disk().write(block(8 * number), 1);

@@ -381,6 +381,11 @@ impl Device for FileDevice {
         })
     }
 
+    fn has_grown(&self) -> bool {
+        let now_bytes = self.file().ok().and_then(|file| opening::size_now(&file, self.kind).ok());
+        now_bytes.is_some_and(|now_bytes| now_bytes / 512 > self.info.size_bytes / 512)
+    }
+
     fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {
         Box::pin(async move {
             if self.can_be_direct.get() {

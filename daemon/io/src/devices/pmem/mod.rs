@@ -241,6 +241,10 @@ impl Device for PmemDevice {
         self.file.warnings()
     }
 
+    fn has_grown(&self) -> bool {
+        self.file.has_grown()
+    }
+
     fn close(&self) -> IoFuture<'_, ()> {
         Box::pin(async move {
             self.unmap();
