@@ -11,6 +11,7 @@ use vdm_protocol::trace::Op;
 use super::pending::PendingRanges;
 use super::read::Keep;
 use super::request::Request;
+use super::unaligned::Unaligned;
 use super::{NO_BLOCKS, Volume};
 use crate::backing::{Devices, IoError};
 use crate::format::Entry;
@@ -20,6 +21,7 @@ use crate::statistics::Completion;
 /// The most that one block-status answer covers where there is dirty data to look through.
 const STATUS_BYTES_MAX: u64 = 256 << 20;
 
+/// Unlike other devices, a volume takes requests that start and end at any byte.
 impl Device for Volume {
     fn info(&self) -> DeviceInfo {
         self.backing.info()
@@ -54,6 +56,9 @@ impl Device for Volume {
         if range.is_empty() {
             return Box::pin(async { Ok(buf) });
         }
+        if let Some(unaligned) = Unaligned::new(self, range) {
+            return Box::pin(unaligned.read(buf));
+        }
         Box::pin(self.accounted(Op::Read, range, async move |request| {
             self.read_into(range, buf, Keep::Decided(&request.decision), &request.count).await
         }))
@@ -61,18 +66,25 @@ impl Device for Volume {
 
     fn write(&self, offset: ByteOffset, data: SharedBuf) -> IoFuture<'_, ()> {
         let range = ByteRange::at(offset, data.len() as u64);
+        if let Some(unaligned) = Unaligned::new(self, range) {
+            return Box::pin(unaligned.write(data));
+        }
         self.change(Op::Write, range, async move |request| {
             self.write_request(request, range, &data).await
         })
     }
 
     fn zero(&self, range: ByteRange, mode: ZeroMode) -> IoFuture<'_, ()> {
+        if let Some(unaligned) = Unaligned::new(self, range) {
+            return Box::pin(unaligned.zero(mode));
+        }
         self.change(Op::Zero, range, async move |_| self.discard(range, Some(mode)).await)
     }
 
     /// Zeroes the range if the BED can do that quickly. Otherwise the dirty buffers stay, or reads
     /// would go back to whatever the BED held before them.
     fn trim(&self, range: ByteRange) -> IoFuture<'_, ()> {
+        let range = Unaligned::new(self, range).map_or(range, Unaligned::inner);
         self.change(Op::Trim, range, async move |_| self.discard(range, None).await)
     }
 
@@ -81,10 +93,14 @@ impl Device for Volume {
     }
 
     fn extents(&self, range: ByteRange) -> IoFuture<'_, Vec<Extent>> {
+        if let Some(unaligned) = Unaligned::new(self, range) {
+            return Box::pin(unaligned.extents());
+        }
         Box::pin(self.block_status(range))
     }
 
     fn prefetch(&self, range: ByteRange) -> IoFuture<'_, ()> {
+        let range = Unaligned::new(self, range).map_or(range, Unaligned::outer);
         Box::pin(async move {
             self.check_range(range)?;
             drop(self.requests.lock(NO_BLOCKS, Access::Shared).await);
@@ -103,9 +119,7 @@ impl Volume {
 
     fn check_range(&self, range: ByteRange) -> Result<(), DeviceError> {
         if !self.is_in_range(range) {
-            return Err(DeviceError::Invalid(format!(
-                "{range} are not whole sectors of the volume"
-            )));
+            return Err(DeviceError::Invalid(format!("{range} are not within the volume")));
         }
         Ok(())
     }
@@ -205,7 +219,7 @@ impl Volume {
         result
     }
 
-    fn change<'a>(
+    pub(super) fn change<'a>(
         &'a self,
         op: Op,
         range: ByteRange,
@@ -224,6 +238,15 @@ impl Volume {
     async fn discard(&self, range: ByteRange, zero: Option<ZeroMode>) -> Result<(), DeviceError> {
         let _blocks = self.lock(range, Access::Exclusive).await;
         self.copies.invalidate(range);
+        self.discard_locked(range, zero).await
+    }
+
+    /// The caller holds the range exclusively.
+    pub(super) async fn discard_locked(
+        &self,
+        range: ByteRange,
+        zero: Option<ZeroMode>,
+    ) -> Result<(), DeviceError> {
         let attempt = async |devices: &Devices| {
             if (PendingRanges { volume: self, devices }).add(range, zero).await? {
                 return Ok(());

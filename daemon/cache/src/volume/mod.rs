@@ -25,6 +25,7 @@ mod reconnect;
 mod report;
 mod request;
 mod staging;
+mod unaligned;
 mod waits;
 mod write;
 

@@ -7,7 +7,7 @@ use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
 use std::sync::Arc;
 use std::time::Duration;
 
-use vdm_io::{IoBuf, Moment, Peer, Reactor, Runtime, SECTOR_BYTES, Stream};
+use vdm_io::{IoBuf, Moment, Peer, Reactor, Runtime, Stream};
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::nbd::{
     BASE_ALLOCATION, BlockSizes, ClientFlags, ExportRequest, ExportSummary, Greeting, Info,
@@ -317,7 +317,7 @@ impl Handshake<'_> {
         }
         // These are the protocol's defaults, so a client that does not ask is served too.
         tell(Info::BlockSizes(BlockSizes {
-            minimum_bytes: SECTOR_BYTES as u32,
+            minimum_bytes: 1,
             preferred_bytes: choice.sector_bytes.max(PREFERRED_BYTES_MIN),
             payload_bytes_max: PAYLOAD_BYTES_MAX,
         }));

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, Extent, IoBuf, SECTOR_BYTES, ZeroMode};
+use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, Extent, IoBuf, ZeroMode};
 use vdm_protocol::nbd::{
     Command, CommandFlags, ErrorCode, ExportSummary, ExtentDescriptor, ExtentFlags,
     PAYLOAD_BYTES_MAX, Request, TransmissionFlags,
@@ -121,10 +121,8 @@ impl Terms {
             let code = if whole { ErrorCode::Overflow } else { ErrorCode::Invalid };
             return Err(Failure::new(code, "a read or write is at most 32 MiB"));
         }
-        if length_bytes == 0
-            || !(offset_bytes | u64::from(length_bytes)).is_multiple_of(SECTOR_BYTES)
-        {
-            return invalid("a request covers one or more whole 512-byte sectors");
+        if length_bytes == 0 {
+            return invalid("a request covers at least one byte");
         }
         Ok(())
     }

@@ -14,4 +14,5 @@ mod rig;
 mod strangers;
 mod topologies;
 mod trims;
+mod unaligned;
 mod write_back;

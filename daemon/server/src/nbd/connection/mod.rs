@@ -51,6 +51,8 @@ pub enum Stop {
 
 /// Answers requests until the client leaves or `stop` ends. Gives the session back after a pause.
 ///
+/// Requests reach `device` with the alignment that the client gave them.
+///
 /// Never drop this future: the device's operations must run to their end. When it returns, none of
 /// them is left.
 pub async fn serve(
@@ -83,7 +85,8 @@ pub async fn serve(
     }
     stream.shutdown(Shutdown::Both);
     drop((inbox, connection.outbox));
-    connection.in_flight.into_inner().for_each(async |_| {}).await;
+    let mut in_flight = connection.in_flight.into_inner();
+    while in_flight.next().await.is_some() {}
     match ending {
         Err(NbdError::Socket(error)) if matches!(error.kind(), UnexpectedEof | ConnectionReset) => {
             Ok(None)
