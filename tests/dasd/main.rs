@@ -3,12 +3,15 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod beside;
+mod changes;
 mod command;
+mod emulator;
 mod served;
 
 use std::process::Command;
 
-use support::{Outcome, Site, noise, program, run};
+use support::{Daemon, Outcome, Site, noise, program, run};
 
 /// The blocks of one 3390 track under Linux.
 const TRACK_BYTES: u64 = 49152;
@@ -37,4 +40,17 @@ fn load_mvs_volume(site: &Site) {
     let sets = "SYS1.VTOC VTOC TRK 5\nTEST.SEQ SEQ data TRK 20 0 0 PS FB 80 3120\n";
     site.write("mvs.ctl", format!("TEST01 3390 10\n{sets}"));
     sh(site, "dasdload mvs.ctl mvs.ckd 1");
+}
+
+/// Makes `linux.cckd`, with one partition from track 2 to its end.
+fn make_linux_volume(site: &Site, cylinders: u8) {
+    sh(site, &format!("dasdinit -z -linux linux.cckd 3390 LNX001 {cylinders}"));
+    let mut dscb = [0; 512];
+    dscb[44] = 0xf1;
+    dscb[107..115].copy_from_slice(&[0, 0, 0, 2, 0, cylinders - 1, 0, 14]);
+    let mut daemon = Daemon::start(site, "");
+    daemon.admin("create label --bed dasd:linux.cckd --no-cache");
+    daemon.connect("label").write_fua(TRACK_BYTES + 2 * 4096, &dscb).unwrap();
+    daemon.admin("remove label");
+    daemon.stop();
 }

@@ -1,23 +1,10 @@
 //! Images as the BEDs of a running daemon.
 
 use crate::support::{Daemon, MIB, Site, noise, wait_until};
-use crate::{TRACK_BYTES, assert_accepted, load_mvs_volume, sh, vdmdasd};
+use crate::{assert_accepted, load_mvs_volume, make_linux_volume, sh, vdmdasd};
 
 fn serve(site: &Site, image: &str) -> Daemon {
     Daemon::start(site, &format!("--bed dasd:{image} --fed fed --fed-size 32M"))
-}
-
-/// Makes `linux.cckd`, with one partition from track 2 to its end.
-fn make_linux_volume(site: &Site, cylinders: u8) {
-    sh(site, &format!("dasdinit -z -linux linux.cckd 3390 LNX001 {cylinders}"));
-    let mut dscb = [0; 512];
-    dscb[44] = 0xf1;
-    dscb[107..115].copy_from_slice(&[0, 0, 0, 2, 0, cylinders - 1, 0, 14]);
-    let mut daemon = Daemon::start(site, "");
-    daemon.admin("create label --bed dasd:linux.cckd --no-cache");
-    daemon.connect("label").write_fua(TRACK_BYTES + 2 * 4096, &dscb).unwrap();
-    daemon.admin("remove label");
-    daemon.stop();
 }
 
 #[test]
@@ -125,4 +112,27 @@ fn an_image_in_use_is_safe_from_vdmdasd_and_a_change_behind_the_cache_is_noticed
     sh(&site, "cckdswap linux.cckd");
     let daemon = Daemon::start(&site, "");
     assert_eq!(daemon.state("disk"), "down");
+}
+
+#[test]
+fn clients_that_share_sectors_do_not_undo_each_others_bytes() {
+    let site = Site::new();
+    site.sparse("bed", MIB);
+    let daemon = Daemon::start(&site, "--bed bed --fed fed --fed-size 2M");
+    daemon.admin("create bare --bed mem:1M --no-cache");
+    for volume in ["disk", "bare"] {
+        let clients = [0, 1, 2].map(|lane: u64| (lane, daemon.connect(volume)));
+        std::thread::scope(|scope| {
+            for (lane, mut client) in clients {
+                assert_eq!(client.block_bytes_min, 1);
+                scope.spawn(move || {
+                    for offset in (7 * lane..4200).step_by(21) {
+                        client.write(offset, &[lane as u8 + 1; 7]).unwrap();
+                    }
+                });
+            }
+        });
+        let expected = [[1; 7], [2; 7], [3; 7]].concat().repeat(200);
+        assert!(daemon.connect(volume).read(1, 4199).unwrap() == expected[1..], "{volume}");
+    }
 }

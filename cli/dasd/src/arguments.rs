@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use vdm_dasd::tools::{CheckLevel, Target};
+use vdm_dasd::tools::{CheckLevel, Scope, Target};
 use vdm_dasd::{ByteOrder, Format, Method, Options};
 
 const EXAMPLES: &str = "\
@@ -11,11 +11,13 @@ Examples:
   vdmdasd info linux.cckd
   vdmdasd convert mvsres.ckd mvsres.cckd --to cckd
   vdmdasd convert base.cckd flat.ckd --to ckd --sf 'shadow_*.cckd'
+  vdmdasd convert base.cckd base.cckd64 --to cckd64 --sf 'shadow_*.cckd' --out-sf 'shadow_*.cckd64'
+  vdmdasd convert damaged.cckd rescued.cckd --to cckd --maxerrs 0
   vdmdasd check mvsres.cckd --level 3
   vdmdasd compact mvsres.cckd
   vdmdasd merge base.cckd --sf 'shadow_*.cckd'
 
-Hercules does not lock its files: stop it, or detach the device, before changing an image.";
+An image that Hercules has open is never changed: stop it, or detach the device, first.";
 
 /// Describe, convert, check, compact and merge Hercules disk images
 #[derive(Debug, Parser)]
@@ -80,20 +82,30 @@ pub struct Convert {
     /// The file to create, which must not exist
     output: PathBuf,
     /// The output's format
-    #[arg(long, value_enum, value_name = "FORMAT")]
+    #[arg(long, value_enum, ignore_case = true, value_name = "FORMAT")]
     to: Format,
     /// How to compress tracks [default: zlib]
-    #[arg(long, alias = "compress", value_enum, value_name = "METHOD")]
+    #[arg(long, alias = "compress", value_enum, ignore_case = true, value_name = "METHOD")]
     compression: Option<Method>,
     /// The compression level, from 1 (fastest) to 9 [default: 6 for zlib]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=9))]
     level: Option<u32>,
     /// The byte order of a compressed file's tables [default: little]
-    #[arg(long, value_enum, value_name = "ORDER")]
+    #[arg(long, value_enum, ignore_case = true, value_name = "ORDER")]
     byte_order: Option<ByteOrder>,
     /// Cut plain CKD into OUTPUT_1, OUTPUT_2, ... of at most this size, such as 2G
     #[arg(long, value_name = "SIZE", value_parser = vdm_protocol::size::parse)]
     split: Option<u64>,
+    /// Copy only the first N cylinders; with 0, up to the last one that is in use
+    #[arg(long, value_name = "N")]
+    cyls: Option<u32>,
+    /// Go on past N unreadable tracks, which are LOST in the copy; with 0, past any number
+    /// [default: stop at the first]
+    #[arg(long, value_name = "N")]
+    maxerrs: Option<u32>,
+    /// Copy each shadow to a new one with these names, instead of folding them into OUTPUT
+    #[arg(long, value_name = "TEMPLATE", requires = "sf")]
+    out_sf: Option<PathBuf>,
 }
 
 impl Image {
@@ -107,6 +119,11 @@ impl Image {
 }
 
 impl Convert {
+    pub fn scope(&self) -> Scope {
+        let errors_max = self.maxerrs.map_or(0, |most| if most == 0 { u32::MAX } else { most });
+        Scope { cylinders: self.cyls, errors_max, shadow_template: self.out_sf.clone() }
+    }
+
     /// Fails with the reason if an option would have no effect.
     pub fn target(&self) -> Result<Target, &'static str> {
         let (format, method) = (self.to, self.compression.unwrap_or_default());
@@ -122,6 +139,9 @@ impl Convert {
         }
         if format != Format::Ckd && self.split.is_some() {
             return Err("--split applies only to --to ckd");
+        }
+        if !format.is_compressed() && self.out_sf.is_some() {
+            return Err("--out-sf needs a compressed format: Hercules has no shadows over others");
         }
         let (path, level, part_bytes_max) = (self.output.clone(), self.level, self.split);
         Ok(Target { path, format, method, level, order, part_bytes_max })

@@ -94,8 +94,9 @@ async fn run(host: &Host, operation: Operation, console: &Console) -> Result<Exi
         Operation::Convert(convert) => {
             let usage = |reason| command().error(ErrorKind::ArgumentConflict, reason).exit();
             let target = convert.target().unwrap_or_else(usage);
+            let (options, scope) = (convert.image.options(), convert.scope());
             console
-                .print(&tools::convert(host, convert.image.options(), &target, progress).await?)?;
+                .print(&tools::convert_scope(host, options, &target, &scope, progress).await?)?;
         }
         Operation::Check { image, level, repair } => {
             let report = tools::check(host, image.options(), level, repair, progress).await?;

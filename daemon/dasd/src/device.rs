@@ -13,7 +13,7 @@ use crate::chain::{Chain, Host, Slot, sidecar};
 use crate::error::{ImageError, Result};
 use crate::format::{ZEROES, checksum};
 use crate::fs::{FileSystem, Mode, RealFileSystem};
-use crate::options::Options;
+use crate::options::{Options, Writes};
 use crate::status::Status;
 use crate::store::Store;
 use crate::view::{Mapping, Share, View};
@@ -24,16 +24,9 @@ const TRACKS_IN_FLIGHT: usize = 16;
 /// Tracks looked up between chances for other tasks to run.
 const TRACKS_PER_TURN: usize = 1024;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Writes {
-    Real,
-    Refused,
-    Faked,
-}
-
 pub struct DasdDevice {
-    store: Rc<Store>,
-    view: View,
+    pub(crate) store: Rc<Store>,
+    pub(crate) view: View,
     writes: Writes,
     has_warned: Cell<bool>,
 }
@@ -65,17 +58,19 @@ impl DasdDevice {
         options: Options,
         read_only: bool,
     ) -> Result<Rc<Self>> {
-        let writes = match options.read_only_base && options.shadow_template.is_none() {
-            _ if read_only => Writes::Refused,
-            true if options.fake_write => Writes::Faked,
-            true => Writes::Refused,
-            false => Writes::Real,
-        };
+        let writes = if read_only { Writes::Refused } else { options.writes() };
         let mode = if writes == Writes::Real { Mode::Write } else { Mode::Read };
         let chain = Chain::open(&Host { runtime, fs }, options, mode).await?;
+        chain.check_no_other_writer().await?;
         // First, so that an image that we refuse is left untouched.
         let view = View::new(&chain).await?;
         let chain = if mode == Mode::Write { chain.into_writable().await? } else { chain };
+        if let Err(conflict) = chain.files.check_unambiguous() {
+            tracing::warn!("{conflict}. Going on with the former");
+        }
+        if let (Some(note), 1) = (chain.files.note(), chain.levels.len()) {
+            tracing::warn!("{note}");
+        }
         Ok(Rc::new(Self { store: Store::new(chain), view, writes, has_warned: false.into() }))
     }
 

@@ -14,6 +14,13 @@ pub enum ImageError {
     Io { path: PathBuf, action: &'static str, kind: io::ErrorKind, cause: String },
     #[error("{path} is in use by another process or volume; stop that first")]
     Busy { path: PathBuf },
+    #[error("{path} is in use by {opener}; stop that, or have it detach the device, first")]
+    OpenElsewhere { path: PathBuf, opener: String },
+    #[error(
+        "another program has changed, replaced or deleted {path} since it was opened here, so it \
+         is left alone; run `vdmdasd check` on it"
+    )]
+    ChangedElsewhere { path: PathBuf },
     #[error("{path} already exists; remove it or choose another name")]
     Exists { path: PathBuf },
     #[error(
@@ -28,8 +35,8 @@ pub enum ImageError {
     #[error("{path}: {damage}; run `vdmdasd check` on it")]
     Damaged { path: PathBuf, damage: Damage },
     #[error(
-        "{path} has reached the 4 GiB limit of its format; make a 64-bit copy with \
-         `vdmdasd convert --to cckd64` (or cfba64)"
+        "{path} has reached the 4 GiB limit of its format; run `admvdisk widen NAME` if a volume \
+         uses it, or else make a 64-bit copy with `vdmdasd convert IN OUT --to cckd64` (or cfba64)"
     )]
     Full { path: PathBuf },
     #[error("{path} is a shadow file; open its base and name the shadows with the `sf` option")]
@@ -38,9 +45,19 @@ pub enum ImageError {
     Unrelated { path: PathBuf, base: PathBuf, reason: &'static str },
     #[error("{path} exists but {missing} does not; restore that file or remove the later shadow")]
     ShadowGap { path: PathBuf, missing: PathBuf },
-    #[error("the image has no name for its shadow files; open it with `sf=TEMPLATE`")]
+    #[error(
+        "the template names both {first_dot}, as Hercules 3 reads it, and {last_dot}, as Hercules \
+         4 does; put a * where the number goes, or move away the files that do not belong"
+    )]
+    AmbiguousShadows { first_dot: PathBuf, last_dot: PathBuf },
+    #[error("{error}. That is more than {most} unreadable tracks; raise --maxerrs, or give 0")]
+    TooManyErrors { most: u32, error: Box<ImageError> },
+    #[error(
+        "the image has no name for its shadow files; add `sf=TEMPLATE` to its options with \
+         `admvdisk reopen NAME --bed DEV`"
+    )]
     NoTemplate,
-    #[error("the image has no shadow file")]
+    #[error("the image has no shadow file: none matches the template")]
     NoShadow,
     #[error("the image already has eight shadow files; merge or discard one first")]
     TooManyShadows,
@@ -69,6 +86,14 @@ pub enum ImageError {
     /// The request cannot apply to this kind of image.
     #[error("{path}: {reason}")]
     Unsuitable { path: PathBuf, reason: &'static str },
+}
+
+/// What opening a file does about damage that leaves the rest of it readable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum OnDamage {
+    Refuse,
+    /// Only the tracks that it affects fail. Such a file must not be written.
+    Tolerate,
 }
 
 /// A flaw in a file, with its place.
@@ -141,10 +166,11 @@ impl From<ImageError> for DeviceError {
             ImageError::Io { kind: NotFound, .. } => Self::Missing(text),
             ImageError::Io { kind: StorageFull | QuotaExceeded | FileTooLarge, .. }
             | ImageError::Full { .. } => Self::NoSpace(text),
-            ImageError::Io { .. } | ImageError::Damaged { .. } | ImageError::NotBlocks { .. } => {
-                Self::Io(text)
-            }
-            ImageError::Busy { .. } => Self::Busy(text),
+            ImageError::Io { .. }
+            | ImageError::Damaged { .. }
+            | ImageError::ChangedElsewhere { .. }
+            | ImageError::NotBlocks { .. } => Self::Io(text),
+            ImageError::Busy { .. } | ImageError::OpenElsewhere { .. } => Self::Busy(text),
             ImageError::ReadOnly => Self::ReadOnly,
             ImageError::Closed => Self::ShuttingDown,
             _ => Self::Invalid(text),

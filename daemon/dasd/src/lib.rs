@@ -12,7 +12,6 @@ mod device;
 mod error;
 mod format;
 pub mod fs;
-mod lru;
 mod options;
 mod plain;
 mod status;

@@ -6,6 +6,8 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use vdm_io::DasdText;
+
 use crate::error::{ImageError, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -70,6 +72,14 @@ pub struct Options {
     pub tuning: Tuning,
 }
 
+/// What becomes of a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Writes {
+    Real,
+    Refused,
+    Faked,
+}
+
 fn refuse<T>(option: &str, reason: &'static str) -> Result<T> {
     Err(ImageError::Option { option: option.into(), reason })
 }
@@ -79,11 +89,25 @@ impl Options {
         Self { path: path.into(), ..Self::default() }
     }
 
-    fn set(&mut self, option: &str) -> Result<()> {
-        let (name, value) = match option.split_once('=') {
-            Some((name, value)) => (name, Some(value)),
-            None => (option, None),
-        };
+    /// Whether both show the same bytes of the same file, shadows aside.
+    pub fn is_same_disk(&self, other: &Self) -> bool {
+        (&self.path, self.view, self.partition, self.plain_fba)
+            == (&other.path, other.view, other.partition, other.plain_fba)
+    }
+
+    pub(crate) fn writes(&self) -> Writes {
+        if !self.read_only_base || self.shadow_template.is_some() {
+            Writes::Real
+        } else if self.fake_write {
+            Writes::Faked
+        } else {
+            Writes::Refused
+        }
+    }
+
+    fn set(&mut self, name: &str, value: Option<&str>) -> Result<()> {
+        let option = &value.map_or(name.into(), |value| format!("{name}={value}"));
+        let is = |word: &str| value.is_some_and(|value| value.eq_ignore_ascii_case(word));
         let number = |range: RangeInclusive<u32>, reason| {
             let number = value.and_then(|value| value.parse().ok());
             number
@@ -93,8 +117,8 @@ impl Options {
         let count = || number(1..=65536, "give a number from 1 to 65536");
         let tuning = &mut self.tuning;
         match (name, value) {
-            ("view", Some("blocks")) => self.view = Some(ViewKind::Blocks),
-            ("view", Some("tracks")) => self.view = Some(ViewKind::Tracks),
+            ("view", _) if is("blocks") => self.view = Some(ViewKind::Blocks),
+            ("view", _) if is("tracks") => self.view = Some(ViewKind::Tracks),
             ("view", _) => return refuse(option, "the views are `blocks` and `tracks`"),
             ("partition", _) => self.partition = Some(count()?),
             ("sf", Some(template)) if !template.is_empty() && !template.ends_with('/') => {
@@ -108,15 +132,38 @@ impl Options {
             ("l2cache", _) => tuning.cache_tables = count()?,
             ("dfwq", _) => tuning.deferred_tracks_max = count()?,
             ("ra", _) => tuning.read_ahead_tracks = number(0..=256, "give 0 to 256 tracks")?,
-            ("gc", Some("off")) => tuning.free_percent = 100,
+            ("gc", _) if is("off") => tuning.free_percent = 100,
             ("gc", _) => tuning.free_percent = number(1..=100, "give 1 to 100 percent, or `off`")?,
             ("wt", _) => {
                 let seconds = number(0..=86400, "give 0 to 86400 seconds")?;
                 tuning.write_delay = Duration::from_secs(seconds.into());
             }
+            ("nolazywrite", None) => tuning.write_delay = Duration::ZERO,
+            ("lazywrite", None) if tuning.write_delay.is_zero() => {
+                tuning.write_delay = Tuning::default().write_delay;
+            }
+            // These ask for what is always done: tracks are read whole, and written later by a
+            // pool of threads.
+            ("lazywrite" | "fulltrackio" | "fulltrkio" | "ftio", None) => {}
+            ("dfw", _) => _ = number(1..=9, "give 1 to 9 threads")?,
+            ("nofulltrackio" | "nofulltrkio" | "noftio", None) => {
+                return refuse(
+                    option,
+                    "tracks are always cached whole, and an image is not shared",
+                );
+            }
+            // These concern the emulated channel, and mean nothing for the image there either.
+            ("syncio" | "syio" | "nosyncio" | "nosyio", None) => {}
+            ("cu", Some(unit)) if unit.starts_with(|first: char| first.is_ascii_digit()) => {}
+            ("cu", _) => return refuse(option, "give a type of control unit, such as 3990-3"),
+            ("ser", _) => return refuse(option, "an image keeps the serial number in its header"),
+            _ if name.bytes().all(|byte| byte.is_ascii_digit()) => {
+                return refuse(option, "a minidisk's origin and size are not supported");
+            }
             _ => {
                 let known = "the options are view=, partition=, sf=, ro, fakewrite, fba, cache=, \
-                             l2cache=, ra=, dfwq=, wt= and gc=";
+                             l2cache=, ra=, dfwq=, wt= and gc=. If this is part of a file name, \
+                             put that name in double quotes";
                 return refuse(option, known);
             }
         }
@@ -128,13 +175,14 @@ impl FromStr for Options {
     type Err = ImageError;
 
     fn from_str(text: &str) -> Result<Self> {
-        let (path, query) = text.split_once('?').unwrap_or((text, ""));
+        let DasdText { path, options: given } =
+            text.parse().or_else(|_| refuse(text, "a file name has no closing quote"))?;
         if path.is_empty() {
             return refuse(text, "the image's path must come first");
         }
         let mut options = Self::new(path);
-        for option in query.split('&').filter(|option| !option.is_empty()) {
-            options.set(option)?;
+        for (name, value) in given {
+            options.set(&name, value.as_deref())?;
         }
         if options.partition.is_some() && options.view == Some(ViewKind::Tracks) {
             return refuse("partition", "it needs view=blocks");
@@ -158,18 +206,30 @@ impl fmt::Display for Options {
                 ("gc", tuning.free_percent),
             ]
         };
-        let mut parts = Vec::new();
-        parts.extend(self.view.map(|view| format!("view={view}")));
-        parts.extend(self.partition.map(|number| format!("partition={number}")));
-        parts.extend(self.shadow_template.as_ref().map(|name| format!("sf={}", name.display())));
-        parts.extend(self.read_only_base.then(|| "ro".into()));
-        parts.extend(self.fake_write.then(|| "fakewrite".into()));
-        parts.extend(self.plain_fba.then(|| "fba".into()));
-        let changed = numbers(self.tuning).into_iter().zip(numbers(Tuning::default()));
-        let changed = changed.filter(|(ours, default)| ours != default);
-        parts.extend(changed.map(|((name, value), _)| format!("{name}={value}")));
-        let separator = if parts.is_empty() { "" } else { "?" };
-        write!(f, "{}{separator}{}", self.path.display(), parts.join("&"))
+        let template = self.shadow_template.as_ref().map(|name| name.display().to_string());
+        let mut options = Vec::new();
+        for (name, value) in [
+            ("view", self.view.map(|view| view.to_string())),
+            ("partition", self.partition.map(|number| number.to_string())),
+            ("sf", template),
+        ] {
+            if value.is_some() {
+                options.push((name.into(), value));
+            }
+        }
+        for (name, is_set) in
+            [("ro", self.read_only_base), ("fakewrite", self.fake_write), ("fba", self.plain_fba)]
+        {
+            if is_set {
+                options.push((name.into(), None));
+            }
+        }
+        for (ours, default) in numbers(self.tuning).into_iter().zip(numbers(Tuning::default())) {
+            if ours != default {
+                options.push((ours.0.into(), Some(ours.1.to_string())));
+            }
+        }
+        DasdText { path: self.path.display().to_string(), options }.fmt(f)
     }
 }
 
@@ -182,6 +242,24 @@ mod tests {
         let options: Options = "/a.cckd?gc=off&ro&ra=4&sf=/s_*.cckd&view=blocks".parse().unwrap();
         assert_eq!(options.to_string(), "/a.cckd?view=blocks&sf=/s_*.cckd&ro&gc=100");
         assert_eq!(options.to_string().parse(), Ok(options));
+    }
+
+    #[test]
+    fn a_device_statement_of_hercules_means_what_it_does_there() {
+        for (typed, canonical) in [
+            ("v?sf=v_*.cckd ro", "v?sf=v_*.cckd&ro"),
+            ("v.cckd ReadOnly FW cu=3990-3 nosyncio", "v.cckd?ro&fakewrite"),
+            ("v?RO&View=Tracks", "v?view=tracks&ro"),
+            ("v?dfw=2&lazywrite&fulltrackio&fulltrkio&ftio", "v"),
+            ("v?nolazywrite", "v?wt=0"),
+            ("v?nolazywrite&lazywrite", "v"),
+        ] {
+            assert_eq!(typed.parse::<Options>().unwrap().to_string(), canonical);
+        }
+        for option in ["noftio", "dfw=10", "cu=", "ser=123456789012", "100", "typo"] {
+            let refusal = format!("v?sf=v_*.cckd {option}").parse::<Options>().unwrap_err();
+            assert!(refusal.to_string().contains(&format!("`{option}`")), "{refusal}");
+        }
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use crate::error::{Damage, ImageError, Result};
+use crate::error::{Damage, ImageError, OnDamage, Result};
 use crate::format::{Ckd, DEVICE_HEADER_BYTES, DeviceHeader, Geometry, Role, names};
 use crate::fs::{File, FileSystem, all};
 use crate::status::Traffic;
@@ -43,11 +43,15 @@ impl PlainVolume {
     }
 
     /// Opens the other parts, if there are any, in the same mode as the first.
-    pub async fn open_ckd(fs: &dyn FileSystem, first: Rc<dyn File>) -> Result<Self> {
-        let (header, shape, _) = examine(&*first).await?;
+    pub async fn open_ckd(
+        fs: &dyn FileSystem,
+        first: Rc<dyn File>,
+        on_damage: OnDamage,
+    ) -> Result<Self> {
+        let (header, shape, _) = examine(&*first, on_damage).await?;
         let (mut parts, mut cylinders, mut file) = (Vec::new(), 0, first.clone());
         loop {
-            let (header, ckd, bytes) = examine(&*file).await?;
+            let (header, ckd, bytes) = examine(&*file, on_damage).await?;
             let (sequence, last_cylinder) = header.part();
             let damaged = |damage| Err(ImageError::damaged(file.path(), damage));
             if (Ckd { cylinders: shape.cylinders, ..ckd }) != shape {
@@ -86,7 +90,7 @@ impl PlainVolume {
             if is_last {
                 break;
             }
-            file = fs.open(&names::numbered(first.path(), parts.len() + 1), first.mode()).await?;
+            file = fs.open(&names::part(first.path(), parts.len() + 1), first.mode()).await?;
         }
         Ok(Self::new(Geometry::Ckd(Ckd { cylinders, ..shape }), Some(header), parts))
     }
@@ -101,14 +105,14 @@ impl PlainVolume {
         let start = if self.header.is_some() { DEVICE_HEADER_BYTES as u64 } else { 0 };
         let offset =
             start + u64::from(track - part.first_track) * self.geometry.slot_bytes() as u64;
-        (&part.file, offset, part.bytes - offset)
+        (&part.file, offset, part.bytes.saturating_sub(offset))
     }
 
     pub async fn read(&self, track: u32) -> Result<Vec<u8>> {
         let (file, offset, room) = self.locate(track);
         let slot_bytes = self.geometry.slot_bytes();
         self.traffic.borrow_mut().track_reads += 1;
-        // An FBA volume may end inside its last group.
+        // An FBA volume may end inside its last group, and a damaged one anywhere.
         let mut slot = file.read(offset, room.min(slot_bytes as u64) as usize).await?;
         slot.resize(slot_bytes, 0);
         Ok(slot)
@@ -141,7 +145,7 @@ impl PlainVolume {
 }
 
 /// A CKD file's header, the geometry of what it holds, and its length.
-async fn examine(file: &dyn File) -> Result<(DeviceHeader, Ckd, u64)> {
+async fn examine(file: &dyn File, on_damage: OnDamage) -> Result<(DeviceHeader, Ckd, u64)> {
     let (file_bytes, wanted_bytes) = (file.length().await?, DEVICE_HEADER_BYTES as u64);
     let damaged = |damage| Err(ImageError::damaged(file.path(), damage));
     let Some(data_bytes) = file_bytes.checked_sub(wanted_bytes) else {
@@ -152,10 +156,11 @@ async fn examine(file: &dyn File) -> Result<(DeviceHeader, Ckd, u64)> {
         return Err(ImageError::Foreign { path: file.path().into() });
     }
     let ckd = header.ckd(file.path())?;
-    if data_bytes == 0 || !data_bytes.is_multiple_of(ckd.cylinder_bytes()) {
+    let is_cut = !data_bytes.is_multiple_of(ckd.cylinder_bytes());
+    if data_bytes == 0 || (is_cut && on_damage == OnDamage::Refuse) {
         let track = data_bytes / u64::from(ckd.track_bytes);
         return damaged(Damage::PartialCylinder { file_bytes, track });
     }
-    let cylinders = (data_bytes / ckd.cylinder_bytes()).min(1 << 20) as u32;
+    let cylinders = data_bytes.div_ceil(ckd.cylinder_bytes()).min(1 << 20) as u32;
     Ok((header, Ckd { cylinders, ..ckd }, file_bytes))
 }

@@ -7,17 +7,18 @@
 //! - The background task exists only while there is work, so an idle image sets no timer.
 
 use std::cell::{Cell, RefCell};
+use std::num::NonZero;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use lru::LruCache;
 use vdm_io::sync::{Access, Event, RangeGuard, RangeLock, Semaphore};
 use vdm_io::{ByteRange, Moment, Runtime};
 
 use crate::chain::{BATCH_TRACKS, Chain, Slot};
 use crate::error::{ImageError, Result};
 use crate::format::NullFormat;
-use crate::lru::Lru;
 use crate::options::Tuning;
 use crate::status::Counters;
 
@@ -36,9 +37,9 @@ pub struct Store {
     runtime: Rc<dyn Runtime>,
     tuning: Tuning,
     chain: RefCell<Rc<Chain>>,
-    clean: RefCell<Lru<Clean>>,
+    clean: RefCell<LruCache<u32, Clean>>,
     /// In the order of their last change, so that a track still being filled is written last.
-    deferred: RefCell<Lru<Deferred>>,
+    deferred: RefCell<LruCache<u32, Deferred>>,
     /// By track number: held to load or change a track.
     tracks: RangeLock,
     writer: Semaphore,
@@ -52,12 +53,14 @@ pub struct Store {
 impl Store {
     pub fn new(chain: Chain) -> Rc<Self> {
         let tuning = chain.options.tuning;
+        let cache_tracks =
+            NonZero::new(tuning.cache_tracks as usize).unwrap_or(NonZero::<usize>::MIN);
         Rc::new(Self {
             runtime: chain.host.runtime.clone(),
             tuning,
             chain: Rc::new(chain).into(),
-            clean: Lru::new(tuning.cache_tracks as usize).into(),
-            deferred: Lru::new(usize::MAX).into(),
+            clean: LruCache::new(cache_tracks).into(),
+            deferred: LruCache::unbounded().into(),
             tracks: RangeLock::default(),
             writer: Semaphore::new(1),
             progress: Event::default(),
@@ -83,7 +86,7 @@ impl Store {
     }
 
     fn is_deferred(&self, track: u32) -> bool {
-        self.deferred.borrow().peek(track).is_some()
+        self.deferred.borrow().contains(&track)
     }
 
     fn check_open(&self) -> Result<()> {
@@ -104,10 +107,10 @@ impl Store {
     }
 
     fn cached(&self, track: u32) -> Option<Slot> {
-        let deferred = self.deferred.borrow().peek(track).map(|line| line.slot.clone());
+        let deferred = self.deferred.borrow().peek(&track).map(|line| line.slot.clone());
         let slot = deferred.or_else(|| {
             let mut clean = self.clean.borrow_mut();
-            let line = clean.get(track)?;
+            let line = clean.get_mut(&track)?;
             line.is_unused = false;
             Some(line.slot.clone())
         })?;
@@ -116,9 +119,10 @@ impl Store {
     }
 
     fn keep(&self, track: u32, line: Clean) {
-        let evicted = self.clean.borrow_mut().insert(track, line);
-        self.counters.borrow_mut().read_aheads_wasted +=
-            u64::from(evicted.is_some_and(|line| line.is_unused));
+        let displaced = self.clean.borrow_mut().push(track, line);
+        if displaced.is_some_and(|(other, line)| other != track && line.is_unused) {
+            self.counters.borrow_mut().read_aheads_wasted += 1;
+        }
     }
 
     /// The caller holds the track's lock.
@@ -165,7 +169,7 @@ impl Store {
 
     fn is_absent(&self, track: u32) -> bool {
         !self.is_deferred(track)
-            && self.clean.borrow().peek(track).is_none()
+            && !self.clean.borrow().contains(&track)
             && self.tracks.is_free(span(track), Access::Exclusive)
     }
 
@@ -202,8 +206,8 @@ impl Store {
             self.check_healthy()?;
         }
         self.counters.borrow_mut().merged_writes += u64::from(self.is_deferred(track));
-        self.clean.borrow_mut().remove(track);
-        self.deferred.borrow_mut().insert(track, Deferred { slot, changed_at: self.runtime.now() });
+        self.clean.borrow_mut().pop(&track);
+        self.deferred.borrow_mut().put(track, Deferred { slot, changed_at: self.runtime.now() });
         self.wake_worker();
         Ok(())
     }
@@ -233,11 +237,8 @@ impl Store {
 
     async fn work(self: Rc<Self>) {
         while self.has_work() {
-            let since = {
-                let deferred = self.deferred.borrow();
-                let oldest = deferred.oldest_first().next().and_then(|track| deferred.peek(track));
-                oldest.map_or(self.runtime.now(), |line| line.changed_at)
-            };
+            let oldest = self.deferred.borrow().peek_lru().map(|(_, line)| line.changed_at);
+            let since = oldest.unwrap_or(self.runtime.now());
             let delay = (since + self.tuning.write_delay) - self.runtime.now();
             let roused = self.progress.until(|| self.has_urgent_work() || !self.has_work());
             let timed_out = self.runtime.timeout(delay, roused).await.is_none();
@@ -266,17 +267,18 @@ impl Store {
     /// The caller holds `writer`.
     async fn write_oldest(&self, count: usize) -> Result<()> {
         let chain = self.chain();
-        let mut tracks: Vec<u32> = self.deferred.borrow().oldest_first().take(count).collect();
+        let mut tracks: Vec<u32> =
+            self.deferred.borrow().iter().rev().take(count).map(|(&track, _)| track).collect();
         tracks.sort_unstable();
         for batch in tracks.chunks(BATCH_TRACKS) {
-            let slot = |track| self.deferred.borrow().peek(track).map(|line| line.slot.clone());
+            let slot = |track| self.deferred.borrow().peek(&track).map(|line| line.slot.clone());
             let slots: Vec<_> =
                 batch.iter().filter_map(|&track| Some((track, slot(track)?))).collect();
             chain.write(slots.clone()).await?;
             self.counters.borrow_mut().deferred_writes += slots.len() as u64;
             for (track, written) in slots {
                 if slot(track).is_some_and(|now| Arc::ptr_eq(&now, &written)) {
-                    self.deferred.borrow_mut().remove(track);
+                    self.deferred.borrow_mut().pop(&track);
                     self.keep(track, Clean { slot: written, is_unused: false });
                 }
             }

@@ -9,6 +9,7 @@ mod devices;
 mod huge_pages;
 mod medium;
 mod net;
+mod openers;
 mod prefetch;
 mod process;
 mod reactor;
@@ -22,14 +23,15 @@ pub use device::{
     SECTOR_BYTES, ZeroMode, write_zeroes,
 };
 pub use devices::{
-    Aligned, DeviceSpec, Memory, NbdAddress, NbdUri, OpenOptions, RbdImage, SpecError, nbd_replies,
-    open, open_fed,
+    Aligned, DasdText, DeviceSpec, Memory, NbdAddress, NbdUri, OpenOptions, RbdImage, SpecError,
+    UnclosedQuote, nbd_replies, open, open_fed,
 };
 pub use huge_pages::HugePages;
 pub use net::{
     DetachedStream, Listener, Peer, PeerCertificate, PeerCredentials, Piece, Stream, TlsClient,
     TlsError, TlsServer,
 };
+pub use openers::{Opener, Openers, is_on_local_file_system};
 pub use prefetch::prefetch;
 pub use process::{InheritedFd, set_io_flusher, take_inherited_fds};
 pub use reactor::{EngineKind, Reactor, ReactorError, ReactorOptions, unblock};

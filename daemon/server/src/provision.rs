@@ -5,7 +5,7 @@ use vdm_io::{DeviceError, DeviceSpec};
 use vdm_protocol::attributes::{CacheState, ChildType};
 use vdm_protocol::name::VolumeName;
 
-use crate::volumes::{VolumeError, Volumes};
+use crate::volumes::{VolumeError, Volumes, image_options};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ProvisionError {
@@ -36,7 +36,7 @@ pub struct Wanted {
 }
 
 impl Wanted {
-    /// Makes the volume unless it exists.
+    /// Makes the volume unless it exists. If it does, its image gets the options that are wanted.
     pub async fn create(&self, volumes: &Volumes) -> Result<(), ProvisionError> {
         let Some(stored) = volumes.catalog().volumes.into_iter().find(|v| v.name == self.name)
         else {
@@ -47,11 +47,21 @@ impl Wanted {
         let beds = beds.map_err(|cause| self.failed(cause))?;
         let matching =
             volumes.matching(&self.bed, beds).await.map_err(|cause| self.failed(cause))?;
-        if matching.is_empty() {
+        if !matching.is_empty() {
+            return Ok(());
+        }
+        let bed = volumes.name_device(&self.bed).await.map_err(|cause| self.failed(cause))?;
+        let images = image_options(&stored.bed).zip(image_options(&bed));
+        if !images.is_some_and(|(old, new)| old.is_same_disk(&new)) {
             let (name, given) = (self.name.clone(), self.bed.clone());
             return Err(ProvisionError::OtherBed { name, stored: stored.bed, given });
         }
-        Ok(())
+        let reopened = volumes.reopen(&self.name, bed.clone()).await;
+        // A volume that has its new options but is down says why, and admvdisk can mend it.
+        if volumes.catalog().volumes.iter().any(|v| v.name == self.name && v.bed == bed) {
+            return Ok(());
+        }
+        reopened.map_err(|cause| self.failed(cause))
     }
 
     async fn create_new(&self, volumes: &Volumes) -> Result<(), VolumeError> {

@@ -154,6 +154,8 @@ impl Client {
         set_fed_runtype(fed: &str, runtype: RunType) = SetFedRunType;
         dual_start(name: &VolumeName, to: &str, force: bool) = DualStart;
         dual_stop(name: &VolumeName, keep: Option<String>) = DualStop;
+        reopen(name: &VolumeName, bed: &str) = Reopen;
+        widen(name: &VolumeName) = Widen;
         shadow_add(name: &VolumeName) = ShadowAdd;
         shadow_merge(name: &VolumeName) = ShadowMerge;
         shadow_discard(name: &VolumeName) = ShadowDiscard;

@@ -131,6 +131,9 @@ requests! {
     30 GetAdvice { name: VolumeName }
     /// After its reply the connection speaks [`crate::lists`]. The export's rules say who may.
     31 ConnectLists { name: VolumeName, slots: u32, duplex: Option<VolumeName> }
+    /// `bed` is the volume's Hercules image with other options.
+    32 Reopen { name: VolumeName, bed: String }
+    33 Widen { name: VolumeName }
     40 Grow { name: VolumeName }
     /// Answered once the BED is frozen. It stays so until the connection's next request, or its end.
     41 Freeze { name: VolumeName }

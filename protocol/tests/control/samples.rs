@@ -56,6 +56,8 @@ pub fn requests() -> Vec<Request> {
         Request::TraceStatus { name: db() },
         Request::GetAdvice { name: db() },
         Request::ConnectLists { name: db(), slots: 16, duplex: None },
+        Request::Reopen { name: db(), bed: "dasd:/v?ra=8".into() },
+        Request::Widen { name: db() },
         Request::Grow { name: db() },
         Request::Freeze { name: db() },
         Request::Thaw {},

@@ -159,6 +159,23 @@ pub enum Operation {
         after_help = "Examples:\n  admvdisk shadow add mvs\n  admvdisk shadow list mvs"
     )]
     Shadow(Shadow),
+    /// Give a live volume's Hercules image other options
+    #[command(
+        after_help = "Examples:\n  admvdisk reopen mvs --bed 'dasd:mvsres.cckd?sf=mvsres_*.cckd&ra=8'"
+    )]
+    Reopen {
+        #[command(flatten)]
+        volume: Volume,
+        /// The same image, with all the options that it is to have
+        #[arg(long, value_name = "DEV", value_parser = device)]
+        bed: String,
+    },
+    /// Rewrite a live volume's Hercules image in the 64-bit format, so that it can pass 4 GiB
+    ///
+    /// Only the file that takes writes is rewritten: the base, or the newest shadow. It needs room
+    /// for a copy, and the volume's clients wait meanwhile. Hercules 3.13 cannot open the result.
+    #[command(after_help = "Examples:\n  admvdisk widen mvs")]
+    Widen(Volume),
     /// Record a live volume's requests, for vdmsim
     #[command(after_help = "Examples:
   admvdisk trace db --output db.trace --seconds 600
@@ -272,7 +289,7 @@ fn block_bytes(text: &str) -> Result<u32, String> {
 pub struct Dual {
     /// The volume
     pub name: VolumeName,
-    /// The second device, at least as large as the BED, or a file to create
+    /// The second device, at least as large as the BED, or a file or dasd: image to create
     #[arg(long, value_name = "DEV", value_parser = device)]
     pub to: Option<String>,
     /// Overwrite the device even though it holds something, which is lost for good

@@ -272,6 +272,19 @@ pub fn dual(
         .noting(force, "Whatever that device held before is lost."))
 }
 
+pub fn reopen(client: &mut Client, name: &VolumeName, bed: &str) -> Result<Outcome, Error> {
+    watch(client, name, |client| client.reopen(name, bed))?;
+    Ok(Outcome::new(format!("Reopened {name} on {bed}.")))
+}
+
+pub fn widen(client: &mut Client, name: &VolumeName) -> Result<Outcome, Error> {
+    watch(client, name, |client| client.widen(name))?;
+    Ok(Outcome::new(format!(
+        "The file that takes the writes of {name} is now 64-bit. Only Hercules 4 can open it, and \
+         only if a base and its shadows are all alike."
+    )))
+}
+
 pub fn shadow_add(client: &mut Client, name: &VolumeName) -> Result<Outcome, Error> {
     watch(client, name, |client| client.shadow_add(name))?;
     Ok(Outcome::new(format!("Added a shadow to {name}. The files below it no longer change.")))

@@ -90,6 +90,8 @@ fn perform(operation: Operation, common: &CommonOptions, output: &mut Output) ->
             }
         },
         Operation::Dual(args) => change::dual(&mut connect()?, args),
+        Operation::Reopen { volume, bed } => change::reopen(&mut connect()?, &volume.name, &bed),
+        Operation::Widen(volume) => change::widen(&mut connect()?, &volume.name),
         Operation::Shadow(Shadow::Add(volume)) => change::shadow_add(&mut connect()?, &volume.name),
         Operation::Shadow(Shadow::Merge(volume)) => {
             change::shadow_merge(&mut connect()?, &volume.name)

@@ -8,6 +8,7 @@ mod policy;
 mod reclaim;
 mod reconcile;
 mod renew;
+mod reopen;
 mod retry;
 mod start;
 mod unlink;

@@ -88,7 +88,7 @@ impl Engine {
     }
 
     /// An error comes with whether it was the BED that could not be opened.
-    async fn open_devices(
+    pub(super) async fn open_devices(
         &self,
         volume: &Volume,
         record: &VolumeRecord,

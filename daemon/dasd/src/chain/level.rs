@@ -4,9 +4,11 @@ use std::cell::RefCell;
 use std::path::Path;
 use std::rc::Rc;
 
+use vdm_io::Openers;
+
 use super::sidecar;
 use crate::compressed::CompressedFile;
-use crate::error::{ImageError, Result};
+use crate::error::{ImageError, OnDamage, Result};
 use crate::format::{DeviceHeader, Entry, Format, Geometry, HEADERS_BYTES, Header, Role};
 use crate::fs::{File, FileSystem, Mode};
 use crate::plain::PlainVolume;
@@ -38,8 +40,10 @@ pub fn guess_kind(path: &Path, start: &[u8]) -> Option<Kind> {
     match DeviceHeader::role_of(start) {
         Some(Role::Plain) => Some(Kind::PlainCkd),
         Some(_) => Some(Kind::Compressed),
-        None => (is_named_fba || start.get(512..).is_some_and(linux::is_label))
-            .then_some(Kind::PlainFba),
+        None if is_named_fba || start.get(512..).is_some_and(linux::is_label) => {
+            Some(Kind::PlainFba)
+        }
+        None => None,
     }
 }
 
@@ -75,15 +79,19 @@ impl Level {
         file: Rc<dyn File>,
         kind: Kind,
         cache_tables: u32,
+        on_damage: OnDamage,
     ) -> Result<Rc<Self>> {
         let (name, mode) = (sidecar::name(file.path()), file.mode());
         let level = Self::new(match kind {
-            Kind::PlainCkd => Layer::Plain(PlainVolume::open_ckd(fs, file).await?),
+            Kind::PlainCkd => Layer::Plain(PlainVolume::open_ckd(fs, file, on_damage).await?),
             Kind::PlainFba => Layer::Plain(PlainVolume::open_fba(file).await?),
-            Kind::Compressed => Layer::Compressed(CompressedFile::open(file, cache_tables).await?),
+            Kind::Compressed => {
+                Layer::Compressed(CompressedFile::open(file, cache_tables, on_damage).await?)
+            }
         });
         if fs.exists(&name).await? {
-            let sidecar = CompressedFile::open(fs.open(&name, mode).await?, cache_tables).await?;
+            let file = fs.open(&name, mode).await?;
+            let sidecar = CompressedFile::open(file, cache_tables, on_damage).await?;
             if sidecar.header().role != Role::Sidecar
                 || sidecar.header().geometry != level.geometry()
             {
@@ -159,8 +167,17 @@ impl Level {
         Ok(())
     }
 
+    pub async fn check_free_of(&self, openers: Openers) -> Result<()> {
+        for file in self.files() {
+            file.check_free_of(openers).await?;
+        }
+        Ok(())
+    }
+
     pub fn close(&self) {
-        self.files().iter().for_each(|file| file.close());
+        for file in self.files() {
+            file.close();
+        }
     }
 
     pub fn role(&self) -> Role {

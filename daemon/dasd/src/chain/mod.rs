@@ -4,6 +4,7 @@
 //! - Only the top level is written, by one task at a time, and never a track that is being read.
 //! - An overlay counts only over a track of its own level, so no change below can void it.
 
+mod files;
 mod level;
 mod shadows;
 pub mod sidecar;
@@ -13,21 +14,19 @@ use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
+pub use files::Files;
 pub use level::{Kind, Layer, Level, probe};
 use sidecar::Record;
-use vdm_io::Runtime;
+use vdm_io::{Openers, Runtime};
 pub use write::{BATCH_TRACKS, Slot};
 
 use crate::compressed::{CompressedFile, Stored};
-use crate::error::{Damage, ImageError, Result, TrackFault};
+use crate::error::{Damage, ImageError, OnDamage, Result, TrackFault};
 use crate::format::{
-    DEVICE_HEADER_BYTES, DeviceHeader, Entry, Geometry, NullFormat, Packed, Role, checksum, names,
-    track,
+    DEVICE_HEADER_BYTES, DeviceHeader, Entry, Geometry, NullFormat, Packed, Role, checksum, track,
 };
 use crate::fs::{FileSystem, Mode, all};
 use crate::options::Options;
-
-pub const SHADOWS_MAX: usize = 8;
 
 /// Where files are, and what runs the work on them.
 #[derive(Clone)]
@@ -41,6 +40,8 @@ pub struct Host {
 pub struct Chain {
     pub host: Host,
     pub options: Rc<Options>,
+    /// As they were found at opening.
+    pub files: Rc<Files>,
     pub geometry: Geometry,
     pub levels: Vec<Rc<Level>>,
     failure: Rc<RefCell<Option<ImageError>>>,
@@ -72,61 +73,65 @@ impl Found {
     }
 }
 
-/// The base and the shadows that exist, from the bottom up.
-pub async fn paths(fs: &dyn FileSystem, options: &Options) -> Result<Vec<PathBuf>> {
-    // Every name of an image must lead to the same sidecar.
-    let mut paths = vec![fs.follow(&options.path).await?];
-    let Some(template) = &options.shadow_template else { return Ok(paths) };
-    for level in 1..=SHADOWS_MAX {
-        let path = names::numbered(template, level);
-        if path == options.path {
-            let reason = "it would give a shadow the base's own name";
-            return Err(ImageError::Option { option: "sf".into(), reason });
-        }
-        if fs.exists(&path).await? {
-            if level > paths.len() {
-                // Hercules stops at the gap, but the next new shadow would bring this one back.
-                let missing = names::numbered(template, paths.len());
-                return Err(ImageError::ShadowGap { path, missing });
-            }
-            paths.push(path);
-        }
-    }
-    Ok(paths)
-}
-
 impl Chain {
     /// A chain of one file.
     pub fn of(host: &Host, options: Options, base: Rc<Level>) -> Self {
         let (host, geometry, failure) = (host.clone(), base.geometry(), Rc::default());
-        Self { host, options: Rc::new(options), geometry, levels: vec![base], failure }
+        let files = Rc::new(Files::lone(base.path().into()));
+        Self { host, options: Rc::new(options), files, geometry, levels: vec![base], failure }
     }
 
     /// Changes nothing. With [`Mode::Write`], the top level is opened for writing if it may be.
     pub async fn open(host: &Host, options: Options, mode: Mode) -> Result<Self> {
+        let chain = Self::open_to_read(host, options, OnDamage::Refuse).await?;
+        if mode == Mode::Write {
+            chain.unprotect().await?;
+        }
+        Ok(chain)
+    }
+
+    pub async fn open_to_read(host: &Host, options: Options, on_damage: OnDamage) -> Result<Self> {
         let fs = &*host.fs;
-        let paths = paths(fs, &options).await?;
+        let files = Rc::new(Files::find(fs, &options).await?);
         let mut levels: Vec<Rc<Level>> = Vec::new();
-        for path in &paths {
+        for path in &files.paths {
             let file = fs.open(path, Mode::Read).await?;
             let kind = probe(fs, &*file, options.plain_fba && levels.is_empty()).await?;
-            let level = Level::open(fs, file, kind, options.tuning.cache_tables).await?;
+            let level = Level::open(fs, file, kind, options.tuning.cache_tables, on_damage).await?;
             check_place(&level, levels.first().map(|base| &**base))?;
             levels.push(level);
         }
-        let chain = Self { levels: levels.clone(), ..Self::of(host, options, levels[0].clone()) };
-        if mode == Mode::Write && !chain.top_is_protected() {
-            match chain.top().set_mode(Mode::Write).await {
-                Err(error) if error.is_write_protection() => {}
-                outcome => outcome?,
-            }
+        let base = Self::of(host, options, levels[0].clone());
+        Ok(Self { levels, files, ..base })
+    }
+
+    /// Fails if another program may write a file that we only read, and so void what we know of it.
+    pub async fn check_no_other_writer(&self) -> Result<()> {
+        for level in self.levels.iter().filter(|level| level.mode() == Mode::Read) {
+            level.check_free_of(Openers::Writers).await?;
         }
-        Ok(chain)
+        Ok(())
+    }
+
+    /// Makes the top level writable, if it is allowed to be.
+    async fn unprotect(&self) -> Result<bool> {
+        if self.top_is_protected() {
+            return Ok(false);
+        }
+        match self.top().set_mode(Mode::Write).await {
+            Err(error) if error.is_write_protection() => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
     }
 
     /// Whether the `ro` option forbids writing the top level.
     fn top_is_protected(&self) -> bool {
         self.options.read_only_base && self.levels.len() == 1
+    }
+
+    /// The chain as it was when it had only so many levels.
+    pub fn lowest(&self, levels: usize) -> Self {
+        Self { levels: self.levels[..levels].to_vec(), ..self.clone() }
     }
 
     pub fn top(&self) -> &Rc<Level> {
@@ -289,7 +294,9 @@ impl Chain {
     }
 
     pub fn close(&self) {
-        self.levels.iter().for_each(|level| level.close());
+        for level in &self.levels {
+            level.close();
+        }
     }
 }
 

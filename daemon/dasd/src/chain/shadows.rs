@@ -5,10 +5,12 @@
 
 use std::sync::Arc;
 
-use super::{BATCH_TRACKS, Chain, Layer, Level, SHADOWS_MAX, sidecar};
+use vdm_io::Openers;
+
+use super::{BATCH_TRACKS, Chain, Layer, Level, sidecar};
 use crate::compressed::CompressedFile;
 use crate::error::{ImageError, Result};
-use crate::format::{ByteOrder, Entry, Header, Layout, Packed, Role, codec, names};
+use crate::format::{ByteOrder, Entry, Header, Layout, Packed, Role, codec};
 use crate::fs::{Mode, all};
 
 impl Chain {
@@ -28,12 +30,8 @@ impl Chain {
     }
 
     pub async fn add_shadow(&self) -> Result<Self> {
-        let template = self.options.shadow_template.as_ref().ok_or(ImageError::NoTemplate)?;
-        if self.levels.len() > SHADOWS_MAX {
-            return Err(ImageError::TooManyShadows);
-        }
+        let (fs, path) = (&self.host.fs, self.files.new_shadow(self.levels.len())?);
         self.sealing(self.settle().await)?;
-        let (fs, path) = (&self.host.fs, names::numbered(template, self.levels.len()));
         if fs.exists(&path).await? {
             return Err(ImageError::Exists { path });
         }
@@ -51,20 +49,8 @@ impl Chain {
     }
 
     fn without_top(&self) -> Result<Self> {
-        let mut lower = self.clone();
-        lower.levels.pop();
+        let lower = self.lowest(self.levels.len() - 1);
         if lower.levels.is_empty() { Err(ImageError::NoShadow) } else { Ok(lower) }
-    }
-
-    /// Makes the top level writable, if it is allowed to be.
-    async fn unprotect(&self) -> Result<bool> {
-        if self.top_is_protected() {
-            return Ok(false);
-        }
-        match self.top().set_mode(Mode::Write).await {
-            Err(error) if error.is_write_protection() => Ok(false),
-            outcome => outcome.map(|()| true),
-        }
     }
 
     async fn remove_top(&self) -> Result<()> {
@@ -80,20 +66,23 @@ impl Chain {
     /// an empty shadow takes the place of the discarded one.
     pub async fn discard_shadow(&self) -> Result<Self> {
         let lower = self.without_top()?;
+        self.top().check_free_of(Openers::All).await?;
         let is_writable = match lower.unprotect().await {
-            Err(ImageError::Busy { .. }) => false,
+            Err(ImageError::Busy { .. } | ImageError::OpenElsewhere { .. }) => false,
             outcome => outcome?,
         };
         self.sealing(self.remove_top().await)?;
-        self.sealing(match is_writable {
-            true => lower.replay().await.map(|()| lower),
-            false => lower.add_shadow().await,
-        })
+        if !is_writable {
+            return self.sealing(lower.add_shadow().await);
+        }
+        self.sealing(lower.replay().await)?;
+        Ok(lower)
     }
 
     /// Copies the top shadow into the file below and deletes it. `progress` is told the tracks done.
     pub async fn merge_shadow(&self, progress: &dyn Fn(u64, u64)) -> Result<Self> {
         let lower = self.without_top()?;
+        self.top().check_free_of(Openers::All).await?;
         if !lower.unprotect().await? {
             return Err(ImageError::MergeIntoReadOnly { path: lower.top().path().into() });
         }
@@ -102,13 +91,18 @@ impl Chain {
             Ok(()) => self.copy_down(&lower, progress).await,
             Err(error) => return lower.top().set_mode(Mode::Read).await.and(Err(error)),
         };
-        if let Err(error @ ImageError::Full { .. }) = copied {
+        let may_remove = match copied {
+            // The copy takes long, and Hercules may have started meanwhile.
+            Ok(()) => self.top().check_free_of(Openers::All).await,
+            Err(ImageError::Full { .. }) => copied,
+            Err(error) => return self.sealing(Err(error)),
+        };
+        if let Err(error) = may_remove {
             // The shadow still covers all that was copied, so the volume can go on as it is.
             self.sealing(lower.settle().await)?;
             self.sealing(lower.top().set_mode(Mode::Read).await)?;
             return Err(error);
         }
-        self.sealing(copied)?;
         self.sealing(self.remove_top().await)?;
         Ok(lower)
     }
@@ -131,7 +125,9 @@ impl Chain {
             let is_changed = top.entry(track).await? != Entry::Below
                 || self.top().has_record(track).await?
                 || (nulls_differ && self.blank(track).await? != lower.blank(track).await?);
-            batch.extend(is_changed.then_some(track));
+            if is_changed {
+                batch.push(track);
+            }
             if batch.len() == BATCH_TRACKS || track + 1 == self.geometry.tracks() {
                 self.copy_tracks(lower, std::mem::take(&mut batch)).await?;
                 lower.commit_if_due().await?;
@@ -163,11 +159,12 @@ impl Chain {
             let can_copy = lower.top().compressed().is_some()
                 && !matches!(found.packed, Packed::Slot(_))
                 && !lower.top().has_record(track).await?;
-            match can_copy {
-                true => as_stored.push((track, found.packed)),
-                false => images.push(async move {
+            if can_copy {
+                as_stored.push((track, found.packed));
+            } else {
+                images.push(async move {
                     Ok::<_, ImageError>((track, Arc::new(self.unpack(found).await?)))
-                }),
+                });
             }
         }
         lower.write_packed(as_stored).await?;

@@ -33,7 +33,9 @@ pub enum Record {
 }
 
 fn xor(target: &mut [u8], other: &[u8]) {
-    target.iter_mut().zip(other).for_each(|(byte, other)| *byte ^= other);
+    for (byte, other) in target.iter_mut().zip(other) {
+        *byte ^= other;
+    }
 }
 
 impl Record {

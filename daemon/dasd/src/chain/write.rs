@@ -46,7 +46,7 @@ impl Write {
     fn remainder(&self) -> Option<Record> {
         let mut under = self.image.to_vec();
         under[self.kept_bytes..].fill(0);
-        (under != *self.slot).then(|| Record::overlay(&self.slot, under))
+        if under == *self.slot { None } else { Some(Record::overlay(&self.slot, under)) }
     }
 }
 
@@ -129,9 +129,10 @@ impl Chain {
 
     async fn plan(&self, track: u32, slot: Slot, is_track: IsTrack) -> Result<Write> {
         let (geometry, top) = (self.geometry, self.top());
-        let image = match is_track(geometry, track, &slot) {
-            true => slot.clone(),
-            false => Arc::new(self.last_whole(track).await?),
+        let image = if is_track(geometry, track, &slot) {
+            slot.clone()
+        } else {
+            Arc::new(self.last_whole(track).await?)
         };
         let is_plain = top.compressed().is_none();
         let length = track::length(geometry, track, &image).expect("checked above");
@@ -162,8 +163,8 @@ impl Chain {
             let usual = self.flat_header().0.to_vec();
             let needed = usual != *slot || self.levels.len() > 1;
             if self.read(track).await? != *slot {
-                self.put_records(vec![(track, needed.then(|| Record::overlay(&slot, usual)))])
-                    .await?;
+                let record = if needed { Some(Record::overlay(&slot, usual)) } else { None };
+                self.put_records(vec![(track, record)]).await?;
             }
         }
         self.write_slots(slots, track::is_whole).await

@@ -55,6 +55,15 @@ struct Move {
     to: Option<u64>,
 }
 
+/// Claims `to` for a track. A table gets its new place from the commit.
+fn plan_move(space: &mut Space, piece: Piece, from: u64, to: u64) -> Move {
+    if let Owner::Table(_) = piece.owner {
+        return Move { piece, from, to: None };
+    }
+    space.claim(to, piece.owner, piece.bytes);
+    Move { piece, from, to: Some(to) }
+}
+
 /// Moves pieces from the end of the file to holes further down, until one does not fit.
 fn plan_shortening(space: &mut Space, excess_bytes: u64) -> Vec<Move> {
     let (mut moves, mut moved_bytes, mut limit) = (Vec::new(), 0, space.end);
@@ -66,11 +75,7 @@ fn plan_shortening(space: &mut Space, excess_bytes: u64) -> Vec<Move> {
         && moves.iter().all(|earlier: &Move| earlier.to != Some(from))
         && let Some(to) = space.first_fit(piece.bytes, from)
     {
-        let to = matches!(piece.owner, Owner::Track(_)).then(|| {
-            space.claim(to, piece.owner, piece.bytes);
-            to
-        });
-        moves.push(Move { piece, from, to });
+        moves.push(plan_move(space, piece, from, to));
         // Thousands of tiny pieces make a long step too.
         moved_bytes += u64::from(piece.bytes).max(4096);
         limit = from;
@@ -102,12 +107,7 @@ fn plan_joining(state: &mut State, excess_bytes: u64) -> Vec<Move> {
         if space.end + u64::from(piece.bytes) > end_max {
             break;
         }
-        let to = matches!(piece.owner, Owner::Track(_)).then(|| {
-            let to = space.end;
-            space.claim(to, piece.owner, piece.bytes);
-            to
-        });
-        moves.push(Move { piece, from, to });
+        moves.push(plan_move(space, piece, from, space.end));
     }
     moves
 }

@@ -15,20 +15,21 @@ mod survey;
 
 use std::cell::{Ref, RefCell};
 use std::collections::BTreeMap;
+use std::num::NonZero;
 use std::rc::Rc;
 
+use lru::LruCache;
 pub use space::{Owner, Space};
 pub use survey::Survey;
 use vdm_io::ByteRange;
 use vdm_io::sync::{Access, RangeLock};
 
-use crate::error::{ImageError, Result};
+use crate::error::{Damage, ImageError, OnDamage, Result, TrackFault};
 use crate::format::{
     BELOW, DEVICE_HEADER_BYTES, Entry, FreeEncoding, HEADERS_BYTES, Header, Layout, NullFormat,
     Role, TABLE_TRACKS,
 };
 use crate::fs::File;
-use crate::lru::Lru;
 use crate::status::Traffic;
 
 const EVERYTHING: ByteRange = ByteRange { start: 0, end: u64::MAX };
@@ -49,6 +50,8 @@ pub struct CompressedFile {
     pub file: Rc<dyn File>,
     layout: Layout,
     state: RefCell<State>,
+    /// What keeps tracks from being looked up, in a file opened in spite of damage.
+    unreadable: BTreeMap<u32, Damage>,
     /// Shared from looking an offset up until it has been read.
     readers: RangeLock,
     pub traffic: RefCell<Traffic>,
@@ -59,7 +62,7 @@ struct State {
     /// As on disk.
     l1: Vec<u64>,
     changed: BTreeMap<u32, Vec<Entry>>,
-    cache: Lru<Vec<Entry>>,
+    cache: LruCache<u32, Vec<Entry>>,
     space: Space,
     /// Pieces that the next commit frees.
     retired: Vec<u64>,
@@ -75,7 +78,7 @@ impl State {
             (Some(table), _) => Some(look(table)),
             (None, 0) => Some(look(&[Entry::DEFAULT_NULL; TRACKS])),
             (None, BELOW) => Some(look(&[Entry::Below; TRACKS])),
-            (None, _) => self.cache.get(index).map(|table| look(table)),
+            (None, _) => self.cache.get(&index).map(|table| look(table)),
         }
     }
 
@@ -99,7 +102,9 @@ impl State {
         for &(owner, bytes) in pieces {
             let offset = self.space.first_fit(bytes, u64::MAX).unwrap_or(self.space.end);
             if offset == self.space.end && offset + u64::from(bytes) > end_max {
-                offsets.into_iter().for_each(|offset| self.space.release(offset));
+                for offset in offsets {
+                    self.space.release(offset);
+                }
                 return None;
             }
             self.space.claim(offset, owner, bytes);
@@ -124,17 +129,33 @@ impl State {
     }
 }
 
+fn by_track(damage: Vec<Damage>) -> BTreeMap<u32, Damage> {
+    let mut tracks = BTreeMap::new();
+    for damage in damage {
+        let affected = match damage {
+            Damage::Table { first_track, .. } => first_track..first_track + TABLE_TRACKS,
+            // The fault may be its neighbour's, and reading it will tell.
+            Damage::Track { fault: TrackFault::Overlaps(_), .. } => continue,
+            Damage::Track { track, .. } => track..track + 1,
+            _ => continue,
+        };
+        tracks.extend(affected.map(|track| (track, damage.clone())));
+    }
+    tracks
+}
+
 impl CompressedFile {
     /// Changes nothing. Free space is worked out from the tables, never taken from the stored list.
-    pub async fn open(file: Rc<dyn File>, cache_tables: u32) -> Result<Self> {
+    pub async fn open(file: Rc<dyn File>, cache_tables: u32, on_damage: OnDamage) -> Result<Self> {
         let Survey { header, l1, pieces, damage, .. } = Survey::take(&*file).await?;
-        if let Some(damage) = damage.into_iter().next() {
-            return Err(ImageError::damaged(file.path(), damage));
+        if let (Some(damage), OnDamage::Refuse) = (damage.first(), on_damage) {
+            return Err(ImageError::damaged(file.path(), damage.clone()));
         }
         let free_encoding = free_list::encoding(&*file, &header).await?.unwrap_or_default();
         let space = Space::new(&header, pieces);
-        let this = Self::new(file, header, l1, space, cache_tables);
-        this.state.borrow_mut().free_encoding = free_encoding;
+        let mut this = Self::new(file, header, l1, space, cache_tables);
+        this.state.get_mut().free_encoding = free_encoding;
+        this.unreadable = by_track(damage);
         Ok(this)
     }
 
@@ -155,14 +176,14 @@ impl CompressedFile {
             header,
             l1,
             changed: BTreeMap::new(),
-            cache: Lru::new(tables as usize),
+            cache: LruCache::new(NonZero::new(tables as usize).unwrap_or(NonZero::<usize>::MIN)),
             space,
             retired: Vec::new(),
             free_encoding: FreeEncoding::Table,
             collector: gc::Collector::default(),
         };
         let (readers, traffic) = Default::default();
-        Self { file, layout, state: state.into(), readers, traffic }
+        Self { file, layout, state: state.into(), unreadable: BTreeMap::new(), readers, traffic }
     }
 
     pub fn header(&self) -> Ref<'_, Header> {
@@ -206,12 +227,15 @@ impl CompressedFile {
         let mut state = self.state.borrow_mut();
         // A commit may have replaced the table during the read.
         if state.l1[index as usize] == offset {
-            state.cache.insert(index, table);
+            state.cache.put(index, table);
         }
         Ok(seen)
     }
 
     async fn look_up(&self, track: u32) -> Result<Entry> {
+        if let Some(damage) = self.unreadable.get(&track) {
+            return Err(ImageError::damaged(self.file.path(), damage.clone()));
+        }
         self.table(track / TABLE_TRACKS, |table| table[(track % TABLE_TRACKS) as usize]).await
     }
 
@@ -376,10 +400,11 @@ impl CompressedFile {
             let state = &mut *self.state.borrow_mut();
             let old_l1 = std::mem::replace(&mut state.l1, l1);
             for (index, table) in std::mem::take(&mut state.changed) {
-                state
-                    .retired
-                    .extend(Some(old_l1[index as usize]).filter(|&at| at != 0 && at != BELOW));
-                state.cache.insert(index, table);
+                let old = old_l1[index as usize];
+                if old != 0 && old != BELOW {
+                    state.retired.push(old);
+                }
+                state.cache.put(index, table);
             }
         }
         self.release_retired().await
@@ -390,7 +415,9 @@ impl CompressedFile {
         let (old_end, end) = {
             let state = &mut *self.state.borrow_mut();
             let old_end = state.space.end;
-            state.retired.drain(..).for_each(|offset| state.space.release(offset));
+            for offset in state.retired.drain(..) {
+                state.space.release(offset);
+            }
             (old_end, state.space.end)
         };
         if end < old_end { self.file.set_length(end).await } else { Ok(()) }

@@ -27,12 +27,12 @@ impl Survey {
     /// Fails only if the headers or the first-level table are unusable.
     pub async fn take(file: &dyn File) -> Result<Self> {
         let file_bytes = file.length().await?;
-        let need = |wanted_bytes| match file_bytes < wanted_bytes {
-            true => Err(ImageError::damaged(
-                file.path(),
-                Damage::Truncated { file_bytes, wanted_bytes },
-            )),
-            false => Ok(()),
+        let need = |wanted_bytes| {
+            if file_bytes < wanted_bytes {
+                let damage = Damage::Truncated { file_bytes, wanted_bytes };
+                return Err(ImageError::damaged(file.path(), damage));
+            }
+            Ok(())
         };
         need(HEADERS_BYTES as u64)?;
         let header = Header::parse(file.path(), &file.read(0, HEADERS_BYTES).await?)?;
@@ -85,18 +85,18 @@ impl Survey {
             let outcome = match offset {
                 0 => Ok(()),
                 BELOW => self.check_below(first_track),
-                _ => self
-                    .claim(
-                        offset,
-                        Piece { owner: Owner::Table(index), bytes, reserved_bytes: bytes },
-                    )
-                    .map(|()| readable.push((index, offset))),
+                _ => {
+                    let piece = Piece { owner: Owner::Table(index), bytes, reserved_bytes: bytes };
+                    let claimed = self.claim(offset, piece);
+                    if claimed.is_ok() {
+                        readable.push((index, offset));
+                    }
+                    claimed
+                }
             };
-            self.damage.extend(outcome.err().map(|fault| Damage::Table {
-                first_track,
-                offset,
-                fault,
-            }));
+            if let Err(fault) = outcome {
+                self.damage.push(Damage::Table { first_track, offset, fault });
+            }
         }
         readable
     }
@@ -122,7 +122,9 @@ impl Survey {
                 (offset, self.claim(offset, piece))
             }
         };
-        self.damage.extend(outcome.err().map(|fault| Damage::Track { track, offset, fault }));
+        if let Err(fault) = outcome {
+            self.damage.push(Damage::Track { track, offset, fault });
+        }
     }
 
     fn check_below(&self, track: u32) -> Result<(), TrackFault> {

@@ -94,10 +94,12 @@ pub fn decompress(
             (status == bzip2::Status::StreamEnd, stream.total_in(), stream.total_out())
         }
     };
-    match ended {
-        true => Ok((consumed as usize, produced as usize)),
-        false if produced as usize == out.len() => Err(TrackFault::TooLong),
-        false => Err(TrackFault::Stream),
+    if ended {
+        Ok((consumed as usize, produced as usize))
+    } else if produced as usize == out.len() {
+        Err(TrackFault::TooLong)
+    } else {
+        Err(TrackFault::Stream)
     }
 }
 
@@ -156,14 +158,13 @@ impl Packed {
         let body = if geometry.is_fba() { whole } else { &whole[HOME_BYTES..] };
         let mut image = vec![0; HOME_BYTES + body.len()];
         image[1..HOME_BYTES].copy_from_slice(&geometry.address(track));
-        let compressed = (whole.len() >= COMPRESSED_BYTES_MIN)
-            .then(|| compression.compress(body, &mut image[HOME_BYTES..]));
-        match compressed.flatten() {
-            Some(bytes) => {
-                image[0] = compression.method as u8;
-                image.truncate(HOME_BYTES + bytes);
-            }
-            None => image[HOME_BYTES..].copy_from_slice(body),
+        if whole.len() >= COMPRESSED_BYTES_MIN
+            && let Some(bytes) = compression.compress(body, &mut image[HOME_BYTES..])
+        {
+            image[0] = compression.method as u8;
+            image.truncate(HOME_BYTES + bytes);
+        } else {
+            image[HOME_BYTES..].copy_from_slice(body);
         }
         Ok(Self::Image(image))
     }

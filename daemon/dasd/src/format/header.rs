@@ -43,9 +43,10 @@ struct Offsets {
 
 impl Offsets {
     fn of(is_64_bit: bool) -> Self {
-        match is_64_bit {
-            false => Self { capacity: 552, totals: 524, null_format: 556, method: 557, level: 558 },
-            true => Self { capacity: 524, totals: 528, null_format: 584, method: 585, level: 586 },
+        if is_64_bit {
+            Self { capacity: 524, totals: 528, null_format: 584, method: 585, level: 586 }
+        } else {
+            Self { capacity: 552, totals: 524, null_format: 556, method: 557, level: 558 }
         }
     }
 }
@@ -189,6 +190,13 @@ impl Header {
         };
         header.l1_entries = header.entries().div_ceil(TABLE_TRACKS);
         header
+    }
+
+    /// The header of an empty 64-bit file that is otherwise like this one.
+    pub fn widened(&self) -> Self {
+        let layout = Layout { is_64_bit: true, ..self.layout };
+        let empty = Self::new(self.geometry, self.role, layout, Some(&self.device));
+        Self { null_format: self.null_format, compression: self.compression, ..empty }
     }
 
     /// `raw` is the file's first 1024 bytes.

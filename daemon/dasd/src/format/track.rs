@@ -8,6 +8,7 @@ use crate::error::TrackFault;
 pub const HOME_BYTES: usize = 5;
 const COUNT_BYTES: usize = 8;
 const END_MARKER: [u8; COUNT_BYTES] = [0xff; COUNT_BYTES];
+const LINUX_NULL_BYTES: usize = 49277;
 
 /// The empty tracks that a compressed file need not store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +41,11 @@ impl NullFormat {
         }
     }
 
+    /// Whether a track of the device has room for it.
+    pub fn fits(self, geometry: Geometry) -> bool {
+        self != Self::Linux || geometry.slot_bytes() >= LINUX_NULL_BYTES
+    }
+
     pub fn slot(self, geometry: Geometry, track: u32) -> Result<Vec<u8>, TrackFault> {
         if geometry.is_fba() {
             return Ok(vec![0; geometry.slot_bytes()]);
@@ -54,7 +60,7 @@ impl NullFormat {
             (Geometry::Fba { .. }, _) => return is_zero(image).then_some(Self::EndOfFile),
             (_, 29) => Self::Bare,
             (_, 37) => Self::EndOfFile,
-            (_, 49277) if is_zero(&image[29..29 + 4096]) => Self::Linux,
+            (_, LINUX_NULL_BYTES) if is_zero(&image[29..29 + 4096]) => Self::Linux,
             _ => return None,
         };
         format.slot(geometry, track).ok()?.starts_with(image).then_some(format)

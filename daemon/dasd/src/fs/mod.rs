@@ -3,6 +3,7 @@
 //! Trusted of it: a 512-byte sector of a file is written whole or not at all; a file's sync covers
 //! its length and the writes completed before it began; a rename is atomic. Nothing else.
 
+mod guard;
 mod real;
 mod sim;
 
@@ -12,12 +13,13 @@ use std::rc::Rc;
 use futures_util::future::LocalBoxFuture;
 pub use real::RealFileSystem;
 pub use sim::SimFileSystem;
+use vdm_io::Openers;
 
 use crate::error::Result;
 
 pub type FsFuture<'a, T> = LocalBoxFuture<'a, Result<T>>;
 
-/// Readers share a file. A writer has it alone.
+/// Readers share a file. A writer has it alone: not even a program without locks may have it open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Read,
@@ -65,6 +67,11 @@ pub trait File {
 
     /// Changes the lock too. After a failure the file is as it was.
     fn set_mode(&self, mode: Mode) -> FsFuture<'_, ()>;
+
+    /// Fails if such a program has the file open, or if any has changed it since we opened it.
+    fn check_free_of(&self, _openers: Openers) -> FsFuture<'_, ()> {
+        Box::pin(async { Ok(()) })
+    }
 
     fn length(&self) -> FsFuture<'_, u64>;
 

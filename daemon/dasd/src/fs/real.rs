@@ -9,8 +9,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use vdm_io::unblock;
+use vdm_io::{Openers, unblock};
 
+use super::guard::{Guard, Interference, check_absent};
 use super::{File, FileSystem, FsFuture, Mode, Stamp, draft_name};
 use crate::error::{ImageError, Result};
 
@@ -23,9 +24,17 @@ struct RealFile {
     path: PathBuf,
     mode: Cell<Mode>,
     file: RefCell<Option<Arc<fs::File>>>,
+    guard: Arc<Guard>,
 }
 
 fn describe(path: &Path, action: &'static str, error: io::Error) -> ImageError {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(Interference::OpenIn(opener)) => {
+            return ImageError::OpenElsewhere { path: path.into(), opener: opener.clone() };
+        }
+        Some(Interference::Changed) => return ImageError::ChangedElsewhere { path: path.into() },
+        None => {}
+    }
     match error.kind() {
         ErrorKind::WouldBlock => ImageError::Busy { path: path.into() },
         ErrorKind::AlreadyExists => ImageError::Exists { path: path.into() },
@@ -52,6 +61,10 @@ fn open_unlocked(path: &Path, mode: Mode) -> io::Result<fs::File> {
         return Err(ErrorKind::PermissionDenied.into());
     }
     OpenOptions::new().read(true).write(mode == Mode::Write).open(path)
+}
+
+fn guarded(file: fs::File) -> io::Result<(Guard, fs::File)> {
+    Ok((Guard::new(&file)?, file))
 }
 
 fn create_draft(path: &Path, like: Option<&Path>) -> io::Result<fs::File> {
@@ -129,11 +142,12 @@ impl RealFileSystem {
         Box::pin(async move { outcome.await.map_err(|error| describe(path, action, error)) })
     }
 
-    fn wrap(&self, path: &Path, mode: Mode, file: fs::File) -> Rc<dyn File> {
+    fn wrap(&self, path: &Path, mode: Mode, (guard, file): (Guard, fs::File)) -> Rc<dyn File> {
         Rc::new(RealFile {
             path: path.into(),
             mode: mode.into(),
             file: Some(Arc::new(file)).into(),
+            guard: Arc::new(guard),
         })
     }
 }
@@ -148,9 +162,8 @@ impl FileSystem for RealFileSystem {
     }
 
     fn follow<'a>(&'a self, path: &'a Path) -> FsFuture<'a, PathBuf> {
-        self.call(path, "open", |path| match path.is_symlink() {
-            true => path.canonicalize(),
-            false => Ok(path.into()),
+        self.call(path, "open", |path| {
+            if path.is_symlink() { path.canonicalize() } else { Ok(path.into()) }
         })
     }
 
@@ -159,15 +172,21 @@ impl FileSystem for RealFileSystem {
             let file = open_unlocked(path, mode)?;
             lock(&file, mode)?;
             // Whoever had the lock may have just put a new file in this one's place.
-            let replaced = file.metadata()?.ino() != fs::metadata(path)?.ino();
-            if replaced { Err(ErrorKind::WouldBlock.into()) } else { Ok(file) }
+            if file.metadata()?.ino() != fs::metadata(path)?.ino() {
+                return Err(ErrorKind::WouldBlock.into());
+            }
+            if mode == Mode::Write {
+                check_absent(&file, Openers::All)?;
+            }
+            guarded(file)
         });
         Box::pin(async move { Ok(self.wrap(path, mode, file.await?)) })
     }
 
     fn draft<'a>(&'a self, path: &'a Path, like: Option<&'a Path>) -> FsFuture<'a, Rc<dyn File>> {
         let like = like.map(Path::to_owned);
-        let file = self.call(path, "create", move |path| create_draft(path, like.as_deref()));
+        let file =
+            self.call(path, "create", move |path| guarded(create_draft(path, like.as_deref())?));
         Box::pin(async move { Ok(self.wrap(path, Mode::Write, file.await?)) })
     }
 
@@ -212,6 +231,15 @@ impl RealFile {
         })
     }
 
+    fn change(
+        &self,
+        action: &'static str,
+        job: impl FnOnce(&fs::File) -> io::Result<()> + Send + 'static,
+    ) -> FsFuture<'_, ()> {
+        let guard = self.guard.clone();
+        self.call(action, move |file| guard.change(file, || job(file)))
+    }
+
     async fn reopen(&self, mode: Mode) -> Result<()> {
         let (path, old_mode) = (self.path.clone(), self.mode.get());
         let file = self.call("reopen", move |old| {
@@ -240,7 +268,27 @@ impl File for RealFile {
     }
 
     fn set_mode(&self, mode: Mode) -> FsFuture<'_, ()> {
-        Box::pin(async move { if mode == self.mode() { Ok(()) } else { self.reopen(mode).await } })
+        Box::pin(async move {
+            if mode == self.mode() {
+                return Ok(());
+            }
+            self.reopen(mode).await?;
+            // Only now, since the old descriptor would have counted as another's.
+            if mode == Mode::Write
+                && let Err(error) = self.check_free_of(Openers::All).await
+            {
+                return self.reopen(Mode::Read).await.and(Err(error));
+            }
+            Ok(())
+        })
+    }
+
+    fn check_free_of(&self, openers: Openers) -> FsFuture<'_, ()> {
+        let guard = self.guard.clone();
+        self.call("examine", move |file| {
+            check_absent(file, openers)?;
+            guard.check_unchanged(file)
+        })
     }
 
     fn length(&self) -> FsFuture<'_, u64> {
@@ -248,7 +296,7 @@ impl File for RealFile {
     }
 
     fn set_length(&self, bytes: u64) -> FsFuture<'_, ()> {
-        self.call("resize", move |file| file.set_len(bytes))
+        self.change("resize", move |file| file.set_len(bytes))
     }
 
     fn read(&self, offset: u64, bytes: usize) -> FsFuture<'_, Vec<u8>> {
@@ -263,19 +311,26 @@ impl File for RealFile {
     }
 
     fn write(&self, offset: u64, data: Vec<u8>) -> FsFuture<'_, ()> {
-        self.call("write", move |file| file.write_all_at(&data, offset))
+        self.change("write", move |file| file.write_all_at(&data, offset))
     }
 
     /// On one thread: buffered writes to a file take turns anyway, and each hand-off has a cost.
     fn write_many(&self, writes: Vec<(u64, Vec<u8>)>) -> FsFuture<'_, ()> {
-        self.call("write", move |file| {
-            writes.iter().try_for_each(|(offset, data)| file.write_all_at(data, *offset))
+        self.change("write", move |file| {
+            for (offset, data) in writes {
+                file.write_all_at(&data, offset)?;
+            }
+            Ok(())
         })
     }
 
     fn sync(&self) -> FsFuture<'_, ()> {
         match self.mode() {
-            Mode::Write => self.call("sync", fs::File::sync_data),
+            // A flush must not vouch for data that went into a file which is no longer ours.
+            Mode::Write => {
+                let guard = self.guard.clone();
+                self.call("sync", move |file| file.sync_data().and(guard.check_unchanged(file)))
+            }
             Mode::Read => self.call("sync", sync_if_possible),
         }
     }

@@ -7,13 +7,14 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
+use vdm_io::Openers;
 
 use super::repair::{self, Repair};
 use super::{Host, Progress, jobs_in_flight};
 use crate::chain::sidecar::{self, Record};
-use crate::chain::{self, Chain, Kind, Level, probe};
+use crate::chain::{Chain, Files, Kind, Level, probe};
 use crate::compressed::{Owner, Space, Survey, free_list};
-use crate::error::{Damage, ImageError, Result, TrackFault};
+use crate::error::{Damage, ImageError, OnDamage, Result, TrackFault};
 use crate::format::track::{self, HOME_BYTES};
 use crate::format::{DEVICE_HEADER_BYTES, Entry, Header, Role, codec};
 use crate::fs::{File, Mode};
@@ -51,6 +52,8 @@ pub struct CheckReport {
     /// Whether no damage remains.
     pub sound: bool,
     pub files: Vec<FileReport>,
+    /// About the volume as a whole.
+    pub notes: Vec<String>,
 }
 
 struct Checker<'a> {
@@ -85,9 +88,10 @@ async fn check_accounts(file: &dyn File, survey: &Survey) -> Result<Vec<Damage>>
         (space.hole_bytes, space.end) = (space.hole_bytes + bytes, stored.size_bytes);
     }
     let actual = space.totals();
-    let trailing_list_bytes = match stored.free_list_offset == stored.size_bytes {
-        true => (actual.free_extents + 1) * header.layout.pair_bytes() as u64,
-        false => 0,
+    let trailing_list_bytes = if stored.free_list_offset == stored.size_bytes {
+        (actual.free_extents + 1) * header.layout.pair_bytes() as u64
+    } else {
+        0
     };
     let counters = [
         ("size", stored.size_bytes, actual.size_bytes),
@@ -111,10 +115,8 @@ async fn check_accounts(file: &dyn File, survey: &Survey) -> Result<Vec<Damage>>
 /// Null entries that name a form too long for this device.
 fn check_nulls(survey: &Survey) -> Vec<Damage> {
     let header = &survey.header;
-    let fits =
-        [0, 1, 2, 3].map(|code| header.null_format.select(code).slot(header.geometry, 0).is_ok());
     let misfit = |&track: &u32| match survey.entry(track) {
-        Some(Entry::Null(code)) => !fits[usize::from(code.min(3))],
+        Some(Entry::Null(code)) => !header.null_format.select(code).fits(header.geometry),
         _ => false,
     };
     let tracks = (0..header.geometry.tracks()).filter(misfit);
@@ -184,9 +186,10 @@ impl Checker<'_> {
             async move {
                 let image =
                     file.read(offset, if is_deep { bytes.into() } else { HOME_BYTES }).await?;
-                let outcome = match is_deep {
-                    true => self.host.runtime.offload(move || verify(&header, track, &image)).await,
-                    false => codec::image_method(header.geometry, track, &image).map(|_| true),
+                let outcome = if is_deep {
+                    self.host.runtime.offload(move || verify(&header, track, &image)).await
+                } else {
+                    codec::image_method(header.geometry, track, &image).map(|_| true)
                 };
                 Ok::<_, ImageError>((track, offset, outcome))
             }
@@ -195,7 +198,8 @@ impl Checker<'_> {
             (stream::iter(jobs).buffered(jobs_in_flight()), vec![], 0);
         while let Some((track, offset, outcome)) = jobs.try_next().await? {
             match outcome {
-                Ok(is_regular) => notes.extend((!is_regular).then(|| irregular(track))),
+                Ok(is_regular) if !is_regular => notes.push(irregular(track)),
+                Ok(_) => {}
                 Err(fault) => damage.push(Damage::Track { track, offset, fault }),
             }
             done += 1;
@@ -211,7 +215,8 @@ impl Checker<'_> {
         report: &mut FileReport,
     ) -> Result<()> {
         let options = Options::new(file.path());
-        let level = Level::open(&*self.host.fs, file, kind, options.tuning.cache_tables).await?;
+        let cache_tables = options.tuning.cache_tables;
+        let level = Level::open(&*self.host.fs, file, kind, cache_tables, OnDamage::Refuse).await?;
         let chain = Chain::of(self.host, options, level);
         let (geometry, mut damaged) = (chain.geometry, Vec::new());
         // Any bytes are valid FBA sectors.
@@ -253,7 +258,15 @@ pub async fn check(
 ) -> Result<CheckReport> {
     let level = if repair { CheckLevel::Contents } else { level };
     let (checker, mut files) = (Checker { host, level, repair, progress }, Vec::new());
-    let paths = chain::paths(&*host.fs, &options).await?;
+    let found = Files::find(&*host.fs, &options).await?;
+    found.check_unambiguous()?;
+    let paths = &found.paths;
+    if repair {
+        // What looks like damage in a file that is being written may be none, and the reverse.
+        for path in paths {
+            host.fs.open(path, Mode::Read).await?.check_free_of(Openers::Writers).await?;
+        }
+    }
     for (index, path) in paths.iter().enumerate() {
         // First, because a plain file is read through it.
         let sidecar = sidecar::name(path);
@@ -267,7 +280,7 @@ pub async fn check(
         // Sound files may still not belong together.
         Chain::open(host, options, Mode::Read).await?;
     }
-    Ok(CheckReport { level: level as u8, sound, files })
+    Ok(CheckReport { level: level as u8, sound, files, notes: Vec::from_iter(found.note()) })
 }
 
 impl fmt::Display for CheckReport {
@@ -289,6 +302,9 @@ impl fmt::Display for CheckReport {
                 (None, true) => write!(f, "{path}: no damage found at level {}", self.level)?,
                 (None, false) => write!(f, "{path}: damaged; --repair salvages what it can")?,
             }
+        }
+        for note in &self.notes {
+            write!(f, "\nnote: {note}")?;
         }
         Ok(())
     }

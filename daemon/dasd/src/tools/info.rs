@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::Host;
 use crate::chain::{Chain, Kind, Layer, Level};
 use crate::compressed::free_list;
-use crate::error::{ImageError, Result};
+use crate::error::{ImageError, OnDamage, Result};
 use crate::format::{ByteOrder, Format, FreeEncoding, Geometry, Method, Role};
 use crate::fs::Mode;
 use crate::options::{Options, ViewKind};
@@ -31,6 +31,7 @@ pub struct Info {
     pub default_view: Option<ViewKind>,
     pub partitions: Vec<Partition>,
     pub files: Vec<FileInfo>,
+    pub notes: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -98,11 +99,20 @@ async fn describe(level: &Level) -> Result<Vec<FileInfo>> {
 /// The path may also be that of a shadow file alone.
 pub async fn info(host: &Host, options: Options) -> Result<Info> {
     let cache_tables = options.tuning.cache_tables;
+    let mut notes = Vec::new();
     let (levels, label) = match Chain::open(host, options, Mode::Read).await {
-        Ok(chain) => (chain.levels.clone(), Some(Label::read(&chain).await?)),
+        Ok(chain) => {
+            notes.extend(chain.files.note());
+            if let Err(conflict) = chain.files.check_unambiguous() {
+                notes.push(conflict.to_string());
+            }
+            (chain.levels.clone(), Some(Label::read(&chain).await?))
+        }
         Err(ImageError::LoneShadow { path }) => {
             let file = host.fs.open(&path, Mode::Read).await?;
-            (vec![Level::open(&*host.fs, file, Kind::Compressed, cache_tables).await?], None)
+            let level =
+                Level::open(&*host.fs, file, Kind::Compressed, cache_tables, OnDamage::Refuse);
+            (vec![level.await?], None)
         }
         Err(error) => return Err(error),
     };
@@ -137,6 +147,7 @@ pub async fn info(host: &Host, options: Options) -> Result<Info> {
         partitions: partitions.filter(|_| default_view == Some(ViewKind::Blocks)).collect(),
         serial: label.serial,
         files,
+        notes,
     })
 }
 
@@ -161,7 +172,13 @@ impl fmt::Display for Info {
         for Partition { number, offset_bytes, size_bytes } in &self.partitions {
             write!(f, "\npartition: {number}, {size_bytes} bytes at offset {offset_bytes}")?;
         }
-        self.files.iter().try_for_each(|file| write!(f, "\n{file}"))
+        for file in &self.files {
+            write!(f, "\n{file}")?;
+        }
+        for note in &self.notes {
+            write!(f, "\nnote:      {note}")?;
+        }
+        Ok(())
     }
 }
 

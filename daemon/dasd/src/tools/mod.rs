@@ -2,17 +2,25 @@
 
 mod check;
 mod convert;
+mod create;
 mod info;
+mod output;
+mod reopen;
 mod repair;
 mod rewrite;
 
 use std::fmt;
 
 pub use check::{CheckLevel, CheckReport, FileReport, check};
-pub use convert::{Converted, Target, convert};
+pub use convert::{Converted, Scope, convert, convert_scope};
+pub use create::create_for_dual;
 pub use info::{Info, info};
+pub use output::Target;
+pub use reopen::{Reopening, check_unambiguous, plan_reopening};
 pub use repair::Repair;
-pub use rewrite::{Compacted, compact};
+pub use rewrite::{Compacted, compact, widen};
+
+use vdm_io::Openers;
 
 use crate::chain::Chain;
 pub use crate::chain::Host;
@@ -49,8 +57,14 @@ pub async fn merge(
     progress: Progress<'_>,
 ) -> Result<Merged> {
     let mut chain = Chain::open(host, options, Mode::Write).await?;
+    chain.files.check_unambiguous()?;
     if chain.levels.len() == 1 {
         return Err(ImageError::NoShadow);
+    }
+    // All first, so that a refusal finds nothing half done.
+    let changing = if all { chain.levels.len() } else { 2 };
+    for level in chain.levels.iter().rev().take(changing) {
+        level.check_free_of(Openers::All).await?;
     }
     chain.recover().await?;
     let name = |chain: &Chain| chain.top().path().display().to_string();

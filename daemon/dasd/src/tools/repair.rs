@@ -31,7 +31,7 @@ pub struct Repair {
 }
 
 /// `3-5, 9`.
-fn runs(tracks: &[u32]) -> String {
+pub(super) fn runs(tracks: &[u32]) -> String {
     let run = |run: &[u32]| match run {
         [first, .., last] => format!("{first}-{last}"),
         _ => run[0].to_string(),
@@ -49,9 +49,10 @@ impl fmt::Display for Repair {
         if !self.lost_tracks.is_empty() {
             write!(f, "\n  LOST, if they held anything: tracks {}", runs(&self.lost_tracks))?;
         }
-        self.backup
-            .iter()
-            .try_for_each(|path| write!(f, "\n  the damaged bytes are kept in {path}"))
+        if let Some(path) = &self.backup {
+            write!(f, "\n  the damaged bytes are kept in {path}")?;
+        }
+        Ok(())
     }
 }
 
@@ -115,7 +116,10 @@ async fn unclaimed(
     claimed.sort_unstable();
     let (mut gaps, mut at) = (Vec::new(), survey.header.data_offset());
     for (offset, bytes) in claimed {
-        gaps.extend(Some(at..offset.min(survey.file_bytes)).filter(|gap| !gap.is_empty()));
+        let gap = at..offset.min(survey.file_bytes);
+        if !gap.is_empty() {
+            gaps.push(gap);
+        }
         at = at.max(offset.saturating_add(bytes));
     }
     Ok(gaps)
@@ -211,7 +215,7 @@ pub async fn compressed(
         host.fs.link(file.path(), &name).await?;
         backup = Some(name.display().to_string());
     }
-    rewrite(host, file, survey, &substitutes, progress).await?;
+    rewrite(host, file, survey, survey.header.clone(), &substitutes, progress).await?;
     Ok(Repair { salvaged_tracks, lost_tracks, backup })
 }
 
@@ -236,8 +240,11 @@ pub async fn plain(chain: &Chain, tracks: Vec<u32>) -> Result<Repair> {
             let new = track::salvage(geometry, track, &old);
             let end = track::length(geometry, track, &new).expect("salvage makes a sound track");
             let is_intact = old[HOME_BYTES..end] == new[HOME_BYTES..end];
-            if is_intact { &mut repair.salvaged_tracks } else { &mut repair.lost_tracks }
-                .push(track);
+            if is_intact {
+                repair.salvaged_tracks.push(track);
+            } else {
+                repair.lost_tracks.push(track);
+            }
             slots.push((track, Arc::new(new)));
         }
         chain.write_tracks(slots).await?;

@@ -213,3 +213,16 @@ fn a_32_bit_file_refuses_to_pass_4_gib_and_stays_sound() {
     assert!(report.sound && report.files[0].notes.is_empty(), "{report}");
     assert!(file.metadata().unwrap().len() <= u32::MAX.into());
 }
+
+#[test]
+fn an_empty_track_of_a_form_that_the_device_cannot_hold_is_not_copied() {
+    let lab = Lab::new();
+    lab.run("dasdinit -z disk.cckd 3330 SMALL 2");
+    lab.edit("disk.cckd", |bytes| {
+        let table = u32::from_le_bytes(bytes[1024..1028].try_into().unwrap()) as usize;
+        bytes[table + 8 * 5 + 4] = 2;
+    });
+    let refusal =
+        lab.convert("disk.cckd", &lab.target("copy", vdm_dasd::Format::Cckd)).unwrap_err();
+    assert!(refusal.to_string().contains("track 5"), "{refusal}");
+}

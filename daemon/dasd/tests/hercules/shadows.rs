@@ -87,7 +87,9 @@ fn eight_shadows_stack_and_unstack_over_any_base() {
         let refusal = lab.reactor.block_on(disk.device.shadow_add()).unwrap_err();
         assert!(refusal.to_string().contains("eight"));
         disk.close();
-        (1..=8).for_each(|level| lab.assert_accepted(&format!("sh_{level}.x")));
+        for level in 1..=8 {
+            lab.assert_accepted(&format!("sh_{level}.x"));
+        }
         assert_same(&lab.read(base), &before);
 
         let disk = lab.open(&name);
@@ -97,7 +99,9 @@ fn eight_shadows_stack_and_unstack_over_any_base() {
             assert_same(&disk.read(0, disk.size()), &snapshots.pop().unwrap());
         }
         let contents = disk.read(0, disk.size());
-        (0..4).for_each(|_| lab.reactor.block_on(disk.device.shadow_merge()).unwrap());
+        for _ in 0..4 {
+            lab.reactor.block_on(disk.device.shadow_merge()).unwrap();
+        }
         disk.close();
         assert_same(&lab.contents(base), &contents);
         assert!(!lab.run("ls").contains("sh_"));

@@ -66,11 +66,15 @@ fn the_collector_keeps_free_space_near_six_percent_and_shrinks_the_file() {
         expected[track * BLOCKS..][..BLOCKS].copy_from_slice(&data);
     };
     let size_bytes = || disk.device.shadow_list().files[0].size_bytes;
-    (2..300).for_each(|track| rewrite(track, 30_000 + track));
+    for track in 2..300 {
+        rewrite(track, 30_000 + track);
+    }
     disk.sync();
     let full_bytes = size_bytes();
     // These leave holes that are each too small for the last track.
-    (2..290).step_by(2).for_each(|track| rewrite(track, 0));
+    for track in (2..290).step_by(2) {
+        rewrite(track, 0);
+    }
     disk.sync();
     // Only the background task runs meanwhile.
     let is_tidy = || {

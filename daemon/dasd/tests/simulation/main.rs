@@ -40,7 +40,7 @@ fn simulate(volume: Volume, is_cached: bool, usual_seeds: u64) {
     for seed in seeds(usual_seeds) {
         println!("VDM_SEED={seed}");
         let machine = Machine::new(seed, volume);
-        let cache = is_cached.then(|| Cache::link(&machine));
+        let cache = if is_cached { Some(Cache::link(&machine)) } else { None };
         World { machine, cache, model: Rc::default(), coverage: coverage.clone() }.run();
     }
     let coverage = coverage.take();

@@ -92,7 +92,9 @@ impl World {
             }
         }
         for (range, data) in &steps {
-            data.iter().for_each(|data| self.model.borrow_mut().write(range.start as usize, data));
+            if let Some(data) = data {
+                self.model.borrow_mut().write(range.start as usize, data);
+            }
         }
         let work = steps.iter().map(async |(range, data)| match data {
             Some(data) if *data == vec![0; data.len()] => {
@@ -122,11 +124,10 @@ impl World {
         for is_filling in [true, false] {
             for track in (first..first + count).filter(|_| is_filling || self.below(4) > 0) {
                 let bytes = if is_filling { unit - 100 - self.below(unit / 4) } else { 0 };
-                let (offset, data) = match volume.is_flat() {
-                    true => (512 + track * unit, slot(volume, track, &[self.machine.noise(bytes)])),
-                    false => {
-                        (track * unit, [self.machine.noise(bytes), vec![0; unit - bytes]].concat())
-                    }
+                let (offset, data) = if volume.is_flat() {
+                    (512 + track * unit, slot(volume, track, &[self.machine.noise(bytes)]))
+                } else {
+                    (track * unit, [self.machine.noise(bytes), vec![0; unit - bytes]].concat())
                 };
                 self.write(stack, offset, &data).await?;
             }
@@ -266,10 +267,14 @@ impl World {
         fs.fail_writes(0.0, 0);
         if cuts_power {
             fs.cut_power();
-            fed.for_each(|fed| fed.cut_power());
+            for fed in fed {
+                fed.cut_power();
+            }
         } else {
             fs.release_locks();
-            fed.for_each(|fed| fed.abandon_io());
+            for fed in fed {
+                fed.abandon_io();
+            }
         }
     }
 

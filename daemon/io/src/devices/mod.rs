@@ -1,6 +1,7 @@
 //! The real devices, and opening one by its description.
 
 mod aligned;
+mod dasd_text;
 mod file;
 mod memory;
 mod nbd;
@@ -13,6 +14,7 @@ use std::fmt::Display;
 use std::rc::Rc;
 
 pub use aligned::Aligned;
+pub use dasd_text::{DasdText, UnclosedQuote};
 pub use memory::Memory;
 pub use nbd::{NbdAddress, NbdUri};
 

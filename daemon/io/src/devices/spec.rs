@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use vdm_protocol::size::{self, BadSize};
 
-use super::{NbdUri, RbdImage};
+use super::{DasdText, NbdUri, RbdImage, UnclosedQuote};
 use crate::{DeviceError, SECTOR_BYTES};
 
 /// Parsing makes paths absolute, so a description keeps its meaning in another process.
@@ -40,6 +40,8 @@ pub enum SpecError {
     UnknownKind(String),
     #[error(transparent)]
     Size(#[from] BadSize),
+    #[error(transparent)]
+    Quote(#[from] UnclosedQuote),
     #[error("mem: needs a size that is a multiple of 512, from 512 bytes to under 8 EiB, not {0}")]
     MemorySize(u64),
     #[error("{uri:?} is not a usable NBD URI: {reason}")]
@@ -92,16 +94,14 @@ pub(super) fn absolute(path: &str) -> Result<PathBuf, SpecError> {
 
 /// Makes absolute the image's path, and that of its shadow files.
 fn absolute_dasd(text: &str) -> Result<String, SpecError> {
-    let (path, query) = text.split_once('?').unwrap_or((text, ""));
-    let mut resolved = absolute(path)?.display().to_string();
-    for (index, option) in query.split('&').filter(|option| !option.is_empty()).enumerate() {
-        resolved.push(if index == 0 { '?' } else { '&' });
-        match option.strip_prefix("sf=") {
-            Some(template) => resolved += &format!("sf={}", absolute(template)?.display()),
-            None => resolved += option,
+    let mut text: DasdText = text.parse()?;
+    text.path = absolute(&text.path)?.display().to_string();
+    for (name, value) in &mut text.options {
+        if let ("sf", Some(template)) = (name.as_str(), value) {
+            *template = absolute(template)?.display().to_string();
         }
     }
-    Ok(resolved)
+    Ok(text.to_string())
 }
 
 fn parse_memory(text: &str) -> Result<DeviceSpec, SpecError> {

@@ -109,17 +109,22 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
         Request::SetFedRunType { fed, runtype } => {
             volumes.set_fed_runtype(&fed, runtype).await.map(done)
         }
-        Request::DualStart { name, to, force } => {
-            volumes.dual_start(&name, name_child(service, &name, &to).await?, force).await.map(done)
-        }
+        Request::DualStart { name, to, force } => volumes
+            .dual_start_creating(&name, name_child(service, &name, &to).await?, force)
+            .await
+            .map(done),
         Request::DualStop { name, keep } => {
             let keep = match keep {
-                Some(keep) => Some(volumes.find_child(&name, &keep, ChildType::Bed).await?),
+                Some(keep) => Some(volumes.find_bed(&name, &keep).await?),
                 None => None,
             };
             engine!(dual_stop(name, keep.as_deref())).await.map(done)
         }
 
+        Request::Reopen { name, bed } => {
+            volumes.reopen(&name, volumes.name_device(&bed).await?).await.map(done)
+        }
+        Request::Widen { name } => volumes.widen(&name).await.map(done),
         Request::ShadowAdd { name } => shadows::change(volumes, &name, Change::Add).await.map(done),
         Request::ShadowMerge { name } => {
             shadows::change(volumes, &name, Change::Merge).await.map(done)

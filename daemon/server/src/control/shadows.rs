@@ -1,30 +1,18 @@
 //! The shadow files of a volume whose BED is a Hercules image.
 
-use std::any::Any;
-use std::rc::Rc;
-
 use serde::Serialize;
-use vdm_cache::{BedContents, Volume};
-use vdm_dasd::DasdDevice;
-use vdm_io::{Device, DeviceError};
+use vdm_cache::BedContents;
+use vdm_io::DeviceError;
 use vdm_protocol::control::{ShadowFile, Shadows, Statistic};
 use vdm_protocol::name::VolumeName;
 
-use crate::volumes::{VolumeError, Volumes};
+use crate::volumes::{VolumeError, Volumes, as_image, image_of};
 
 #[derive(Clone, Copy)]
 pub enum Change {
     Add,
     Merge,
     Discard,
-}
-
-fn as_image(bed: Rc<dyn Device>) -> Option<Rc<DasdDevice>> {
-    (bed as Rc<dyn Any>).downcast().ok()
-}
-
-fn image_of(volume: &Volume) -> Result<Rc<DasdDevice>, VolumeError> {
-    volume.bed().and_then(as_image).ok_or_else(|| VolumeError::NoImage(volume.name()))
 }
 
 pub async fn change(

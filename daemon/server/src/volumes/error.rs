@@ -48,6 +48,10 @@ pub enum VolumeError {
     WouldExpose { volume: VolumeName, new_name: VolumeName },
     #[error("the BED of volume {0} is not an open dasd: image, so it has no shadows")]
     NoImage(VolumeName),
+    #[error("the BED of volume {0} is not a dasd: image, and this applies only to those")]
+    NotOnImage(VolumeName),
+    #[error("{0} is not a dasd: image; give the volume's image with its new options")]
+    NotAnImage(String),
     #[error("volume {0} is being traced already; wait for that trace to end")]
     Traced(VolumeName),
     #[error("a request to trace must come with the descriptor of its output file")]
@@ -83,9 +87,12 @@ impl VolumeError {
             | Self::BeingRenamed(_)
             | Self::Attached(_)
             | Self::Traced(_) => libc::EBUSY,
-            Self::Ambiguous { .. } | Self::NoImage(_) | Self::NotFrozen | Self::Device(_) => {
-                libc::EINVAL
-            }
+            Self::Ambiguous { .. }
+            | Self::NoImage(_)
+            | Self::NotOnImage(_)
+            | Self::NotAnImage(_)
+            | Self::NotFrozen
+            | Self::Device(_) => libc::EINVAL,
             Self::NoTraceFile => libc::EBADF,
             Self::NotPermitted | Self::WouldExpose { .. } => libc::EPERM,
             Self::Stopping => libc::ESHUTDOWN,

@@ -11,6 +11,7 @@ use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::RunType;
 
 use super::claims::Need;
+use super::images::check_new_bed;
 use super::served::Attachments;
 use super::thread::DataThread;
 use super::{VolumeError, Volumes, Worker};
@@ -27,6 +28,7 @@ impl Volumes {
     ) -> Result<(), VolumeError> {
         // Checked first too, or the refusal would wait for that volume's drain.
         self.check_name_is_free(&name)?;
+        check_new_bed(&bed).await?;
         let _claim =
             self.claims.take(|| vec![Need::Name(name.clone()), Need::Device(bed.clone())]).await;
         self.check_name_is_free(&name)?;
