@@ -148,6 +148,9 @@ pub struct FedStats {
     pub sync_count: u64,
     /// Buffers rewritten from the other half of a mirror.
     pub repair_count: u64,
+    /// Data and metadata. Each half of a mirror gets as much.
+    #[serde(default)]
+    pub written_bytes: u64,
     pub total_buffers_count: u64,
     pub total_data_blocks_count: u64,
     pub allocated_buffer_nodes_count: u64,

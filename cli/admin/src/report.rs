@@ -165,7 +165,7 @@ fn occupancy(snapshot: &Snapshot) -> String {
 fn fed(fed: &FedStats) -> String {
     let mut text = format!(
         "FED {}\n  {} in {} buffers, run type {}\n  {} in use, {} dirty\n  \
-         {} reads, {} writes, {} drops, {} syncs\n",
+         {} reads, {} writes, {} drops, {} syncs, {} written\n",
         escape(&fed.fed),
         size(data_block_bytes(fed.total_data_blocks_count)),
         size(fed.block_bytes.into()),
@@ -176,6 +176,7 @@ fn fed(fed: &FedStats) -> String {
         count(fed.write_count),
         count(fed.drop_count),
         count(fed.sync_count),
+        size(fed.written_bytes),
     );
     if fed.volumes.len() > 1 {
         let names: Vec<_> = fed.volumes.iter().map(|share| share.volume.as_str()).collect();

@@ -85,6 +85,20 @@ impl BitSet {
         Some((from / 64 + skipped as u32) * 64)
     }
 
+    /// Whether all 64 members of the `index`th word are there.
+    pub fn is_word_full(&self, index: u32) -> bool {
+        self.words[index as usize] == u64::MAX
+    }
+
+    /// Adds or removes all 64 members of the `index`th word.
+    pub fn set_word(&mut self, index: u32, full: bool) {
+        let (index, word) = (index as usize, if full { u64::MAX } else { 0 });
+        self.len = self.len - self.words[index].count_ones() + word.count_ones();
+        self.words[index] = word;
+        self.summary[index / 64] &= !(1 << (index % 64));
+        self.summary[index / 64] |= u64::from(full) << (index % 64);
+    }
+
     /// The members in rising order.
     pub fn iter(&self) -> impl Iterator<Item = u32> {
         std::iter::successors(self.next_from(0), |member| self.next_from(member + 1))

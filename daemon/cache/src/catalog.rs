@@ -61,6 +61,9 @@ pub struct FedRecord {
     pub runtype: RunType,
     /// Links whose buffers were given up and may still be on the device.
     pub discarded: Vec<Uid>,
+    /// A mirror half with a lower commit number was left behind by the other.
+    #[serde(default)]
+    pub commit_min: u64,
 }
 
 /// One device of a mirror or of a dual-logged BED.
@@ -124,6 +127,7 @@ impl FedRecord {
             volatile,
             runtype: RunType::Real,
             discarded: Vec::new(),
+            commit_min: 0,
         }
     }
 

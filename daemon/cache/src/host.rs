@@ -67,7 +67,8 @@ pub struct Tuning {
     pub intent_region_bytes: u64,
     /// How long background work waits for more of the same to gather.
     pub lull: Duration,
-    /// A commit starts once this many table pages have changed. Changes wait at four times as many.
+    /// A commit starts once this many table pages have changed. Changes wait at four times as many,
+    /// and eight times as many may lag behind the ring.
     pub commit_pages: u32,
     /// Buffers in a round of write-back that is in no hurry. A hurried one has eight times as many.
     pub round_buffers: usize,

@@ -12,9 +12,7 @@ use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::error::CacheError;
 use crate::fed::{EVERYTHING, Fed, Half, Header, Loaded, OpenFeds, Table, Take};
-use crate::format::{
-    Discard, DiscardKind, Entry, FORMAT_VERSION, FormatError, Geometry, Witness, data_checksum,
-};
+use crate::format::{Discard, DiscardKind, Entry, FormatError, Geometry, Witness, data_checksum};
 use crate::guard::observe;
 use crate::host::{Host, Role, Settings};
 use crate::units::{BufferId, LinkIndex, Slot};
@@ -55,6 +53,9 @@ pub struct DumpReport {
     pub table_offset_bytes: u64,
     pub table_bytes: u64,
     pub data_offset_bytes: u64,
+    /// Where changes are logged. It has no length in format 1.
+    pub ring_offset_bytes: u64,
+    pub ring_bytes: u64,
     pub volumes: Vec<VolumeReport>,
 }
 
@@ -143,7 +144,7 @@ pub async fn dump(runtime: Rc<dyn Runtime>, fed: Rc<dyn Device>) -> Result<DumpR
         pending_range_bytes: table.discards().bytes(index),
     });
     Ok(DumpReport {
-        format_version: FORMAT_VERSION,
+        format_version: header.version,
         id: header.superblock.id.to_string(),
         size_bytes: geometry.size_bytes,
         block_bytes: geometry.block_bytes,
@@ -153,6 +154,8 @@ pub async fn dump(runtime: Rc<dyn Runtime>, fed: Rc<dyn Device>) -> Result<DumpR
         table_offset_bytes: geometry.paged_area().start,
         table_bytes: geometry.paged_area().bytes(),
         data_offset_bytes: geometry.slot_offset(Slot(0)).0,
+        ring_offset_bytes: geometry.ring().start,
+        ring_bytes: if header.version > 1 { geometry.ring().bytes() } else { 0 },
         volumes: volumes.collect(),
     })
 }
@@ -295,6 +298,10 @@ pub async fn rescue_with_progress(
                 Witness { identity: directory.witness.identity, ..Witness::default() }
         });
         fed.commit().await.map_err(CacheError::device(FED))?;
+        // A migration moves some blocks, and drops only clean ones.
+        for entry in &mut dirty {
+            *entry = link.entry_at(entry.valid.start).expect("a dirty buffer stays");
+        }
         writable = Some((fed, link));
     }
 

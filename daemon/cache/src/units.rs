@@ -13,7 +13,7 @@ pub struct Block(pub u64);
 pub struct BufferId(pub u32);
 
 /// A place in a FED's data area. Each version of a block gets a new one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Slot(pub u32);
 
 /// A link's place in a FED's directory.

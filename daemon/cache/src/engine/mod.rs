@@ -205,6 +205,7 @@ impl Engine {
         };
         let results = join_all(self.volumes().into_iter().map(stop)).await;
         for fed in self.open_feds.all() {
+            fed.checkpoint().await;
             fed.close().await;
         }
         results.into_iter().collect()

@@ -142,7 +142,12 @@ pub(super) async fn write_header(half: &Half, superblock: &Superblock) -> Result
         ],
         Place::SUPERBLOCKS.map(|place| at(place, &superblock.encode())).to_vec(),
     ];
-    for writes in steps {
+    for (step, writes) in steps.into_iter().enumerate() {
+        if step == 1 {
+            // Only now is nothing on the device needed. A trim is a hint, and may fail.
+            let unused = ByteRange { start: Place::ALL.end, end: superblock.geometry.ring().end };
+            let _ = half.device.trim(unused).await;
+        }
         half.write_all(&writes).await?;
         half.device.sync().await?;
     }

@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use vdm_io::{ByteRange, DeviceError, IoBuf, SharedBuf};
 
 use super::Fed;
-use super::halves::Half;
+use super::half::Half;
 use super::link_state::LinkStatus;
 use super::table::Shortage;
 use crate::format::{Entry, Key, data_checksum};
@@ -155,6 +155,7 @@ impl Fed {
         // With no store in flight and the entry still current, the slot cannot hold anything newer.
         let _alone = self.storing.acquire(u64::MAX).await;
         if self.table.borrow().current(entry).is_some() {
+            self.count_written(slot.len());
             match half.write(self.geometry.slot_offset(entry.slot), slot).await {
                 Ok(()) => self.counters.borrow_mut().repairs += 1,
                 Err(error) => self.lose_half(half, error),
@@ -219,13 +220,18 @@ impl Fed {
         Ok(slots.take_many(count))
     }
 
-    async fn write_slots(&self, slots: &[Slot], data: &SharedBuf) -> Result<(), DeviceError> {
+    pub(super) async fn write_slots(
+        &self,
+        slots: &[Slot],
+        data: &SharedBuf,
+    ) -> Result<(), DeviceError> {
         let mut start = 0;
         let runs = slots.chunk_by(|first, second| first.0 + 1 == second.0).map(|run| {
             let end = start + self.geometry.bytes(run.len() as u32) as usize;
             (self.geometry.slot_offset(run[0]), data.slice(std::mem::replace(&mut start, end)..end))
         });
         let writes: Vec<_> = runs.collect();
+        self.count_written(data.len());
         let _storing = self.storing.acquire(1).await;
         self.on_halves(async |half| half.write_all(&writes).await).await
     }

@@ -1,100 +1,15 @@
-//! The device under a FED, or the two under a mirrored one.
+//! Doing I/O on every half of a FED, and going on without one that fails.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use futures_util::future::join_all;
-use vdm_io::sync::Semaphore;
-use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, IoBuf, Runtime, SharedBuf};
+use vdm_io::DeviceError;
 
-use super::Fed;
+use super::{Fed, Half};
 use crate::catalog::FedRecord;
-use crate::context::Context;
 use crate::copy_state::CopyState;
-use crate::error::CacheError;
 use crate::format::Place;
-use crate::host::Role;
-use crate::meter::Meter;
-
-pub struct Half {
-    pub name: String,
-    pub device: Rc<dyn Device>,
-    pub(super) runtime: Rc<dyn Runtime>,
-    pub state: Cell<CopyState>,
-    /// How far reading its table, or filling it, has come.
-    pub meter: Rc<Meter>,
-    /// The confirmation being written, so that two never race for its page.
-    pub(super) confirming: Semaphore,
-    closed: Cell<bool>,
-}
-
-impl Half {
-    pub fn new(
-        name: &str,
-        device: Rc<dyn Device>,
-        runtime: Rc<dyn Runtime>,
-        meter: Rc<Meter>,
-    ) -> Rc<Self> {
-        let confirming = Semaphore::new(1);
-        Rc::new(Self {
-            name: name.to_owned(),
-            device,
-            runtime,
-            state: Cell::new(CopyState::Whole),
-            meter,
-            confirming,
-            closed: Cell::new(false),
-        })
-    }
-
-    pub async fn open(
-        context: &Context,
-        device: &str,
-        create_bytes: Option<u64>,
-        meter: Rc<Meter>,
-    ) -> Result<Rc<Self>, CacheError> {
-        let opened = context.open(device, Role::Fed { create_bytes }).await;
-        let opened = opened.map_err(CacheError::device(device))?;
-        Ok(Self::new(device, opened, context.runtime.clone(), meter))
-    }
-
-    pub fn is_whole(&self) -> bool {
-        self.state.get() == CopyState::Whole
-    }
-
-    pub async fn close(&self) {
-        let _confirming = self.confirming.acquire(1).await;
-        if !self.closed.replace(true)
-            && let Err(error) = self.device.close().await
-        {
-            tracing::warn!("cannot close {}: {error}", self.name);
-        }
-    }
-
-    pub async fn read(&self, range: ByteRange) -> Result<IoBuf, DeviceError> {
-        self.device.read(range.offset(), IoBuf::recycled(range.bytes() as usize)).await
-    }
-
-    pub async fn write(&self, offset: ByteOffset, data: &SharedBuf) -> Result<(), DeviceError> {
-        if self.device.write_now(offset, data) {
-            return Ok(());
-        }
-        self.device.write(offset, data.clone()).await
-    }
-
-    /// Writes all at once, and returns only when none is in flight.
-    pub async fn write_all(&self, writes: &[(ByteOffset, SharedBuf)]) -> Result<(), DeviceError> {
-        match writes {
-            [(offset, data)] => self.write(*offset, data).await,
-            _ => {
-                let slow =
-                    writes.iter().filter(|(offset, data)| !self.device.write_now(*offset, data));
-                let slow = slow.map(|(offset, data)| self.device.write(*offset, data.clone()));
-                join_all(slow.collect::<Vec<_>>()).await.into_iter().collect()
-            }
-        }
-    }
-}
 
 /// The halves, replaced as a whole so that an operation can keep the set it started with.
 pub type Halves = RefCell<Rc<[Rc<Half>]>>;
@@ -148,6 +63,7 @@ impl Fed {
             half.name
         );
         half.state.set(CopyState::Failed);
+        self.parted.set(true);
     }
 
     /// After a read error, tells one bad sector from a device that is gone.

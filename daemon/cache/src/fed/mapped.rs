@@ -153,6 +153,7 @@ impl Fed {
             table.slots.put_back(slot);
             return None;
         }
+        self.count_written(data.len());
         if let Some((buffer, _)) = old {
             table.hit(buffer, true, arrival.rules);
         }

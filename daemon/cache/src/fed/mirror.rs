@@ -1,113 +1,17 @@
-//! Making the two halves of a mirror equal: after a crash, and when one is new or was away.
+//! Adding, filling and detaching the second half of a mirror, while I/O goes on.
 
 use std::rc::Rc;
 
-use vdm_io::{ByteRange, DeviceError};
+use vdm_io::{ByteRange, DeviceError, ZeroMode};
 
 use super::blank::write_header;
-use super::{Contents, Fed, Half, Header, Loaded, Take, survey};
-use crate::bitset::BitSet;
+use super::reconcile::{COPY_BYTES, copy, copy_metadata};
+use super::{Contents, Fed, Half, Header, survey};
 use crate::catalog::{CopyRecord, FedRecord};
 use crate::copy_state::CopyState;
 use crate::error::CacheError;
-use crate::format::{CommitRecord, Geometry, Place, Superblock, data_checksum};
-use crate::units::{Slot, Uid};
-
-const COPY_BYTES: u64 = 1 << 20;
-
-/// Enough of a half's state to compare it with the other's, without a second table in RAM.
-#[derive(PartialEq)]
-struct Summary {
-    record: CommitRecord,
-    complete: bool,
-    flawless: bool,
-    sides: (bool, BitSet),
-}
-
-impl Summary {
-    fn of((header, loaded): &(Header, Loaded)) -> Self {
-        Self {
-            record: loaded.on_device.durable,
-            complete: loaded.take == Take::All,
-            flawless: loaded.findings(header).is_empty(),
-            sides: (loaded.on_device.record_side, loaded.on_device.next_side.clone()),
-        }
-    }
-
-    fn rank(&self) -> impl Ord + use<> {
-        (self.record.epoch, self.complete, self.flawless)
-    }
-}
-
-/// Loads the better half and brings the other level with it. One that cannot be is marked failed.
-pub async fn reconcile(id: Uid, halves: &[Rc<Half>]) -> Result<(Header, Loaded), CacheError> {
-    let [first, second] = halves else { return halves[0].load(id, false).await };
-    let give_up = |half: &Half, why: &dyn std::fmt::Display| {
-        tracing::error!("going on without mirror half {}: {why}", half.name);
-        half.state.set(CopyState::Failed);
-    };
-    let of_second = second.load(id, true).await.map(|state| Summary::of(&state));
-    let of_first = first.load(id, true).await;
-    let (state, from, to, other) = match (of_first, of_second) {
-        (Err(error), Err(_)) => return Err(error),
-        (Ok(state), Ok(other)) if other.rank() > Summary::of(&state).rank() => {
-            let other = Summary::of(&state);
-            drop(state);
-            (second.load(id, true).await?, second, first, Ok(other))
-        }
-        (Ok(state), other) => (state, first, second, other),
-        (Err(error), Ok(_)) => (second.load(id, true).await?, second, first, Err(error)),
-    };
-    match other {
-        Err(error) => give_up(to, &error),
-        Ok(other) if other.flawless && other == Summary::of(&state) => (),
-        Ok(other) if other.record.epoch.0 + 1 < state.1.on_device.durable.epoch.0 => {
-            give_up(to, &"it is more than one commit behind, and must be filled again");
-        }
-        Ok(_) => {
-            if let Err(error) = level(&state, from, to).await {
-                give_up(to, &error);
-            }
-        }
-    }
-    Ok(state)
-}
-
-/// Brings up a half that lacks at most the last commit, and so at most that commit's data.
-async fn level(
-    (header, loaded): &(Header, Loaded),
-    from: &Half,
-    to: &Half,
-) -> Result<(), DeviceError> {
-    let geometry = &header.superblock.geometry;
-    for entry in &loaded.recent {
-        let slot = ByteRange::at(geometry.slot_offset(entry.slot), geometry.bytes(1));
-        let data = from.read(slot).await?.share();
-        if data_checksum(&data) == entry.checksum {
-            to.write(slot.offset(), &data).await?;
-        }
-    }
-    copy_metadata(geometry, from, to).await
-}
-
-async fn copy(range: ByteRange, from: &Half, to: &Half) -> Result<(), DeviceError> {
-    for chunk in range.split(COPY_BYTES) {
-        to.write(chunk.offset(), &from.read(chunk).await?.share()).await?;
-    }
-    Ok(())
-}
-
-/// One sync is enough. A half that lacks data lacks only that of an unconfirmed commit, which
-/// recovery checks, or is not yet whole in the catalog.
-async fn copy_metadata(geometry: &Geometry, from: &Half, to: &Half) -> Result<(), DeviceError> {
-    copy(geometry.paged_area(), from, to).await?;
-    copy(Place::Record0.range().span(Place::Confirmation.range()), from, to).await?;
-    let superblock =
-        Header::read(from).await.map_err(|error| DeviceError::Io(error.to_string()))?.superblock;
-    to.write_all(&Place::SUPERBLOCKS.map(|place| (place.range().offset(), superblock.encode())))
-        .await?;
-    to.device.sync().await
-}
+use crate::format::Superblock;
+use crate::units::Slot;
 
 impl Fed {
     /// Reopens and fills the half, if any, that the catalog names but that is not working. A
@@ -181,6 +85,7 @@ impl Fed {
             self.fail(DeviceError::Io(format!("{} failed as its mirror was detached", kept.name)));
         }
         let dropped = self.halves.replace([kept.clone()].into());
+        self.parted.set(true);
         drop(committing);
         self.close_all_but(&kept, &dropped).await;
         Ok(())
@@ -219,12 +124,24 @@ impl Fed {
             return Err(CacheError::UnfitFed { device, why });
         }
         // The header before the catalog: a half that is named but not recognised would be refused.
-        if !Header::read(half).await.is_ok_and(|header| header.superblock.id == self.id) {
+        let superblock = Superblock { id: self.id, geometry: self.geometry };
+        let header = Header::read(half).await.ok().filter(|header| header.superblock == superblock);
+        let epoch = self.on_device.borrow().last_epoch;
+        let ahead = header.as_ref().filter(|header| header.is_ahead_of(epoch));
+        if let Some(header) = ahead.filter(|_| !force) {
+            let why = format!(
+                "is at commit {}, ahead of {} at {}, and is not overwritten; restart the daemon with both in place, and the newer is used",
+                header.newest().0,
+                source.name,
+                epoch.0
+            );
+            return Err(CacheError::UnfitFed { device, why });
+        }
+        if header.is_none() || ahead.is_some() {
             if !force && let Contents::Something(holds) = survey(half).await? {
                 return Err(CacheError::NotBlank { device, holds });
             }
-            let superblock = Superblock { id: self.id, geometry: self.geometry };
-            write_header(half, &superblock).await.map_err(CacheError::device(&device))?;
+            self.start_afresh(half, ahead.is_some()).await.map_err(CacheError::device(&device))?;
         }
         let name_it = |record: &mut FedRecord| {
             let copy = CopyRecord { device: device.clone(), whole: false };
@@ -242,8 +159,11 @@ impl Fed {
         self.fill(source, half).await.map_err(CacheError::device(&device))?;
 
         let _committing = self.committing.acquire(1).await;
-        drop(source.confirming.acquire(1).await);
-        copy_metadata(&self.geometry, source, half).await.map_err(CacheError::device(&device))?;
+        // Should it fail from here on, it may look as new as the source.
+        self.parted.set(true);
+        let confirming = source.confirming.acquire(1).await;
+        copy_metadata(&superblock, source, half).await.map_err(CacheError::device(&device))?;
+        drop(confirming);
         self.still_filling(half).map_err(CacheError::device(&device))?;
         half.state.set(CopyState::Whole);
         let promote = |record: &mut FedRecord| {
@@ -257,6 +177,19 @@ impl Fed {
         self.commit_now().await.map_err(CacheError::device(&device))
     }
 
+    /// Gives the half the header of this FED when it was new.
+    async fn start_afresh(&self, half: &Half, is_ahead: bool) -> Result<(), DeviceError> {
+        let geometry = self.geometry;
+        if is_ahead {
+            // Its records would outrank the source's, so it is disowned until they are gone.
+            write_header(half, &Superblock { id: self.context.new_uid(), geometry }).await?;
+            for part in geometry.ring().split(COPY_BYTES) {
+                half.device.zero(part, ZeroMode::default()).await?;
+            }
+        }
+        write_header(half, &Superblock { id: self.id, geometry }).await
+    }
+
     fn still_filling(&self, half: &Half) -> Result<(), DeviceError> {
         self.check()?;
         match half.state.get() {
@@ -268,12 +201,13 @@ impl Fed {
     /// Copies every slot in use. New data reaches both halves by itself.
     async fn fill(&self, source: &Half, half: &Half) -> Result<(), DeviceError> {
         let step = (COPY_BYTES / self.geometry.bytes(1)) as u32;
-        half.meter.start(self.geometry.bytes(self.geometry.slots));
-        for first in (0..self.geometry.slots).step_by(step as usize) {
+        let end = self.geometry.first_ring_slot().0;
+        half.meter.start(self.geometry.bytes(end));
+        for first in (0..end).step_by(step as usize) {
             self.still_filling(half)?;
             // A write in flight could otherwise be overwritten by the older data that we read.
             let _alone = self.storing.acquire(u64::MAX).await;
-            let slots = first..(first + step).min(self.geometry.slots);
+            let slots = first..(first + step).min(end);
             if slots.clone().any(|slot| !self.table.borrow().slots.is_free(Slot(slot))) {
                 let range = ByteRange::at(
                     self.geometry.slot_offset(Slot(first)),

@@ -7,41 +7,53 @@
 //!   device really kept.
 
 mod blank;
+mod changes;
 mod cleaning;
 mod commit;
 mod data;
 mod discards;
+mod half;
 mod halves;
+mod header;
 mod index;
 mod link;
 mod link_state;
 mod load;
 mod mapped;
+mod migrate;
 mod mirror;
 mod open;
 mod open_feds;
+mod reconcile;
+mod replay;
 mod report;
 mod review;
+mod ring;
 mod scan;
 mod search;
 mod slots;
+mod snapshot;
 mod table;
+mod trim;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub use blank::{Contents, header_on, is_blank, survey};
-use commit::CommitState;
 pub use data::{Blocks, Fetched, Freshness, StoreError};
-pub use halves::Half;
+pub use half::Half;
 use halves::Halves;
+pub use header::Header;
 pub use link::Link;
 pub use link_state::LinkStatus;
-pub use load::{Header, Loaded, Take};
 pub use open_feds::OpenFeds;
 use report::FedCounters;
 use review::SwapReview;
+use ring::Ring;
+pub use scan::{Loaded, Take};
+use snapshot::CommitState;
 pub use table::Table;
+use trim::Trimmer;
 use vdm_io::sync::{Event, Semaphore};
 use vdm_io::{ByteOffset, ByteRange, DeviceError, IoBuf};
 
@@ -65,6 +77,13 @@ pub struct Fed {
     on_device: RefCell<CommitState>,
     /// The table's version as of the last completed commit.
     committed: Cell<u64>,
+    /// The last commit is not in the confirmation.
+    unconfirmed: Cell<bool>,
+    /// A half has dropped out, and the other has yet to leave it behind.
+    parted: Cell<bool>,
+    /// The most rows that may change between two commits.
+    changes_max: u32,
+    trimmer: Trimmer,
     committing: Semaphore,
     /// One unit for each data write in flight. A copy between halves takes them all.
     storing: Semaphore,
@@ -86,16 +105,25 @@ impl Fed {
         open_feds: &OpenFeds,
         superblock: Superblock,
         halves: Vec<Rc<Half>>,
-        table: Table,
+        mut table: Table,
         on_device: CommitState,
     ) -> Rc<Self> {
         let (device, now) = (&halves[0].device, context.runtime.now());
+        let (geometry, volatile) = (superblock.geometry, device.info().volatile);
+        let named_halves =
+            context.registry.get().fed(superblock.id).map_or(0, |fed| fed.halves.len());
+        let is_logged = !volatile && !geometry.ring().is_empty();
+        table.slots.reserve_ring(&geometry);
         let fed = Rc::new(Self {
             context: context.clone(),
             id: superblock.id,
-            geometry: superblock.geometry,
-            volatile: device.info().volatile,
+            geometry,
+            volatile,
             mapped: device.read_now(ByteOffset(0), &mut IoBuf::recycled(4096)),
+            unconfirmed: Cell::new(false),
+            parted: Cell::new(halves.len() < named_halves),
+            changes_max: if is_logged { Ring::changes_max(&geometry) } else { u32::MAX },
+            trimmer: Trimmer::new(&geometry),
             halves: RefCell::new(halves.into()),
             table: RefCell::new(table),
             on_device: RefCell::new(on_device),
@@ -152,6 +180,7 @@ impl Fed {
     /// Lets go of the devices, without a commit.
     pub async fn close(&self) {
         self.closed.set(true);
+        self.confirm().await;
         self.fail(DeviceError::ShuttingDown);
         self.wake.notify();
         let _resynchronising = self.resynchronising.acquire(1).await;

@@ -5,13 +5,14 @@ use std::rc::Rc;
 use vdm_io::{ByteRange, DeviceError};
 
 use super::blank::write_header;
-use super::commit::CommitState;
+use super::reconcile::recover_halves;
+use super::snapshot::CommitState;
 use super::{Fed, Half, Header, Loaded, OpenFeds, Table, Take};
 use crate::catalog::FedRecord;
 use crate::context::Context;
 use crate::copy_state::CopyState;
 use crate::error::CacheError;
-use crate::format::{CommitRecord, Geometry, Superblock, data_checksum};
+use crate::format::{CommitRecord, FORMAT_VERSION, Geometry, Superblock, data_checksum};
 
 use crate::meter::Meter;
 use crate::units::BufferId;
@@ -38,7 +39,7 @@ impl Fed {
                 return Err(error);
             }
         };
-        let on_device = CommitState::new(&superblock, CommitRecord::first(&superblock));
+        let on_device = CommitState::new(superblock.geometry, CommitRecord::first(&superblock));
         Ok(Self::new(context, open_feds, superblock, vec![half], table, on_device))
     }
 
@@ -87,7 +88,7 @@ impl Fed {
             )
             .await;
         }
-        let recovered = super::mirror::reconcile(record.id, &halves).await;
+        let recovered = recover_halves(context, record, &mut halves, meter).await;
         for half in &halves {
             if recovered.is_err() || !half.is_whole() {
                 half.close().await;
@@ -107,9 +108,14 @@ impl Fed {
         loaded: Loaded,
     ) -> Result<Rc<Self>, CacheError> {
         let name = halves[0].name.clone();
-        for finding in loaded.findings(header) {
+        let findings = loaded.findings(header);
+        for finding in &findings {
             tracing::warn!("{name}: {finding}");
         }
+        if header.version < FORMAT_VERSION {
+            tracing::info!("{name}: migrating from format {} to {FORMAT_VERSION}", header.version);
+        }
+        let is_settled = findings.is_empty() && header.confirmed == Some(loaded.on_device.durable);
         let fed = Self::new(
             context,
             open_feds,
@@ -118,13 +124,19 @@ impl Fed {
             loaded.table,
             loaded.on_device,
         );
-        let repairs = Vec::from_iter(
-            header.bad_superblock.map(|place| (place.range().offset(), header.superblock.encode())),
-        );
         let settle = async {
-            fed.on_halves(async |half| half.write_all(&repairs).await).await?;
             let _committing = fed.committing.acquire(1).await;
-            fed.commit_now().await
+            fed.on_halves(async |half| half.renew_superblocks(&header.superblock).await).await?;
+            if !fed.table.borrow().slots.is_ring_free() {
+                fed.vacate_ring().await?;
+            }
+            if !is_settled || fed.has_uncommitted() {
+                // A half that is away stays whole in the catalog until a volume starts without it.
+                let version = fed.table.borrow().version;
+                fed.commit_once(false).await?;
+                fed.committed.set(version);
+            }
+            Ok(())
         };
         if let Err(error) = settle.await {
             fed.close().await;
@@ -140,9 +152,11 @@ impl Fed {
         self.close_halves().await;
         let half =
             Half::open(&self.context, &self.first_whole_half().name, None, meter.clone()).await?;
-        self.halves.replace([half.clone()].into());
+        if self.halves.replace([half.clone()].into()).len() > 1 {
+            self.parted.set(true);
+        }
         let durable = self.on_device.borrow().durable;
-        let header = half.header_of(self.id).await?;
+        let header = Header::of_fed(&half, self.id).await?;
         let on_device = header.scan(&half, durable, Take::All, false).await?;
         // An offline rescue would have made commits of its own.
         let last_epoch = self.on_device.borrow().last_epoch;

@@ -9,16 +9,22 @@ use super::{Fed, LinkStatus};
 pub struct FedCounters {
     pub syncs: u64,
     pub repairs: u64,
+    written_bytes: u64,
     since: Moment,
 }
 
 impl FedCounters {
     pub fn since(since: Moment) -> Self {
-        Self { syncs: 0, repairs: 0, since }
+        Self { syncs: 0, repairs: 0, written_bytes: 0, since }
     }
 }
 
 impl Fed {
+    #[inline]
+    pub(super) fn count_written(&self, bytes: usize) {
+        self.counters.borrow_mut().written_bytes += bytes as u64;
+    }
+
     fn data_blocks(&self, buffers: u32) -> u64 {
         self.geometry.bytes(buffers) / SECTOR_BYTES
     }
@@ -44,6 +50,7 @@ impl Fed {
                 .unwrap_or_default(),
             sync_count: counters.syncs,
             repair_count: counters.repairs,
+            written_bytes: counters.written_bytes,
             total_buffers_count: self.geometry.buffers.into(),
             total_data_blocks_count: self.data_blocks(self.geometry.buffers),
             ..FedStats::default()

@@ -1,12 +1,15 @@
-//! Reading the metadata pages of one commit into a table, and checking them against its record.
+//! Reading the metadata of one commit into a table, and checking them against its record.
 
 use futures_util::future::{join, ready};
 use futures_util::{FutureExt, StreamExt, stream};
 use vdm_io::ByteRange;
-use zerocopy::{FromBytes, FromZeros};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-use super::commit::CommitState;
-use super::{Half, Header, Loaded, Table, Take};
+use super::half::Half;
+use super::header::Header;
+use super::replay::Replay;
+use super::snapshot::CommitState;
+use super::table::Table;
 use crate::error::CacheError;
 use crate::format::{
     CommitRecord, DirectoryEntry, ENTRIES_PER_PAGE, Entry, FormatError, Geometry, PAGE_BYTES, Page,
@@ -16,6 +19,44 @@ use crate::units::{BufferId, Epoch, LinkIndex};
 
 const CHUNK_PAGES: u32 = 256;
 const CHUNKS_IN_FLIGHT: usize = 4;
+
+/// How much of a table to take in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Take {
+    All,
+    /// Clean entries may be out of date.
+    DirtyOnly,
+    /// Whatever dirty entries make sense, although some are known to be missing or out of date.
+    Salvage,
+}
+
+pub struct Loaded {
+    pub table: Table,
+    pub on_device: CommitState,
+    pub take: Take,
+    /// The entries that the commit added, if they were asked for or had to be checked.
+    pub recent: Vec<Entry>,
+    /// A later commit had begun.
+    pub rolled_back: bool,
+    /// One of the two directories was bad, and is marked to be written again.
+    pub directory_repaired: bool,
+}
+
+impl Loaded {
+    /// What was wrong, although nothing that was flushed is lost.
+    pub fn findings(&self, header: &Header) -> Vec<&'static str> {
+        [
+            (header.bad_superblock.is_some(), "one superblock is damaged; the other replaces it"),
+            // A cut between the writes of the two directories leaves them different too.
+            (self.directory_repaired && header.confirmed == Some(self.on_device.durable), "one copy of the directory is damaged; the other replaces it"),
+            (self.take == Take::DirtyOnly, "the table is damaged; every dirty buffer is intact, and the clean ones are dropped"),
+            (self.rolled_back, "the last commit was interrupted; going back to the one before"),
+        ]
+        .into_iter()
+        .filter_map(|(found, finding)| found.then_some(finding))
+        .collect()
+    }
+}
 
 impl Header {
     /// The metadata as of `record`, or `None` if what is there does not add up to it.
@@ -27,16 +68,23 @@ impl Header {
         with_recent: bool,
     ) -> Result<Option<Loaded>, CacheError> {
         let geometry = self.superblock.geometry;
+        let mut on_device = CommitState::new(geometry, record);
+        let replay = Replay::new(&self.log, &record, &mut on_device.ring);
+        if take == Take::All && !replay.is_complete {
+            return Ok(None);
+        }
+        on_device.needs_checkpoint = take != Take::All;
         let mut scan = Scan {
+            replay,
             geometry,
             record,
-            with_recent,
-            leases: Vec::new(),
+            compares_sides: with_recent && record.log_start.is_none(),
+            directories: Vec::new(),
             consistent: true,
             refusal: None,
             loaded: Loaded {
                 table: Table::new(geometry).map_err(CacheError::format(&half.name))?,
-                on_device: CommitState::new(&self.superblock, record),
+                on_device,
                 take,
                 recent: Vec::new(),
                 rolled_back: false,
@@ -54,6 +102,15 @@ impl Header {
         };
         on_device.last_epoch = candidates.first().map_or(record.epoch, |newest| newest.epoch);
         scan.loaded.rolled_back = on_device.last_epoch > record.epoch;
+
+        if with_recent && let Some(logged) = self.log.iter().find(|logged| logged.record == record)
+        {
+            let rows = logged
+                .new_entries()
+                .map(|change| -> RawEntry { zerocopy::transmute!(change.bytes) });
+            let rows = rows.filter(|row| row.fits(&geometry));
+            scan.loaded.recent = rows.map(|row| row.get(&geometry)).collect();
+        }
 
         let pages_used =
             candidates.iter().fold(record.pages_used, |most, other| most.max(other.pages_used));
@@ -103,9 +160,11 @@ impl Header {
 struct Scan {
     geometry: Geometry,
     record: CommitRecord,
-    with_recent: bool,
+    replay: Replay,
+    /// A checkpoint's new entries are among those that differ from the other sides of their pages.
+    compares_sides: bool,
     /// Both directories, until the one to believe is known.
-    leases: Vec<Option<DirectoryEntry>>,
+    directories: Vec<PageBody>,
     consistent: bool,
     refusal: Option<FormatError>,
     loaded: Loaded,
@@ -139,58 +198,65 @@ impl Scan {
                 break;
             }
             // Left there, this side would become part of the first commit to reach its epoch.
-            table.touch_page(number);
+            table.rewrite_page(number);
             on_device.last_epoch = on_device.last_epoch.max(sides[side].epoch());
             *rolled_back = true;
         }
         let current = current.filter(|_| {
             number < self.record.pages_used || number >= self.geometry.first_discard_page()
         });
-        if let Some((side, crc)) = current {
-            on_device.set_crc(&self.geometry, number, crc);
-            if side == 0 {
-                on_device.next_side.insert(number);
-            }
+        if let Some((0, _)) = current {
+            on_device.next_side.insert(number);
         }
+        let written = current.map_or(Epoch(0), |(side, _)| sides[side].epoch());
         let body = current.map_or(&Page::EMPTY_BODY, |(side, _)| &sides[side].body);
         if number < self.geometry.first_table_page() {
-            let parsed = DirectoryEntry::try_parse(body);
-            match &parsed {
-                Err(unknown @ FormatError::UnknownFeature(_)) => {
-                    self.refusal = Some(unknown.clone())
-                }
-                parsed => self.consistent &= parsed.is_ok(),
-            }
-            self.leases.push(parsed.unwrap_or_default());
+            let mut body = *body;
+            self.replay.apply(number, number % self.geometry.tenants, written, &mut body);
+            self.directories.push(body);
             if number + 1 == self.geometry.first_table_page() {
                 self.choose_directory();
             }
             return;
         }
+        on_device.set_table_crc(number, current.map_or(0, |(_, crc)| crc));
         let start = kept.len();
         kept.extend_from_slice(rows_of(body));
+        self.replay.apply(number, number, written, kept[start..].as_mut_bytes());
         self.table_page(number, &mut kept[start..]);
         if let Some((side, _)) = current
-            && self.with_recent
-            && sides[side].epoch() == self.record.epoch
+            && self.compares_sides
+            && written == self.record.epoch
         {
             self.note_recent(number, body, sides[1 - side]);
         }
     }
 
     fn choose_directory(&mut self) {
-        let (links, Loaded { table, on_device, take, directory_repaired, .. }) =
-            (self.geometry.tenants, &mut self.loaded);
-        let matches = [0, links].map(|first| {
-            on_device.directory_digest(&self.geometry, first) == self.record.digests.directory
+        let Loaded { table, on_device, take, directory_repaired, .. } = &mut self.loaded;
+        let (first, second) = self.directories.split_at(self.geometry.tenants as usize);
+        let matches = [first, second].map(|bodies| {
+            let digests =
+                (0..).zip(bodies).map(|(index, body)| Page::digest(index, Page::body_crc(body)));
+            digests.fold(0, u64::wrapping_add) == self.record.digests.directory
         });
         self.consistent &= matches.contains(&true);
-        let chosen = if matches[1] && !matches[0] { links } else { 0 };
-        for index in 0..links {
-            let mut directory = self.leases[(chosen + index) as usize].take();
+        let (chosen, other) =
+            if matches == [false, true] { (second, first) } else { (first, second) };
+        for (index, (body, other)) in (0..).zip(chosen.iter().zip(other)) {
+            on_device.set_directory(index, body);
+            let mut directory = match DirectoryEntry::try_parse(body) {
+                Ok(directory) => directory,
+                Err(error) => {
+                    self.consistent = false;
+                    if matches.contains(&true) && matches!(error, FormatError::UnknownFeature(_)) {
+                        self.refusal = Some(error);
+                    }
+                    None
+                }
+            };
             if *take == Take::Salvage {
-                directory =
-                    directory.or_else(|| self.leases[(links - chosen + index) as usize].take());
+                directory = directory.or_else(|| DirectoryEntry::parse(other));
             }
             if let Some(directory) = directory {
                 table.restore_link(LinkIndex(index as u16), directory);
@@ -198,8 +264,8 @@ impl Scan {
         }
         if matches != [true, true] {
             *directory_repaired = true;
-            for page in 0..2 * links {
-                table.touch_page(page);
+            for page in 0..self.geometry.first_table_page() {
+                table.rewrite_page(page);
             }
         }
     }
@@ -221,7 +287,7 @@ impl Scan {
             }
         }
         if *take != Take::All {
-            table.touch_page(number);
+            table.rewrite_page(number);
         }
     }
 
@@ -242,7 +308,8 @@ impl Scan {
         }
     }
 
-    fn finish(self) -> Option<Loaded> {
+    fn finish(mut self) -> Option<Loaded> {
+        self.replay.finish(&mut self.loaded.on_device.ring);
         let (digests, Loaded { table, on_device, .. }) = (self.record.digests, &self.loaded);
         // No FED gets this far by committing, and later epochs must not overflow.
         let is_possible = self.consistent && on_device.last_epoch < Epoch(1 << 62);

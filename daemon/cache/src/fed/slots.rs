@@ -3,10 +3,14 @@
 //! Invariant: a slot that the last durable commit, or the one in progress, refers to is never free.
 
 use crate::bitset::BitSet;
+use crate::format::Geometry;
 use crate::units::Slot;
 
 /// Fewer than this are not worth breaking into a free run for.
 const RUN_SLOTS_MIN: u32 = 16;
+
+/// A word of the set of free slots.
+pub const GROUP_SLOTS: u32 = u64::BITS;
 
 pub struct Slots {
     free: BitSet,
@@ -21,10 +25,16 @@ pub struct Slots {
     /// Given up, but still referred to by a commit. The first `releasing` wait for the one in progress.
     retired: Vec<Slot>,
     releasing: usize,
+    /// Slots from this one on are never taken. Format 1 may have left blocks in so many of them.
+    first_ring_slot: Slot,
+    used_in_ring: u32,
+    /// No slot from this one on has been taken since [`Slots::forget_taken`].
+    taken_below: u32,
 }
 
 impl Slots {
-    pub fn all_free(slots: u32) -> Self {
+    pub fn all_free(geometry: &Geometry) -> Self {
+        let (slots, first_ring_slot) = (geometry.slots, geometry.first_ring_slot());
         Self {
             free: BitSet::full(slots),
             lowest_free: 0,
@@ -33,6 +43,9 @@ impl Slots {
             committing: BitSet::new(slots),
             retired: Vec::new(),
             releasing: 0,
+            first_ring_slot,
+            used_in_ring: 0,
+            taken_below: 0,
         }
     }
 
@@ -63,10 +76,48 @@ impl Slots {
         self.free.remove(slot.0)
     }
 
+    /// Ends recovery: sets the ring's slots aside.
+    pub fn reserve_ring(&mut self, geometry: &Geometry) {
+        for slot in self.first_ring_slot.0..geometry.slots {
+            self.used_in_ring += u32::from(!self.free.remove(slot));
+        }
+    }
+
+    pub fn is_ring_free(&self) -> bool {
+        self.used_in_ring == 0
+    }
+
+    pub fn taken_below(&self) -> u32 {
+        self.taken_below
+    }
+
+    pub fn forget_taken(&mut self) {
+        self.taken_below = 0;
+    }
+
+    pub fn is_group_free(&self, group: u32) -> bool {
+        self.free.is_word_full(group)
+    }
+
+    /// Takes a group out of use until [`Slots::release_group`], if all of it is free.
+    pub fn withhold_group(&mut self, group: u32) -> bool {
+        let is_free = self.is_group_free(group);
+        if is_free {
+            self.free.set_word(group, false);
+        }
+        is_free
+    }
+
+    pub fn release_group(&mut self, group: u32) {
+        self.free.set_word(group, true);
+        self.lowest_free = self.lowest_free.min(group * GROUP_SLOTS);
+    }
+
     /// A slot to write to. It goes on to [`Slots::adopt`] or back to [`Slots::put_back`].
     pub fn take(&mut self) -> Option<Slot> {
         self.lowest_free = self.free.next_from(self.lowest_free)?;
         self.free.remove(self.lowest_free);
+        self.taken_below = self.taken_below.max(self.lowest_free + 1);
         Some(Slot(self.lowest_free))
     }
 
@@ -80,7 +131,8 @@ impl Slots {
                 break;
             };
             self.lowest_run = first;
-            let run = (first..first + u64::BITS).take(count as usize - slots.len());
+            self.taken_below = self.taken_below.max(first + GROUP_SLOTS);
+            let run = (first..first + GROUP_SLOTS).take(count as usize - slots.len());
             for slot in run {
                 self.free.remove(slot);
                 slots.push(Slot(slot));
@@ -119,7 +171,11 @@ impl Slots {
         self.committing.drain(|_| ());
         let waiting = self.retired.split_off(std::mem::take(&mut self.releasing));
         for slot in std::mem::replace(&mut self.retired, waiting) {
-            self.put_back(slot);
+            if slot < self.first_ring_slot {
+                self.put_back(slot);
+            } else {
+                self.used_in_ring -= 1;
+            }
         }
         self.lowest_run = self.lowest_free;
     }

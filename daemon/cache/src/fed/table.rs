@@ -4,6 +4,7 @@
 use vdm_io::ByteRange;
 use zerocopy::FromZeros;
 
+use super::changes::Changes;
 use super::discards::{Discards, NoRoom};
 use super::index::{Index, Indexer};
 use super::link_state::{LinkState, LinkStatus};
@@ -14,7 +15,7 @@ use crate::format::{
     PageBody, RawDiscard, RawEntry,
 };
 use crate::replace::{Arrival, Replacer, Rules, Victim};
-use crate::units::{BufferId, LinkIndex, Uid};
+use crate::units::{BufferId, LinkIndex, Slot, Uid};
 
 pub struct Table {
     geometry: Geometry,
@@ -31,8 +32,7 @@ pub struct Table {
     pub flushing: BitSet,
     /// Dirty buffers whose data could not be read.
     pub damaged: BitSet,
-    /// Pages that differ from the last snapshot.
-    pub changed: BitSet,
+    pub changes: Changes,
     /// Counts changes, so that a flush can tell whether a commit covers it.
     pub version: u64,
 }
@@ -79,14 +79,14 @@ impl Table {
             index: Index::new(buffers),
             free_buffers: BitSet::full(buffers),
             replacer: Replacer::new(buffers),
-            slots: Slots::all_free(geometry.slots),
+            slots: Slots::all_free(&geometry),
             links: (0..geometry.tenants).map(|_| None).collect(),
             dirty: BitSet::new(buffers),
             dirty_digest: 0,
             discards: Discards::new(&geometry),
             flushing: BitSet::new(buffers),
             damaged: BitSet::new(buffers),
-            changed: BitSet::new(geometry.all_pages()),
+            changes: Changes::new(&geometry),
             version: 0,
         })
     }
@@ -155,6 +155,14 @@ impl Table {
         self.set_row(buffer, Some(entry));
         self.link_mut(entry.key.link()).counters.writes += 1;
         Ok(())
+    }
+
+    /// The block's data has been copied to `slot`, which was taken from `slots`.
+    pub fn relocate(&mut self, key: Key, slot: Slot) {
+        let (buffer, entry) = self.find(key).expect("the block is cached");
+        self.slots.retire(entry.slot);
+        self.slots.adopt(slot);
+        self.set_row(buffer, Some(&Entry { slot, ..entry }));
     }
 
     /// The BED durably holds this buffer's data.
@@ -239,7 +247,7 @@ impl Table {
         if row.is_dirty() != old_row.is_dirty() {
             self.set_dirty(buffer, row.is_dirty());
         }
-        self.touch_page(self.geometry.first_table_page() + buffer.0 / ENTRIES_PER_PAGE);
+        self.touch_row(buffer.0);
     }
 
     fn set_dirty(&mut self, buffer: BufferId, dirty: bool) {
@@ -251,8 +259,17 @@ impl Table {
         self.replacer.set_dirty(buffer.0, dirty);
     }
 
-    pub fn touch_page(&mut self, page: u32) {
-        self.changed.insert(page);
+    #[inline]
+    fn touch_row(&mut self, row: u32) {
+        if self.changes.rows.insert(row) {
+            self.changes.pages.insert(self.geometry.page_of_row(row));
+        }
+        self.version += 1;
+    }
+
+    /// Has the next commit write the page.
+    pub fn rewrite_page(&mut self, page: u32) {
+        self.changes.rewrites.insert(page);
         self.version += 1;
     }
 
@@ -289,7 +306,7 @@ impl Table {
         kind: Option<DiscardKind>,
     ) -> Result<(), NoRoom> {
         for row in self.discards.set(link, range, kind, self.discard_room(link))? {
-            self.touch_page(self.geometry.page_of_row(self.geometry.buffers + row));
+            self.touch_row(self.geometry.buffers + row);
         }
         Ok(())
     }
@@ -303,18 +320,14 @@ impl Table {
     }
 
     pub fn page_body(&self, page: u32, body: &mut PageBody) {
-        match page.checked_sub(self.geometry.first_table_page()) {
-            Some(index) => {
-                let rows = body.chunks_exact_mut(size_of::<RawEntry>());
-                for (number, row) in (index * ENTRIES_PER_PAGE..).zip(rows) {
-                    row.copy_from_slice(&self.row(number));
-                }
-            }
-            None => {
-                let link = &self.links[(page % self.geometry.tenants) as usize];
-                *body = link.as_ref().map_or(Page::EMPTY_BODY, |link| link.directory.encode());
-            }
+        let first = (page - self.geometry.first_table_page()) * ENTRIES_PER_PAGE;
+        for (number, cell) in (first..).zip(body.as_chunks_mut().0) {
+            *cell = self.row(number);
         }
+    }
+
+    pub fn directory_body(&self, id: LinkIndex) -> PageBody {
+        self.links[id.0 as usize].as_ref().map_or(Page::EMPTY_BODY, |link| link.directory.encode())
     }
 
     /// Recovery: counts a row read from the device, after the directory. Returns false, and does
@@ -418,8 +431,8 @@ impl Table {
     }
 
     fn touch_directory(&mut self, id: LinkIndex) {
-        self.touch_page(id.0.into());
-        self.touch_page(self.geometry.tenants + u32::from(id.0));
+        self.changes.pages.insert(id.0.into());
+        self.version += 1;
     }
 
     /// The dirty buffers.
@@ -431,7 +444,7 @@ impl Table {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::units::{Block, Slot};
+    use crate::units::Block;
 
     #[test]
     fn of_two_recovered_rows_for_a_block_the_second_leaves_no_trace() {

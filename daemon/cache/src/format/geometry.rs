@@ -41,6 +41,7 @@ impl Geometry {
     pub const BLOCK_BYTES_MIN: u32 = 4 << 10;
     pub const BLOCK_BYTES_MAX: u32 = 1 << 20;
     const DISCARD_ROWS_MAX: u32 = 16384;
+    const RING_BYTES_MAX: u32 = 8 << 20;
     const SLOTS_MIN: u64 = 8;
     const SLOTS_MAX: u64 = 1 << 31;
 
@@ -73,7 +74,21 @@ impl Geometry {
     }
 
     pub fn spare_slots(&self) -> u32 {
-        self.slots - self.buffers
+        self.first_ring_slot().0 - self.buffers
+    }
+
+    /// The ring takes the last slots: a quarter of those beyond the buffers, if two are then left.
+    #[inline]
+    pub fn first_ring_slot(&self) -> Slot {
+        let extra = self.slots - self.buffers;
+        let most = Self::RING_BYTES_MAX >> self.block_bytes.trailing_zeros();
+        Slot(self.slots - (extra / 4).clamp(1, most).min(extra - 2))
+    }
+
+    pub fn ring(&self) -> ByteRange {
+        let [start, end] =
+            [self.first_ring_slot(), Slot(self.slots)].map(|slot| self.slot_offset(slot).0);
+        ByteRange { start, end }
     }
 
     /// Metadata pages are numbered through the directory, its duplicate, and then the table.
@@ -166,10 +181,11 @@ mod tests {
     }
 
     #[test]
-    fn the_layout_of_version_1_is_fixed() {
+    fn the_layout_is_fixed() {
         let geometry = Geometry::new(1 << 30, 4096).unwrap();
         assert_eq!((geometry.tenants, geometry.slots, geometry.buffers), (128, 259_055, 250_960));
         assert_eq!(geometry.slot_offset(Slot(0)), ByteOffset(12_652_544));
+        assert_eq!((geometry.first_ring_slot(), geometry.discard_rows()), (Slot(257_032), 11_384));
     }
 
     #[test]

@@ -29,11 +29,13 @@ struct RawSuperblock {
     block_bytes: U32,
     id: U64,
     size_bytes: U64,
+    /// A program must refuse the FED if it does not know one of these bits. None has a meaning yet.
+    required_features: U64,
 }
 
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
 #[repr(C)]
-struct RawRecord {
+pub(super) struct RawRecord {
     id: U64,
     epoch: U64,
     directory_digest: U64,
@@ -41,10 +43,15 @@ struct RawRecord {
     dirty_digest: U64,
     pages_used: U32,
     halves: U32,
+    /// Zero in format 1, which lacks the fields after it.
+    version: U32,
+    previous: U64,
+    /// Zero for a checkpoint.
+    log_start: U64,
 }
 
 const _: () = assert!(size_of::<RawSector>() == SECTOR);
-const _: () = assert!(size_of::<RawSuperblock>() == 24 && size_of::<RawRecord>() == 48);
+const _: () = assert!(size_of::<RawSuperblock>() == 32 && size_of::<RawRecord>() == 68);
 
 fn seal(magic: [u8; 8], fields: &[u8]) -> SharedBuf {
     let mut page = IoBuf::zeroed(PAGE_BYTES as usize);
@@ -61,7 +68,7 @@ fn unseal<T: FromBytes>(magic: [u8; 8], page: &[u8]) -> Option<T> {
     T::read_from_prefix(&sector.fields).ok().filter(|_| sound).map(|(fields, _)| fields)
 }
 
-/// Written once, when the FED is formatted.
+/// Written when the FED is formatted or migrated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Superblock {
     /// Salts every page's checksum, so that nothing from an earlier format passes for ours.
@@ -76,11 +83,16 @@ impl Superblock {
             block_bytes: self.geometry.block_bytes.into(),
             id: self.id.0.into(),
             size_bytes: self.geometry.size_bytes.into(),
+            required_features: U64::ZERO,
         };
         seal(SUPERBLOCK_MAGIC, raw.as_bytes())
     }
 
     pub fn parse(page: &[u8]) -> Result<Self, FormatError> {
+        Self::parse_with_version(page).map(|(superblock, _)| superblock)
+    }
+
+    pub fn parse_with_version(page: &[u8]) -> Result<(Self, u32), FormatError> {
         let damaged = FormatError::Damaged("its superblocks are unreadable");
         let Some(raw) = unseal::<RawSuperblock>(SUPERBLOCK_MAGIC, page) else {
             let ours = page.starts_with(&SUPERBLOCK_MAGIC);
@@ -89,8 +101,14 @@ impl Superblock {
         if raw.version.get() > FORMAT_VERSION {
             return Err(FormatError::Newer(raw.version.get()));
         }
+        if raw.required_features != 0 {
+            return Err(FormatError::UnknownFeature(raw.required_features.get()));
+        }
         let geometry = Geometry::new(raw.size_bytes.get(), raw.block_bytes.get());
-        Ok(Self { id: Uid(raw.id.get()), geometry: geometry.or(Err(damaged))? })
+        Ok((
+            Self { id: Uid(raw.id.get()), geometry: geometry.or(Err(damaged))? },
+            raw.version.get(),
+        ))
     }
 }
 
@@ -112,6 +130,10 @@ pub struct CommitRecord {
     /// Pages from this one on are empty, and recovery does not read them.
     pub pages_used: u32,
     pub mirrored: bool,
+    /// The last commit that had completed. Format 1 does not say.
+    pub previous: Option<Epoch>,
+    /// The oldest commit whose record in the ring is needed. A checkpoint needs none.
+    pub log_start: Option<Epoch>,
 }
 
 impl CommitRecord {
@@ -123,35 +145,50 @@ impl CommitRecord {
             digests: Digests::default(),
             pages_used: superblock.geometry.first_table_page(),
             mirrored: false,
+            previous: Some(Epoch(0)),
+            log_start: None,
         }
     }
 
     pub fn encode(&self) -> SharedBuf {
-        let raw = RawRecord {
-            id: self.id.0.into(),
-            epoch: self.epoch.0.into(),
-            directory_digest: self.digests.directory.into(),
-            table_digest: self.digests.table.into(),
-            dirty_digest: self.digests.dirty.into(),
-            pages_used: self.pages_used.into(),
-            halves: (1 + u32::from(self.mirrored)).into(),
-        };
-        seal(RECORD_MAGIC, raw.as_bytes())
+        seal(RECORD_MAGIC, RawRecord::new(self).as_bytes())
     }
 
     pub fn parse(page: &[u8]) -> Option<Self> {
-        let raw = unseal::<RawRecord>(RECORD_MAGIC, page)?;
-        Some(Self {
-            id: Uid(raw.id.get()),
-            epoch: Epoch(raw.epoch.get()),
+        unseal::<RawRecord>(RECORD_MAGIC, page).map(|raw| raw.get())
+    }
+}
+
+impl RawRecord {
+    pub(super) fn new(record: &CommitRecord) -> Self {
+        Self {
+            id: record.id.0.into(),
+            epoch: record.epoch.0.into(),
+            directory_digest: record.digests.directory.into(),
+            table_digest: record.digests.table.into(),
+            dirty_digest: record.digests.dirty.into(),
+            pages_used: record.pages_used.into(),
+            halves: (1 + u32::from(record.mirrored)).into(),
+            version: record.previous.map_or(0, |_| FORMAT_VERSION).into(),
+            previous: record.previous.unwrap_or_default().0.into(),
+            log_start: record.log_start.unwrap_or_default().0.into(),
+        }
+    }
+
+    pub(super) fn get(&self) -> CommitRecord {
+        CommitRecord {
+            id: Uid(self.id.get()),
+            epoch: Epoch(self.epoch.get()),
             digests: Digests {
-                directory: raw.directory_digest.get(),
-                table: raw.table_digest.get(),
-                dirty: raw.dirty_digest.get(),
+                directory: self.directory_digest.get(),
+                table: self.table_digest.get(),
+                dirty: self.dirty_digest.get(),
             },
-            pages_used: raw.pages_used.get(),
-            mirrored: raw.halves.get() > 1,
-        })
+            pages_used: self.pages_used.get(),
+            mirrored: self.halves.get() > 1,
+            previous: (self.version != 0).then_some(Epoch(self.previous.get())),
+            log_start: (self.log_start != 0).then_some(Epoch(self.log_start.get())),
+        }
     }
 }
 
@@ -163,6 +200,15 @@ mod tests {
     fn a_newer_format_is_refused_by_name() {
         let page = seal(SUPERBLOCK_MAGIC, &(FORMAT_VERSION + 1).to_le_bytes());
         assert_eq!(Superblock::parse(&page), Err(FormatError::Newer(FORMAT_VERSION + 1)));
+    }
+
+    #[test]
+    fn an_unknown_required_feature_is_refused() {
+        let superblock = Superblock { id: Uid(7), geometry: Geometry::new(2 << 20, 4096).unwrap() };
+        let mut raw: RawSuperblock = unseal(SUPERBLOCK_MAGIC, &superblock.encode()).unwrap();
+        raw.required_features = 4.into();
+        let page = seal(SUPERBLOCK_MAGIC, raw.as_bytes());
+        assert_eq!(Superblock::parse(&page), Err(FormatError::UnknownFeature(4)));
     }
 
     #[test]

@@ -7,6 +7,7 @@ mod fields;
 mod geometry;
 mod header;
 mod intents;
+mod log;
 mod page;
 mod witness;
 
@@ -17,6 +18,7 @@ pub use fields::Tag;
 pub use geometry::{Geometry, Place};
 pub use header::{CommitRecord, Digests, Superblock};
 pub use intents::{INTENT_BITS, Intents};
+pub use log::{CELL_BYTES, Change, LogRecord};
 pub use page::{Page, PageBody};
 pub use witness::{Probe, REWRITES_MAX, SAMPLES, Witness};
 

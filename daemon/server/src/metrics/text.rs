@@ -266,6 +266,7 @@ impl Families {
             write_count: Counter "fed_writes" "Buffers written.",
             drop_count: Counter "fed_drops" "Buffers evicted.",
             sync_count: Counter "fed_syncs" "Syncs.",
+            written_bytes: Counter "fed_written_bytes" "Bytes written, metadata included.",
             repair_count: Counter "fed_repairs" "Buffers rewritten from the mirror.",
             total_buffers_count: Gauge "fed_buffers" "Usable buffers.",
             total_data_blocks_count: Gauge "fed_data_blocks" "Usable 512-byte blocks.",

@@ -59,18 +59,28 @@ fn whichever_metadata_page_is_destroyed_dirty_data_is_kept_or_its_loss_is_report
 }
 
 #[test]
-fn a_table_write_that_the_device_lost_is_noticed() {
-    let rig = filled(false);
-    rig.disk().flush().unwrap();
-    let dump = rig.dump("fed");
-    let table = ByteRange::at(ByteOffset(dump.table_offset_bytes), dump.table_bytes);
-    let before = rig.device("fed").peek(table);
-    rig.disk().write_flushed(block(0), 3);
-    rig.idle(10);
-    rig.machine.kill();
-    rig.device("fed").poke(table.offset(), &before);
-    rig.boot();
-    assert_eq!(rig.disk().attributes().state, CacheState::SealedCacheFailed);
+fn a_write_of_the_table_or_ring_that_the_device_lost_is_noticed() {
+    for in_ring in [false, true] {
+        let rig = filled(false);
+        rig.disk().flush().unwrap();
+        let dump = rig.dump("fed");
+        let (offset, bytes) = if in_ring {
+            (dump.ring_offset_bytes, dump.ring_bytes)
+        } else {
+            (dump.table_offset_bytes, dump.table_bytes)
+        };
+        let before = rig.device("fed").peek(ByteRange::at(ByteOffset(offset), bytes));
+        rig.disk().write_flushed(block(0), 3);
+        rig.idle(20);
+        if in_ring {
+            rig.machine.kill()
+        } else {
+            rig.shut_down()
+        }
+        rig.device("fed").poke(ByteOffset(offset), &before);
+        rig.boot();
+        assert_eq!(rig.disk().attributes().state, CacheState::SealedCacheFailed);
+    }
 }
 
 #[test]
@@ -91,7 +101,7 @@ fn a_bad_dirty_buffer_fails_alone_is_never_written_back_and_heals_when_rewritten
         let rig = Rig::without_flusher();
         rig.disk().write(block(2), 8);
         rig.disk().write_flushed(block(1), 7);
-        rig.idle(1);
+        rig.idle(20);
         rig.device("fed").flip_bit(rig.find_on("fed", 7));
         if restart {
             rig.machine.kill();

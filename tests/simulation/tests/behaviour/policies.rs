@@ -159,7 +159,9 @@ fn dirty_max_holds_dirty_data_down_without_stopping_writers() {
 fn disable_dma() {
     let rig = Rig::new();
     for (disabled, first) in [(true, 0), (false, 10)] {
+        // No commit or confirmation may be counted with the fills.
         rig.disk().modify(|policy| policy.disable_dma_to_vme = disabled);
+        rig.idle(2000);
         let traffic =
             rig.traffic(["bed", "fed"], || rig.disk().read_all(scattered(first..first + 10)));
         assert_eq!(traffic.map(|device| device.buffered), [if disabled { 10 } else { 0 }; 2]);

@@ -2,17 +2,22 @@
 
 use vdm_cache::offline::{self, RescueOptions, RescueReport};
 use vdm_cache::{CacheError, LinkOptions};
-use vdm_io::ByteOffset;
 use vdm_io::sim::{DiskModel, Faults};
+use vdm_io::{ByteOffset, Device, ZeroMode};
 use vdm_protocol::attributes::CacheState;
 
 use crate::rig::{BED_BYTES, BLOCK, FED_BYTES, Rig, block, fed, name, scattered, slow};
 
-fn crashed_with_dirty_data() -> Rig {
+fn with_dirty_data() -> Rig {
     let rig = Rig::without_flusher();
     scattered(0..250).for_each(|range| rig.disk().write(range, 1));
     rig.disk().write_flushed(block(0), 2);
-    rig.idle(1);
+    rig
+}
+
+fn crashed_with_dirty_data() -> Rig {
+    let rig = with_dirty_data();
+    rig.idle(20);
     rig.machine.kill();
     rig
 }
@@ -84,8 +89,28 @@ fn a_rescue_onto_another_device_needs_force_and_keeps_the_data_on_the_fed() {
 }
 
 #[test]
+fn pending_zeroes_are_counted_and_reach_the_bed_before_the_blocks_within_them() {
+    let (rig, zeroed) = (Rig::without_flusher(), block(10).span(block(19)));
+    rig.disk().write(block(9).span(block(20)), 5);
+    rig.disk().drain().unwrap();
+    rig.disk().io(async move |volume| volume.zero(zeroed, ZeroMode::default()).await).unwrap();
+    rig.disk().write_flushed(block(12), 6);
+    rig.machine.cut_power();
+    let volume = rig.dump("fed").volumes.remove(0);
+    assert!(volume.pending_ranges_count > 0 && volume.pending_range_bytes >= 9 * BLOCK);
+    assert!(rig.holds("bed", zeroed, 5));
+    assert_eq!(rescue(&rig, "bed", false).unwrap().discarded_bytes, volume.pending_range_bytes);
+    for (number, byte) in [(9, 5), (10, 0), (12, 6), (19, 0), (20, 5)] {
+        assert!(rig.holds("bed", block(number), byte), "block {number}");
+    }
+    assert_eq!(rig.dump("fed").volumes[0].pending_ranges_count, 0);
+}
+
+#[test]
 fn a_damaged_table_gives_up_what_is_left_only_with_force() {
-    let rig = crashed_with_dirty_data();
+    // After an orderly stop, the ring cannot make up for the table.
+    let rig = with_dirty_data();
+    rig.shut_down();
     let dump = rig.dump("fed");
     for side in [0, dump.table_bytes / 2] {
         // The first table page follows the two directories of eight pages.

@@ -1,0 +1,195 @@
+//! Deciding which half of a mirror to believe, and bringing the other level with it.
+
+use std::rc::Rc;
+
+use vdm_io::{ByteRange, DeviceError};
+
+use super::half::Half;
+use super::header::Header;
+use super::scan::{Loaded, Take};
+use crate::bitset::BitSet;
+use crate::catalog::FedRecord;
+use crate::context::Context;
+use crate::copy_state::CopyState;
+use crate::error::CacheError;
+use crate::format::{CommitRecord, Place, Superblock, data_checksum};
+use crate::meter::Meter;
+use crate::units::Uid;
+
+pub const COPY_BYTES: u64 = 1 << 20;
+
+/// Enough of a half's state to compare it with the other's, without a second table in RAM.
+#[derive(PartialEq)]
+struct Summary {
+    record: CommitRecord,
+    complete: bool,
+    flawless: bool,
+    sides: (bool, BitSet),
+}
+
+impl Summary {
+    fn of(header: &Header, loaded: &Loaded) -> Self {
+        Self {
+            record: loaded.on_device.durable,
+            complete: loaded.take == Take::All,
+            flawless: loaded.findings(header).is_empty(),
+            sides: (loaded.on_device.record_side, loaded.on_device.next_side.clone()),
+        }
+    }
+
+    fn rank(&self) -> impl Ord + use<> {
+        (self.record.epoch, self.complete, self.flawless)
+    }
+}
+
+/// Loads the FED from `halves`, which the catalog calls whole. Those that turn out not to be are
+/// marked failed, and one that turns out to be is added.
+pub async fn recover_halves(
+    context: &Context,
+    record: &FedRecord,
+    halves: &mut Vec<Rc<Half>>,
+    meter: &Rc<Meter>,
+) -> Result<(Header, Loaded), CacheError> {
+    let (header, loaded) = match &halves[..] {
+        [first, second] => load_pair(record.id, [first, second]).await?,
+        _ => {
+            let mut header = Header::of_fed(&halves[0], record.id).await?;
+            if let Some((newer, its_header)) = find_newer(context, record, &header, meter).await {
+                give_up(&halves[0], &format!("it is older than {}", newer.name));
+                halves.insert(0, newer);
+                header = its_header;
+            }
+            let loaded = header.load(&halves[0], false).await?;
+            (header, loaded)
+        }
+    };
+    let epoch = loaded.on_device.durable.epoch.0;
+    if epoch < record.commit_min {
+        let why = format!(
+            "is an old copy, at commit {epoch}; put back the mirror half that has commit {} or later, \
+             which `admvdisk fed dump` shows, and run `admvdisk recover`",
+            record.commit_min
+        );
+        return Err(CacheError::UnfitFed { device: halves[0].name.clone(), why });
+    }
+    if record.halves.iter().any(|copy| copy.device == halves[0].name && !copy.whole) {
+        let promote = |record: &mut FedRecord| {
+            for copy in &mut record.halves {
+                copy.whole = copy.device == halves[0].name;
+            }
+        };
+        let saved = context.registry.update(|catalog| catalog.edit_fed(record.id, promote)).await;
+        saved.map_err(CacheError::Save)?;
+    }
+    Ok((header, loaded))
+}
+
+/// The half that the catalog calls stale, if it is ahead of the other: their names were exchanged,
+/// or the catalog is old.
+async fn find_newer(
+    context: &Context,
+    record: &FedRecord,
+    whole: &Header,
+    meter: &Rc<Meter>,
+) -> Option<(Rc<Half>, Header)> {
+    let copy = record.halves.iter().find(|copy| !copy.whole)?;
+    let half = Half::open(context, &copy.device, None, meter.clone()).await.ok()?;
+    match Header::of_fed(&half, record.id).await {
+        Ok(header) if header.is_ahead_of(whole.newest()) => Some((half, header)),
+        _ => {
+            half.close().await;
+            None
+        }
+    }
+}
+
+fn give_up(half: &Half, why: &dyn std::fmt::Display) {
+    tracing::error!("going on without mirror half {}: {why}", half.name);
+    half.state.set(CopyState::Failed);
+}
+
+/// Loads the better half and brings the other level with it. One that cannot be is marked failed.
+async fn load_pair(id: Uid, halves: [&Half; 2]) -> Result<(Header, Loaded), CacheError> {
+    let headers = [Header::of_fed(halves[0], id).await, Header::of_fed(halves[1], id).await];
+    let load = async |side: usize| {
+        let header = headers[side].as_ref().map_err(Clone::clone)?;
+        let loaded = header.load(halves[side], true).await?;
+        Ok::<_, CacheError>((Summary::of(header, &loaded), loaded))
+    };
+    let of_second = load(1).await.map(|(summary, _)| summary);
+    let (side, (best, loaded), other) = match (load(0).await, of_second) {
+        (Err(error), Err(_)) => return Err(error),
+        (Ok((first, loaded)), Ok(second)) if second.rank() > first.rank() => {
+            drop(loaded);
+            (1, load(1).await?, Ok(first))
+        }
+        (Ok(first), second) => (0, first, second),
+        (Err(error), Ok(_)) => (1, load(1).await?, Err(error)),
+    };
+    let other_floor = headers[1 - side].as_ref().ok().and_then(Header::floor);
+    let header = headers.into_iter().nth(side).expect("there are two")?;
+    let (from, to) = (halves[side], halves[1 - side]);
+    // A half gets every commit that completes, unless it was away or is a copy from earlier.
+    let completed = header.floor().unwrap_or_default().0.max(match best.record.previous {
+        Some(_) => 0,
+        None => best.record.epoch.0.saturating_sub(1),
+    });
+    match other {
+        // The half that loads is an old copy, and must not stand in for the damaged one.
+        Err(error) if other_floor > Some(best.record.epoch) => return Err(error),
+        Err(error) => give_up(to, &error),
+        Ok(other) if other.flawless && other == best => (),
+        Ok(other) if other.record.epoch.0 < completed => {
+            give_up(to, &"it has missed a commit, and must be filled again");
+        }
+        Ok(_) => {
+            if let Err(error) = level(&header.superblock, &loaded, from, to).await {
+                give_up(to, &error);
+            }
+        }
+    }
+    Ok((header, loaded))
+}
+
+/// Brings up a half that lacks at most the last commit, and so at most that commit's data.
+async fn level(
+    superblock: &Superblock,
+    loaded: &Loaded,
+    from: &Half,
+    to: &Half,
+) -> Result<(), DeviceError> {
+    let geometry = &superblock.geometry;
+    for entry in &loaded.recent {
+        let slot = ByteRange::at(geometry.slot_offset(entry.slot), geometry.bytes(1));
+        let data = from.read(slot).await?.share();
+        if data_checksum(&data) == entry.checksum {
+            to.write(slot.offset(), &data).await?;
+        }
+    }
+    copy_metadata(superblock, from, to).await
+}
+
+pub async fn copy(range: ByteRange, from: &Half, to: &Half) -> Result<(), DeviceError> {
+    for chunk in range.split(COPY_BYTES) {
+        to.write(chunk.offset(), &from.read(chunk).await?.share()).await?;
+    }
+    Ok(())
+}
+
+/// Gives `to`, which has been sent all the data, the state of `from`.
+pub async fn copy_metadata(
+    superblock: &Superblock,
+    from: &Half,
+    to: &Half,
+) -> Result<(), DeviceError> {
+    let geometry = &superblock.geometry;
+    // Recovery does not check the data of a checkpoint or of a confirmed commit.
+    to.device.sync().await?;
+    to.renew_superblocks(superblock).await?;
+    copy(geometry.paged_area(), from, to).await?;
+    copy(Place::Record0.range().span(Place::Confirmation.range()), from, to).await?;
+    // The state that this replaces may be of format 1, with blocks where the ring is.
+    to.device.sync().await?;
+    copy(geometry.ring(), from, to).await?;
+    to.device.sync().await
+}
