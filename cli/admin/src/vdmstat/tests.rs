@@ -163,7 +163,7 @@ fn advice_marks_the_present_size_and_the_size_that_is_enough() {
         let Request::GetAdvice { name } = request else { return None };
         let curve = [(1, 0.9), (4, 0.5), (16, 0.105), (64, 0.1)];
         let points = curve.map(|(mebibytes, miss_ratio)| AdvicePoint {
-            read_wait_ratio: Some(miss_ratio),
+            read_wait_ratio: Some(miss_ratio / 2.0),
             cache_bytes: mebibytes << 20,
             miss_ratio,
         });
@@ -171,7 +171,7 @@ fn advice_marks_the_present_size_and_the_size_that_is_enough() {
         Some(Ok(Reply::Advice(Advice { block_bytes: 4096, accesses: 1000, points })))
     });
     let wanted = [
-        "4 MiB 50.0% ############### now; measured 90.0%",
+        "4 MiB 50.0% 25.0% ############### now; measured 90.0%",
         "# enough",
         "than 16 MiB",
         "logs: too few",

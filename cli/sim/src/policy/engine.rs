@@ -78,13 +78,17 @@ impl Cache {
             Detail::Recorded(extent) if write => model.write(extent, bypassed, rules).hits,
             Detail::Recorded(extent) => model.read(extent, bypassed, rules).hits,
             Detail::Admitted { volume, bytes, policy } => {
-                let is_wanted = if write { policy.cache_writes } else { policy.cache_reads };
-                let excluded = bypassed && (!is_wanted || policy.cache_only_meta_data);
-                let (bytes, volume_bytes) = (bytes.clone(), END_BYTES_MAX);
                 let new = || VolumeModel::new(*volume, self.block_bytes);
-                let transfer = Transfer { bytes, write, excluded, policy, rules, volume_bytes };
-                let outcome =
-                    self.volumes.entry(*volume).or_insert_with(new).serve(model, &transfer);
+                let volume = self.volumes.entry(*volume).or_insert_with(new);
+                // Only a long stream's bypass depends on the size of the cache.
+                let is_wanted = if write { policy.cache_writes } else { policy.cache_reads };
+                let excluded =
+                    bypassed && !(is_wanted && volume.is_long_stream(policy, bytes, write));
+                let (bytes, volume_bytes) = (bytes.clone(), END_BYTES_MAX);
+                let outcome = volume.serve(
+                    model,
+                    &Transfer { bytes, write, excluded, policy, rules, volume_bytes },
+                );
                 planned = Some((outcome.bed_read_requests, outcome.bed_reads));
                 outcome.hits
             }

@@ -60,6 +60,26 @@ fn the_knee_is_where_the_hot_blocks_fit() {
 }
 
 #[test]
+fn read_ahead_on_another_kind_of_trace_is_an_option() {
+    let mut text = String::from("offset,length,op\n");
+    for record in 0..300u64 {
+        for block in 0..8 {
+            text += &format!("{},4096,read\n", (record * 7919 + block) * 4096);
+        }
+    }
+    let bench = Bench::new();
+    bench.write("t", text);
+    for name in ["misses", "waiting_reads", "bed_read_requests"] {
+        assert_eq!(bench.column("%/t --buffers 1000", name), [2400]);
+        assert!(bench.column("%/t --buffers 1000 --read-ahead auto", name)[0] < 400);
+    }
+    assert!(
+        bench.column("%/t --buffers 1000 --read-ahead auto", "bed_read_bytes")[0] >= 2400 * 4096
+    );
+    assert!(!bench.run("%/t").output.contains("reads wait"));
+}
+
+#[test]
 fn our_own_trace_brings_its_policy_bypasses_and_actual_figures() {
     let policy = Policy { replacement: Replacement::Classic, ..Policy::default() };
     let header =

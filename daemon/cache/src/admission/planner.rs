@@ -211,6 +211,7 @@ impl Planner {
                 None => Some(Placement::Ordinary),
             };
             room.free_bytes = room.free_bytes.saturating_sub(range.bytes());
+            self.window.note_fetched(range.bytes() / view.block_bytes);
             prefetches.push(Prefetch { range, placement });
         }
         prefetches

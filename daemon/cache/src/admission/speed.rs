@@ -10,7 +10,7 @@ const AHEAD_BYTES_FIRST: u64 = 512 << 10;
 /// How long a miss may queue behind what is read ahead, beyond a second round trip.
 const QUEUE_TIME: Duration = Duration::from_millis(40);
 /// A lone read of at most this much takes about the latency.
-const SHORT_READ_BYTES: u64 = 64 << 10;
+const SHORT_READ_BYTES: u64 = 16 << 10;
 
 pub struct BedSpeed {
     latency: Option<Duration>,
@@ -47,8 +47,10 @@ impl BedSpeed {
         let Timing { started, bytes, queued_bytes } = timing;
         self.delivered_bytes += bytes;
         let elapsed = (now - started).max(Duration::from_micros(1));
+        // One quick answer, as for a hole, must not keep the window shut where no read is short.
+        let is_starved = self.ahead_bytes == AHEAD_BYTES_MIN && queued_bytes == bytes;
         let latency = match self.latency {
-            Some(old) if queued_bytes <= SHORT_READ_BYTES => (3 * old + elapsed) / 4,
+            Some(old) if queued_bytes <= SHORT_READ_BYTES || is_starved => (3 * old + elapsed) / 4,
             old => old.map_or(elapsed, |old| old.min(elapsed)),
         };
         self.latency = Some(latency);

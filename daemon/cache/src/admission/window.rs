@@ -20,6 +20,12 @@ const WIN: u32 = 16;
 /// A block of a longer read than this saves only part of a trip, and scores less.
 const SHORT_READ_BYTES: u64 = 64 << 10;
 const NEEDED_PERCENTAGE: u32 = 15;
+/// The BED may be asked for this many tenths of a block for each that reads want of it. Beyond that
+/// a ring needs better odds: a point more for each step of debt.
+const ALLOWED_TENTHS: i64 = 17;
+const DEBT_STEP_TENTHS: i64 = 2560;
+/// Neither debt nor credit goes beyond this.
+const DEBT_STEPS_MAX: i64 = 32;
 /// The most blocks of traffic that a probe lasts for.
 const HORIZON_BLOCKS: u64 = 1024;
 const COMPANY_BLOCKS: u64 = 16;
@@ -83,6 +89,8 @@ pub struct Window {
     /// Counts blocks that were asked for or read ahead.
     clock: u64,
     draws: u64,
+    /// Tenths of a block fetched beyond what is allowed.
+    debt: i64,
 }
 
 impl Window {
@@ -91,8 +99,19 @@ impl Window {
         self.clock += blocks;
     }
 
+    /// The BED is asked for so many blocks, wanted or not.
+    pub fn note_fetched(&mut self, blocks: u64) {
+        self.add_debt(10 * blocks as i64);
+    }
+
+    fn add_debt(&mut self, tenths: i64) {
+        let limit = DEBT_STEPS_MAX * DEBT_STEP_TENTHS;
+        self.debt = (self.debt + tenths).clamp(-limit, limit);
+    }
+
     /// A read of `read_bytes` wants a block that would be absent but for reading ahead.
     pub fn note_wanted(&mut self, block: u64, read_bytes: u64) {
+        self.add_debt(-ALLOWED_TENTHS);
         if let Some(probe) = self.probes.get_mut(scatter(block) as usize % PROBES)
             && probe.block == block
             && probe.until > self.clock
@@ -116,6 +135,7 @@ impl Window {
         if blocks.start == miss.blocks.start {
             blocks.start -= self.walk(miss, false, rings + RINGS);
         }
+        self.note_fetched(blocks.end - blocks.start);
         blocks
     }
 
@@ -126,6 +146,7 @@ impl Window {
         let reach = reach.min(miss.share_blocks);
         let absent =
             |distance| miss.beside(forward, distance).filter(|&block| !(miss.is_cached)(block));
+        let needed = NEEDED_PERCENTAGE + (self.debt.max(0) / DEBT_STEP_TENTHS) as u32;
         let mut taken = 0;
         for ring in first_ring..first_ring + RINGS {
             let outer = 2 << (ring - first_ring);
@@ -135,7 +156,7 @@ impl Window {
             let Some(chosen) = chosen else { break };
             let Odds { tries, score } = self.odds[ring];
             self.place_probe(chosen, ring, HORIZON_BLOCKS.min(miss.share_blocks));
-            if score * 100 > NEEDED_PERCENTAGE * WIN * (tries + PRIOR_TRIES) {
+            if score * 100 > needed * WIN * (tries + PRIOR_TRIES) {
                 taken += found;
             }
             if taken < outer {

@@ -41,6 +41,12 @@ impl VolumeModel {
         self.planner.note_flush();
     }
 
+    /// Whether a request would be part of a stream that has passed the cutoff.
+    pub fn is_long_stream(&self, policy: &Policy, bytes: &Range<u64>, write: bool) -> bool {
+        let range = ByteRange { start: bytes.start, end: bytes.end };
+        self.planner.classify(policy, range, write).1.is_some()
+    }
+
     pub fn serve(&mut self, cache: &mut RequestModel, transfer: &Transfer) -> Outcome {
         let Transfer { write, excluded, policy, rules, .. } = *transfer;
         let range = ByteRange { start: transfer.bytes.start, end: transfer.bytes.end };

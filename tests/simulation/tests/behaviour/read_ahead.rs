@@ -82,13 +82,13 @@ fn a_stream_is_fetched_ahead_of_its_reader_whether_or_not_it_is_cached() {
     }
 }
 
-/// Leaves a prefetch in flight for an hour or so, and returns a block that it covers.
+/// Leaves a prefetch in flight for some seconds, and returns a block that it covers.
 fn stall_a_prefetch(rig: &Rig) -> ByteRange {
     rig.disk().read_all(stream(0, 4));
     let (bed, fast) = (rig.device("bed"), rig.device("bed").model.get());
     let fetched = || rig.disk().attributes().counters.bed_read_count;
     let before = fetched();
-    bed.model.set(DiskModel { latency: Duration::from_secs(3600), ..fast });
+    bed.model.set(DiskModel { latency: Duration::from_secs(4), ..fast });
     for range in stream(4, 2) {
         rig.disk().read_all([range].into_iter());
         if fetched() > before {
@@ -110,7 +110,7 @@ fn a_write_or_zero_beats_a_prefetch_and_a_read_waits_for_it() {
     let started = rig.machine.sim.runtime().now();
     rig.disk().write(written, 1);
     rig.disk().io(async move |volume| volume.zero(zeroed, ZeroMode::default()).await).unwrap();
-    assert!(rig.machine.sim.runtime().now() - started < Duration::from_secs(1));
+    assert!(rig.machine.sim.runtime().now() - started < Duration::from_millis(50));
     let [bed] = rig.traffic(["bed"], || assert_eq!(rig.disk().read(untouched), Ok(9)));
     assert!(bed.read_bytes.is_multiple_of(MIB / 2), "only more prefetches: {bed:?}");
     rig.idle(1000);
