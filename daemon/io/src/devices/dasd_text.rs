@@ -49,19 +49,23 @@ impl Name {
         if self == Self::Image { '?' } else { '&' }
     }
 
+    /// Whether the name in `text` ends at the space or separator at `at`.
+    fn ends_at(self, text: &str, at: usize) -> bool {
+        let (file, rest) = (text[..at].rsplit('/').next().unwrap_or_default(), &text[at + 1..]);
+        // A mistyped option must be refused. As part of a template, it would hide the shadows.
+        let is_complete = file.contains('*') || (file.contains('.') && !rest.contains(['/', '*']));
+        (self == Self::Template && is_complete) || looks_like_options(rest)
+    }
+
     /// Where the name at the start of `text` ends, if spaces are part of it.
     fn end_with_spaces(self, text: &str) -> usize {
         let mut separators = text.match_indices(self.separator()).map(|(at, _)| at);
-        separators.find(|at| looks_like_options(&text[at + 1..])).unwrap_or(text.len())
+        separators.find(|&at| self.ends_at(text, at)).unwrap_or(text.len())
     }
 
     /// The space in `name` from which on it is really options.
     fn first_option(self, name: &str) -> Option<usize> {
-        name.match_indices(' ').map(|(at, _)| at).find(|&at| {
-            let file = name[..at].rsplit('/').next().unwrap_or_default();
-            let is_complete = self == Self::Template && file.contains('*');
-            is_complete || looks_like_options(&name[at..])
-        })
+        name.match_indices(' ').map(|(at, _)| at).find(|&at| self.ends_at(name, at))
     }
 
     /// Whether the image exists, or a file that differs from the template only in its number.
@@ -180,6 +184,7 @@ mod tests {
             ("v.cckd ro SF=d/v_*.cckd # see a/b.txt", "v.cckd?ro&sf=d/v_*.cckd"),
             ("v.cckd?sf=v_1.cckd ro #boot", "v.cckd?sf=v_1.cckd&ro"),
             ("v.cckd?sf=v_*.cckd x.y", "v.cckd?sf=v_*.cckd&x.y"),
+            ("v.cckd?sf=v_1.cckd read_only", "v.cckd?sf=v_1.cckd&read_only"),
             ("v.cckd?typo&sf=/d/s", "v.cckd?typo&sf=/d/s"),
             (
                 "/my ro dir/a b.ckd?sf=/my ro dir/a b_*.x",
