@@ -1,7 +1,8 @@
 //! Shadow files, ours and the emulator's.
 
-use std::io::{BufRead, BufReader};
+use std::io::Write;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use vdm_dasd::tools;
 
@@ -10,12 +11,9 @@ use crate::support::{BLOCKS, Lab, assert_same, text};
 /// Has the emulator add a shadow, and then overwrite the start of record 3 of track 300.
 fn emulate(lab: &Lab, bytes: &str) {
     lab.write("h.cnf", "ARCHMODE S/370\nMAINSIZE 2\nNUMCPU 1\n0120 3390 base.cckd sf=sh_*.cckd\n");
-    // Each step starts on the message that ends the one before, so a slow machine changes nothing.
+    lab.write("h.log", "");
     let script = [
-        "hao tgt HHCCD162I",
-        "hao cmd restart",
-        "hao tgt HHCCP011I",
-        "hao cmd quit",
+        "log h.log",
         // A program that starts the channel program, waits for it, and stops.
         "r 0=0000000000000200",
         "r 48=00000300",
@@ -26,21 +24,29 @@ fn emulate(lab: &Lab, bytes: &str) {
         "r 310=08000308000000000500100000001000",
         "r 340=00000014000003",
         &format!("r 1000={bytes}"),
-        "sf+120\n",
+        "sf+120",
     ];
-    lab.write("h.rc", script.join("\n"));
     let mut emulator = Command::new("timeout")
         .args(["-k", "5", "120", "hercules", "-d", "-f", "h.cnf"])
-        .env("HERCULES_RC", "h.rc")
+        .env("HERCULES_RC", "/dev/stdin")
         .current_dir(lab.path(""))
-        .stdin(Stdio::null())
-        .stdout(Stdio::piped())
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
         .stderr(Stdio::null())
         .spawn()
         .unwrap();
-    let log: Vec<_> =
-        BufReader::new(emulator.stdout.take().unwrap()).lines().map_while(Result::ok).collect();
-    assert!(emulator.wait().unwrap().success(), "{}", log.join("\n"));
+    let mut commands = emulator.stdin.take().unwrap();
+    let log = || String::from_utf8_lossy(&lab.read("h.log")).into_owned();
+    // Each step starts on the message that ends the one before, so a slow machine changes nothing.
+    for (step, message) in [(script.join("\n").as_str(), "HHCCD162I"), ("restart", "HHCCP011I")] {
+        writeln!(commands, "{step}").unwrap();
+        while !log().contains(message) {
+            assert_eq!(emulator.try_wait().unwrap(), None, "{}", log());
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+    writeln!(commands, "quit").unwrap();
+    assert!(emulator.wait().unwrap().success(), "{}", log());
 }
 
 #[test]
