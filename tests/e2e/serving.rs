@@ -100,6 +100,7 @@ fn an_idle_daemon_does_not_run() {
     let site = Site::new();
     site.sparse("bed", 4 * MIB);
     let daemon = Daemon::start(&site, "--bed bed --fed fed --fed-size 4M --metrics 127.0.0.1:0");
+    daemon.admin("modify disk --write-back-delay 1");
     let mut client = daemon.connect("disk");
     client.write_fua(0, &noise(1, 64 * KIB)).unwrap();
     let activity = || {

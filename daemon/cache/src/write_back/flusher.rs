@@ -4,6 +4,7 @@
 //! until it has had its delay or is in the way, and then goes in long rounds.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use vdm_io::Moment;
 
@@ -43,6 +44,8 @@ struct Flusher {
     /// When the pass over all dirty blocks that is in progress began.
     pass_began: Option<Moment>,
     ranges_failed: bool,
+    /// Rounds in a row that got nothing clean.
+    idle_rounds: u32,
 }
 
 impl WriteBack {
@@ -130,6 +133,12 @@ impl WriteBack {
         let (backing, mut flusher) = (&self.backing, Flusher::default());
         while let Some(reason) = self.until_due(&mut flusher).await {
             let productive = self.flush_round(&mut flusher, reason).await;
+            flusher.idle_rounds = if productive { 0 } else { flusher.idle_rounds + 1 };
+            // The sweep's blocks may merely have been written since they were picked.
+            if flusher.idle_rounds == 1 && backing.outage.record().is_none() {
+                flusher.sweep.refresh();
+                continue;
+            }
             self.pacing.end_round(productive);
             backing.wake.notify();
             if !productive {
@@ -140,8 +149,19 @@ impl WriteBack {
                     backing.health.is_stopping()
                         || matches!(reason, Some(Reason::Stall | Reason::Policy))
                 };
-                self.context.runtime.timeout(self.back_off(), backing.wake.until(is_asked)).await;
+                self.context
+                    .runtime
+                    .timeout(self.pause_after(flusher.idle_rounds), backing.wake.until(is_asked))
+                    .await;
             }
+        }
+    }
+
+    fn pause_after(&self, idle_rounds: u32) -> Duration {
+        let lull = self.context.tuning.lull;
+        match self.backing.outage.record() {
+            Some(_) => self.back_off(),
+            None => (lull / 256 * (1 << idle_rounds.min(16))).min(4 * lull),
         }
     }
 

@@ -125,7 +125,7 @@ impl WriteBack {
         if self.backing.outage.record().is_some() { delay.min(self.back_off()) } else { delay }
     }
 
-    /// The wait after a round that got nothing clean.
+    /// The wait after a round that the BED failed.
     fn back_off(&self) -> Duration {
         back_off(self.backing.outage.failures() + 2, self.context.tuning.lull, 30)
     }

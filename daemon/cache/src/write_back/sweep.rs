@@ -25,6 +25,12 @@ pub(super) struct Sweep {
 }
 
 impl Sweep {
+    /// Has what is left of the pass picked again.
+    pub fn refresh(&mut self) {
+        self.from = self.queue.front().copied().unwrap_or(self.from);
+        self.queue.clear();
+    }
+
     /// Takes back the last of what it gave, which a round did not come to.
     pub fn put_back(&mut self, offsets: &[u64]) {
         for &offset in offsets.iter().rev() {

@@ -10,7 +10,7 @@ use prometheus_client::registry::Registry;
 use serde::Serialize;
 use vdm_protocol::attributes::{
     Attributes, CacheState, Child, ChildStatus, Counters, FedShare, FedStats, Latency, Occupancy,
-    Progress, Usage,
+    Progress, Usage, WaitKind,
 };
 use vdm_protocol::control::DaemonInfo;
 use vdm_protocol::text::escape;
@@ -163,16 +163,11 @@ impl Families {
             (word(attributes.policy.flusher_type), word(attributes.effective_runtype));
         let labels = [volume, ("flusher", &flusher), ("runtype", &runtype)];
         self.add("volume_policy", "Always 1.", &labels, Value::Gauge(1));
-        for wait in &attributes.device_waits {
-            let kind = word(wait.kind);
-            let labels = [("volume", volume.1), ("device", &wait.device), ("kind", &kind)];
-            let help = "How long the device has been stalled, or being tried again.";
-            self.add("device_wait_seconds", help, &labels, Value::Gauge(wait.seconds));
-        }
         self.add_counts(attributes);
         self.add_usage(volume.1, &snapshot.usage);
         for child in &snapshot.children {
             self.add_child(volume.1, child);
+            self.add_waits(attributes, &child.device);
         }
     }
 
@@ -250,6 +245,18 @@ impl Families {
                 ("status", &status),
             ];
             self.add("device_status", "1 for the status that the device has.", &labels, value);
+        }
+    }
+
+    fn add_waits(&mut self, attributes: &Attributes, device: &str) {
+        for kind in [WaitKind::Stalled, WaitKind::Retrying] {
+            let mut waits = attributes.device_waits.iter();
+            let wait = waits.find(|wait| wait.device == device && wait.kind == kind);
+            let (value, kind) = (Value::Gauge(wait.map_or(0, |wait| wait.seconds)), word(kind));
+            let labels =
+                [("volume", attributes.name.as_str()), ("device", device), ("kind", &kind)];
+            let help = "How long the device has been stalled, or being tried again.";
+            self.add("device_wait_seconds", help, &labels, value);
         }
     }
 
