@@ -4,6 +4,7 @@ mod aliases;
 mod config;
 mod control;
 mod crashes;
+mod database;
 mod devices;
 mod earlier_copies;
 mod files;
