@@ -94,9 +94,10 @@ fn ceph_snapshots_and_clones_of_a_cached_image_can_be_served() {
     rbd(&["create", "--size", "16M", "rbd/golden"]).succeeds();
     let daemon = host(&site, "only", "golden").start();
     let data = daemon.make_dirty("disk", MIB);
-    daemon.admin("flush disk");
-    daemon.make_dirty("disk", MIB);
     rbd(&["snap", "create", "rbd/golden@base"]).succeeds();
+    daemon.wait_for_log("was frozen for a snapshot");
+    // The image is cloned while it has the mark of a cache.
+    daemon.make_dirty("disk", MIB);
     rbd(&["clone", "--rbd-default-clone-format=2", "rbd/golden@base", "rbd/child"]).succeeds();
     for (name, image) in [("snapshot", "golden@base"), ("clone", "child")] {
         daemon.admin(&format!("create {name} --bed rbd:rbd/{image} --fed only.fed"));
@@ -104,6 +105,25 @@ fn ceph_snapshots_and_clones_of_a_cached_image_can_be_served() {
     }
     assert!(daemon.connect("snapshot").write(0, &[1; 512]).is_err());
     daemon.connect("clone").write_fua(0, &[1; 512]).unwrap();
+}
+
+#[test]
+#[ignore = "needs the cluster of tests/ceph/run"]
+fn ceph_snapshots_have_the_dirty_data() {
+    let site = Site::new();
+    rbd(&["create", "--size", "16M", "rbd/snapped"]).succeeds();
+    let mut daemon = host(&site, "only", "snapped").start();
+    let holds = |snapshot: &str, data: &[u8]| {
+        rbd(&["export", &format!("rbd/snapped@{snapshot}"), &site.path(snapshot)]).succeeds();
+        site.read(snapshot).starts_with(data)
+    };
+    let first = daemon.make_dirty("disk", MIB);
+    rbd(&["snap", "create", "rbd/snapped@first"]).succeeds();
+    daemon.wait_for_log("was frozen for a snapshot");
+    let second = daemon.make_dirty("disk", MIB);
+    daemon.admin("freeze disk -- rbd snap create rbd/snapped@second");
+    assert!(holds("first", &first) && holds("second", &second));
+    daemon.stop();
 }
 
 #[test]

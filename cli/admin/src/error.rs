@@ -68,6 +68,13 @@ pub enum Error {
          delete any snapshot that the command took, and take another"
     )]
     ThawedEarly(VolumeName),
+    #[error(
+        "{path:?} is not on a file system that lies directly on {volume}, or on a partition of it; \
+         give --range instead"
+    )]
+    NotOnVolume { path: PathBuf, volume: VolumeName },
+    #[error("cannot find the blocks of {path:?}: {cause}")]
+    FileNotMapped { path: PathBuf, cause: io::Error },
 }
 
 /// The offline operations know their device only as "the FED".

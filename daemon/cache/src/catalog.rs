@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use vdm_protocol::control::ByteRange;
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::{Policy, RunType};
 
@@ -32,6 +33,13 @@ pub struct VolumeRecord {
     /// The record comes from a backup or was rebuilt, and the volume has not started since.
     #[serde(default)]
     pub restored: bool,
+    /// Ranges that are kept in the cache.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pins: Vec<ByteRange>,
+    /// Blocks were being moved, so a FED may hold clean ones whose home it is not. This is the digest
+    /// of the links under which those can be told from the rest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub strays_under: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -158,6 +166,10 @@ impl VolumeRecord {
         !self.read_only && self.policy.cache_writes && !self.policy.write_through
     }
 
+    pub(crate) fn links_digest(&self) -> u64 {
+        links_digest(self.links.iter().map(|link| link.id))
+    }
+
     /// What a FED is told of the volume. It vouches for nothing about the BED.
     pub(crate) fn directory_entry(&self, link: Uid, intent_region_bytes: u64) -> DirectoryEntry {
         let known = self.links.iter().find(|known| known.id == link);
@@ -172,7 +184,7 @@ impl VolumeRecord {
             bed: self.bed.clone(),
             bed_bytes: self.size_bytes,
             links: self.links.len() as u16,
-            links_digest: links_digest(self.links.iter().map(|link| link.id)),
+            links_digest: self.links_digest(),
             dual: self.dual.is_some(),
             stripe_shift: self.stripe_bytes.ilog2() as u16,
             witness: Witness::default(),

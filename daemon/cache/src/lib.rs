@@ -25,6 +25,7 @@ mod metadata;
 mod meter;
 pub mod offline;
 pub mod predict;
+mod range_set;
 mod registry;
 pub mod replace;
 mod statistics;
@@ -37,7 +38,7 @@ mod write_back;
 pub use catalog::{
     Catalog, CopyRecord, DualRecord, FedRecord, LinkRecord, StampRecord, VolumeRecord,
 };
-pub use engine::{CreateOptions, Engine, LinkOptions};
+pub use engine::{CreateOptions, Engine, LinkOptions, ReplaceOptions};
 pub use error::{CacheError, Loss};
 pub use host::{Host, Role, Settings, Tuning};
 pub use units::Uid;

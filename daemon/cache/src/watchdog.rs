@@ -16,7 +16,7 @@ use std::time::Duration;
 use vdm_io::sync::Event;
 use vdm_io::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoBuf, IoFuture,
-    Runtime, SharedBuf, ZeroMode,
+    Runtime, SharedBuf, SnapshotNotice, ZeroMode,
 };
 
 /// The deadline of every device once the daemon is stopping.
@@ -342,6 +342,11 @@ impl Device for Watched {
 
     fn can_be_marked(&self) -> bool {
         self.0.device.can_be_marked()
+    }
+
+    /// It waits for somebody else, so it has no deadline.
+    fn next_snapshot(&self) -> IoFuture<'_, SnapshotNotice> {
+        self.0.device.next_snapshot()
     }
 
     fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {

@@ -7,7 +7,7 @@ use std::future::{Future, ready};
 use std::ops::Add;
 use std::pin::Pin;
 
-use crate::{IoBuf, SharedBuf};
+use crate::{IoBuf, SharedBuf, SnapshotNotice};
 
 /// The smallest unit of I/O.
 pub const SECTOR_BYTES: u64 = 512;
@@ -249,6 +249,12 @@ pub trait Device: Any {
     /// Whether [`Device::set_holder`] does anything.
     fn can_be_marked(&self) -> bool {
         false
+    }
+
+    /// Waits until somebody is about to take a snapshot of the device, if it can tell. From the first
+    /// call on, every snapshot waits for such a call. It fails once the device is closed.
+    fn next_snapshot(&self) -> IoFuture<'_, SnapshotNotice> {
+        Box::pin(ready(Err(DeviceError::Unsupported)))
     }
 
     /// Chooses between O_DIRECT transfers (the default) and buffered ones, where both exist.

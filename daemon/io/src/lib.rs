@@ -15,6 +15,7 @@ mod process;
 mod reactor;
 mod runtime;
 pub mod sim;
+mod snapshot;
 pub mod sync;
 
 pub use buf::{BUFFER_ALIGN_BYTES, IoBuf, SharedBuf};
@@ -24,7 +25,7 @@ pub use device::{
 };
 pub use devices::{
     Aligned, DasdText, DeviceSpec, Memory, NbdAddress, NbdUri, OpenOptions, RbdImage, SpecError,
-    UnclosedQuote, nbd_replies, open, open_fed,
+    UnclosedQuote, nbd_replies, open, open_fed, stored_ranges,
 };
 pub use huge_pages::HugePages;
 pub use net::{
@@ -36,3 +37,4 @@ pub use prefetch::prefetch;
 pub use process::{InheritedFd, set_io_flusher, take_inherited_fds};
 pub use reactor::{EngineKind, Reactor, ReactorError, ReactorOptions, unblock};
 pub use runtime::{Moment, Runtime};
+pub use snapshot::SnapshotNotice;

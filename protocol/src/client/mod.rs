@@ -15,8 +15,8 @@ pub use paths::{CONTROL_VARIABLE, default_control_path, default_runtime_dir, fin
 use crate::attributes::{Attributes, Child, FedStats, Progress, Usage};
 use crate::control::socket::{self, ReceiveError};
 use crate::control::{
-    DaemonInfo, DiskSize, Failure, FedLoad, Loss, PacketError, PolicyUpdate, REPLY_BYTES_MAX,
-    Reply, Request, Shadows, StatsFlags, TraceStatus,
+    ByteRange, DaemonInfo, DiskSize, Failure, FedLoad, Loss, PacketError, Pins, PolicyUpdate,
+    REPLY_BYTES_MAX, Reply, Request, Shadows, StatsFlags, TraceStatus, Warmed,
 };
 use crate::name::VolumeName;
 use crate::policy::RunType;
@@ -166,6 +166,12 @@ impl Client {
         grow(name: &VolumeName) = Grow;
         freeze(name: &VolumeName) = Freeze;
         thaw() = Thaw;
+        warm(name: &VolumeName, ranges: &[ByteRange], pin: bool) = Warm -> Warmed(Warmed);
+        warmth(name: &VolumeName, ranges: &[ByteRange]) = GetWarmth -> Warmed(Warmed);
+        unpin(name: &VolumeName, ranges: &[ByteRange]) = Unpin -> Pins(Pins);
+        pins(name: &VolumeName) = GetPins -> Pins(Pins);
+        replace(name: &VolumeName, fed: &str, with: &str, size_bytes: Option<u64>, force: bool)
+            = Replace;
     }
 
     /// The daemon writes to `output` itself, so it needs no access to the caller's directories.

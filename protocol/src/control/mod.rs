@@ -19,8 +19,8 @@ pub use packet::{
     Failure, HEADER_BYTES, Header, PacketError, REPLY_BYTES_MAX, REQUEST_BYTES_MAX, VERSION,
 };
 pub use reply::{
-    ByteRange, DaemonInfo, DiskSize, FedLoad, Loss, Reply, ShadowFile, Shadows, Statistic,
-    TraceStatus,
+    ByteRange, DaemonInfo, DiskSize, FedLoad, Loss, Pins, Reply, ShadowFile, Shadows, Statistic,
+    TraceStatus, Warmed,
 };
 pub use request::{Request, StatsFlags};
 pub use update::PolicyUpdate;

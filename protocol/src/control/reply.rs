@@ -60,6 +60,8 @@ replies! {
     11 Shadows(Shadows),
     12 Trace(TraceStatus),
     13 Advice(Advice),
+    20 Warmed(Warmed),
+    21 Pins(Pins),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -89,6 +91,27 @@ pub struct Loss {
     /// `None` when a FED is gone, so that the amount is unknown.
     pub dirty_bytes: Option<u64>,
     /// The first few places in the volume.
+    pub ranges: Vec<ByteRange>,
+}
+
+/// How much of some ranges, widened to whole blocks, is in the cache.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Warmed {
+    pub requested_bytes: u64,
+    pub cached_bytes: u64,
+    pub pinned_bytes: u64,
+    /// The most that the volume may pin in all.
+    pub pin_limit_bytes: u64,
+    /// The first few places that did not fit.
+    pub missing: Vec<ByteRange>,
+}
+
+/// The parts of a volume that are kept in its cache.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pins {
+    pub pinned_bytes: u64,
+    /// Beyond this many bytes, pins have no effect.
+    pub limit_bytes: u64,
     pub ranges: Vec<ByteRange>,
 }
 

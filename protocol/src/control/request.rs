@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::packet::{self, Header, PacketError};
+use super::reply::ByteRange;
 use super::update::PolicyUpdate;
 use crate::name::VolumeName;
 use crate::policy::RunType;
@@ -139,6 +140,15 @@ requests! {
     41 Freeze { name: VolumeName }
     /// Fails unless this connection's freeze has lasted until now.
     42 Thaw {}
+    /// `Reply::Warmed`. Here and below, no ranges stand for the whole volume.
+    43 Warm { name: VolumeName, ranges: Vec<ByteRange>, pin: bool }
+    /// `Reply::Warmed`, with nothing loaded.
+    44 GetWarmth { name: VolumeName, ranges: Vec<ByteRange> }
+    /// `Reply::Pins`: those that remain.
+    45 Unpin { name: VolumeName, ranges: Vec<ByteRange> }
+    /// `Reply::Pins`.
+    46 GetPins { name: VolumeName }
+    47 Replace { name: VolumeName, fed: String, with: String, size_bytes: Option<u64>, force: bool }
     /// Detaches either half of a mirror.
     50 Unmirror { name: VolumeName, fed: String }
 }
@@ -164,6 +174,7 @@ impl Request {
             | Self::ShadowList { .. }
             | Self::TraceStatus { .. }
             | Self::GetAdvice { .. }
+            | Self::GetPins { .. }
             | Self::ConnectLists { .. } => false,
             _ => true,
         }

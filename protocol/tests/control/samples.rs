@@ -10,6 +10,10 @@ pub fn db() -> VolumeName {
     "db".parse().unwrap()
 }
 
+fn first_sector() -> Vec<ByteRange> {
+    vec![ByteRange { offset_bytes: 0, length_bytes: 512 }]
+}
+
 pub fn requests() -> Vec<Request> {
     let (fed, bed) = (|| "/f".to_owned(), || "/b".to_owned());
     let update = PolicyUpdate {
@@ -61,6 +65,11 @@ pub fn requests() -> Vec<Request> {
         Request::Grow { name: db() },
         Request::Freeze { name: db() },
         Request::Thaw {},
+        Request::Warm { name: db(), ranges: first_sector(), pin: true },
+        Request::GetWarmth { name: db(), ranges: Vec::new() },
+        Request::Unpin { name: db(), ranges: Vec::new() },
+        Request::GetPins { name: db() },
+        Request::Replace { name: db(), fed: fed(), with: bed(), size_bytes: None, force: false },
         Request::Unmirror { name: db(), fed: fed() },
     ]
 }
@@ -140,5 +149,11 @@ pub fn replies() -> Vec<Reply> {
                 read_wait_ratio: None,
             }],
         }),
+        Reply::Warmed(Warmed {
+            requested_bytes: 512,
+            missing: first_sector(),
+            ..Warmed::default()
+        }),
+        Reply::Pins(Pins { pinned_bytes: 512, limit_bytes: 512, ranges: first_sector() }),
     ]
 }

@@ -9,9 +9,10 @@ use vdm_protocol::policy::{Flusher, MetadataRange, Policy, ReadAhead, Replacemen
 use crate::live;
 use crate::world::{FedPair, Subject, World};
 
-pub const OPERATIONS: [&str; 18] = [
+pub const OPERATIONS: [&str; 21] = [
     "create", "link", "mirror", "unmirror", "unlink", "modify", "flush", "extract", "insert",
-    "rename", "remove", "recover", "move", "snapshot", "dual", "undual", "grow", "freeze",
+    "rename", "remove", "recover", "move", "snapshot", "dual", "undual", "grow", "freeze", "warm",
+    "unpin", "replace",
 ];
 
 pub async fn work(world: &World, engine: &Engine, operations: u64) {
@@ -106,6 +107,9 @@ async fn attempt(
         ("recover", _) => engine.recover(name, false).await,
         ("grow", _) => live::grow(world, engine, subject, &record).await,
         ("freeze", _) => live::freeze(world, engine, subject, &record).await,
+        ("warm", _) => live::warm(world, engine, subject, &record).await,
+        ("unpin", _) => engine.unpin(name, &live::some_ranges(world, subject)).await.map(drop),
+        ("replace", _) => live::replace(world, engine, &record).await,
         ("snapshot", _) => {
             engine
                 .volume(name)?
@@ -160,11 +164,13 @@ async fn link(
     first: usize,
     mirrored: bool,
 ) -> Result<(), CacheError> {
+    // A FED that took another's place has that one's block size.
+    let is_new = engine.catalog().feds.iter().all(|fed| !fed.has_half(&pair.disks[first]));
     // An interrupted unlink leaves old buffers behind, which only force overwrites.
     let options = LinkOptions {
         fed: pair.disks[first].clone(),
         size_bytes: None,
-        block_bytes: Some(pair.block_bytes),
+        block_bytes: is_new.then_some(pair.block_bytes),
         mirror: mirrored.then(|| pair.disks[1 - first].clone()),
         force: true,
     };

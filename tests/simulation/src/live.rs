@@ -1,7 +1,8 @@
 //! The administrator's operations that keep the cache warm.
 
-use vdm_cache::{CacheError, Engine, VolumeRecord};
+use vdm_cache::{CacheError, Engine, ReplaceOptions, VolumeRecord};
 use vdm_io::{ByteOffset, Device};
+use vdm_protocol::control::ByteRange;
 
 use crate::Hazard;
 use crate::world::{Subject, World};
@@ -64,4 +65,44 @@ pub async fn freeze(
         }
     };
     engine.while_frozen(&record.name, take_snapshot).await
+}
+
+pub fn some_ranges(world: &World, subject: &Subject) -> Vec<ByteRange> {
+    let range = |_| {
+        let offset_bytes = world.below(subject.whole.end);
+        ByteRange { offset_bytes, length_bytes: 1 + world.below(subject.whole.end - offset_bytes) }
+    };
+    (0..world.below(3)).map(range).collect()
+}
+
+pub async fn warm(
+    world: &World,
+    engine: &Engine,
+    subject: &Subject,
+    record: &VolumeRecord,
+) -> Result<(), CacheError> {
+    match engine.warm(&record.name, &some_ranges(world, subject), world.chance(0.5)).await {
+        // The policy may not cache reads, or may stop doing so at any moment by swapping.
+        Err(CacheError::Refused(why)) if why.contains("does not cache") => Ok(()),
+        warmed => warmed.map(drop),
+    }
+}
+
+/// Mirrors are left out, as other operations count on each FED keeping to one pair of disks.
+pub async fn replace(
+    world: &World,
+    engine: &Engine,
+    record: &VolumeRecord,
+) -> Result<(), CacheError> {
+    let (catalog, disks) = (engine.catalog(), &world.pick(&world.feds).disks);
+    let is_in_use = |disk: &&String| catalog.feds.iter().any(|fed| fed.has_half(disk));
+    let new = disks.iter().find(is_in_use).unwrap_or(&disks[0]);
+    let mut feds =
+        catalog.feds.iter().filter(|fed| record.links.iter().any(|link| link.fed == fed.id));
+    let Some(old) = feds.find(|fed| fed.halves.len() == 1 && !fed.has_half(new)) else {
+        return Ok(());
+    };
+    let options =
+        ReplaceOptions { old: old.name().into(), new: new.clone(), size_bytes: None, force: true };
+    engine.replace(&record.name, options).await
 }

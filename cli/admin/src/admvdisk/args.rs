@@ -265,7 +265,7 @@ pub struct Link {
 }
 
 /// The daemon has another working directory, so it gets the text with absolute paths.
-fn device(text: &str) -> Result<String, SpecError> {
+pub fn device(text: &str) -> Result<String, SpecError> {
     Ok(text.parse::<DeviceSpec>()?.canonical())
 }
 

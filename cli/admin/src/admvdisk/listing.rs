@@ -3,10 +3,11 @@
 use serde::Serialize;
 use vdm_protocol::attributes::{CacheState, Child, ChildStatus, ChildType, Progress};
 use vdm_protocol::client::{Client, ClientError};
-use vdm_protocol::control::{Statistic, StatsFlags};
+use vdm_protocol::control::{Pins, Statistic, StatsFlags};
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::text::escape;
 
+use super::live::describe_pins;
 use super::policy;
 use crate::error::Error;
 use crate::output::Output;
@@ -21,6 +22,7 @@ struct Listing {
     snapshot: Snapshot,
     children: Vec<Child>,
     progress: Option<Progress>,
+    pins: Pins,
 }
 
 impl Listing {
@@ -29,6 +31,11 @@ impl Listing {
             snapshot: Snapshot::take(client, name, StatsFlags::Return)?,
             children: client.children(name)?,
             progress: client.progress(name)?,
+            pins: match client.pins(name) {
+                // An older daemon, which is still running after an upgrade.
+                Err(error) if error.errno() == Some(nix::libc::ENOTTY) => Pins::default(),
+                pins => pins?,
+            },
         })
     }
 
@@ -41,6 +48,10 @@ impl Listing {
                 size(*total_bytes)
             )
         })
+    }
+
+    fn pins(&self) -> Option<String> {
+        (self.pins.pinned_bytes > 0).then(|| describe_pins(&self.pins))
     }
 
     /// What an administrator should know that the overview's columns do not show.
@@ -56,6 +67,7 @@ impl Listing {
                 notes.push(format!("{} {status}: {device}", role(child)));
             }
         }
+        notes.extend(self.pins());
         notes.extend(self.activity());
         notes
     }
@@ -123,6 +135,7 @@ pub fn one_volume(
     }
     let attributes = &listing.snapshot.attributes;
     let mut sections = vec![listing.activity().unwrap_or_default(), devices.to_string()];
+    sections.extend(listing.pins());
     if attributes.cached {
         sections.push(policy::listing(&attributes.policy));
     }

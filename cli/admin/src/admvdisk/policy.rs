@@ -4,7 +4,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Arg, Args};
 use serde::de::value::Error as WordError;
 use serde::de::{DeserializeOwned, IntoDeserializer};
-use vdm_protocol::control::PolicyUpdate;
+use vdm_protocol::control::{ByteRange, PolicyUpdate};
 use vdm_protocol::policy::{Flusher, MetadataRange, Policy, ReadAhead, Replacement, RunType};
 use vdm_protocol::size;
 
@@ -191,17 +191,22 @@ fn metadata_range(text: &str) -> Result<Option<MetadataRange>, String> {
     if text.eq_ignore_ascii_case("none") {
         return Ok(None);
     }
+    let ByteRange { offset_bytes, length_bytes } = byte_range(text)?;
+    Ok(Some(MetadataRange { offset_bytes, length_bytes }))
+}
+
+pub fn byte_range(text: &str) -> Result<ByteRange, String> {
     let (offset, length) = text.split_once(['+', ':']).ok_or("give OFFSET+LENGTH, as in 1G+64M")?;
     let bytes = |text| size::parse(text).map_err(|error| error.to_string());
     let (offset_bytes, length_bytes) = (bytes(offset)?, bytes(length)?);
     if length_bytes == 0 || offset_bytes.checked_add(length_bytes).is_none() {
         return Err("the range is empty, or ends past 16 EiB".to_owned());
     }
-    Ok(Some(MetadataRange { offset_bytes, length_bytes }))
+    Ok(ByteRange { offset_bytes, length_bytes })
 }
 
 /// A size that `modify` reads back as the same number.
-fn exact_size(bytes: u64) -> String {
+pub fn exact_size(bytes: u64) -> String {
     match (bytes.trailing_zeros() as usize / 10).min(4) {
         power @ 1.. if bytes > 0 => {
             format!("{}{}", bytes >> (10 * power), ["K", "M", "G", "T"][power - 1])

@@ -16,6 +16,7 @@ use vdm_io::ByteRange;
 use vdm_protocol::policy::{Policy, RunType};
 
 use crate::metadata::MetadataMap;
+use crate::range_set::RangeSet;
 use crate::replace::{Arrival, Placement, Rules};
 
 /// The policy in force. It is replaced as a whole, so that a request keeps the one it started with.
@@ -80,6 +81,7 @@ pub struct Admission {
     swapped_out: Cell<bool>,
     planner: RefCell<Planner>,
     metadata: RefCell<MetadataMap>,
+    pins: RefCell<RangeSet>,
 }
 
 impl Admission {
@@ -89,6 +91,7 @@ impl Admission {
             swapped_out: Cell::new(false),
             planner: RefCell::default(),
             metadata: RefCell::default(),
+            pins: RefCell::default(),
         }
     }
 
@@ -103,6 +106,11 @@ impl Admission {
         }
         self.mode.replace(Rc::new(Mode::new(policy, runtype, self.swapped_out.get())));
         self.forget_metadata();
+    }
+
+    /// No stream bypasses the cache where it meets these.
+    pub fn set_pins(&self, pins: RangeSet) {
+        self.pins.replace(pins);
     }
 
     pub fn is_swapped_out(&self) -> bool {
@@ -128,8 +136,8 @@ impl Admission {
         }
         let (run_bytes, long_stream) = self.planner.borrow().classify(&mode.policy, range, write);
         let placement = match long_stream {
-            Some(stream) => stream.placement(room()),
-            None => Some(Placement::Ordinary),
+            Some(stream) if !self.pins.borrow().overlaps(range) => stream.placement(room()),
+            _ => Some(Placement::Ordinary),
         };
         let (bypassed, placement) = (placement.is_none(), placement.unwrap_or_default());
         Decision { bypassed, placement, run_bytes, long_stream }

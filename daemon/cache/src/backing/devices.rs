@@ -10,7 +10,7 @@ use vdm_io::{ByteRange, DeviceError};
 
 use super::bed::Bed;
 use crate::catalog::LinkRecord;
-use crate::fed::Link;
+use crate::fed::{EVERYTHING, Link};
 use crate::format::Discard;
 use crate::units::{Uid, mix};
 
@@ -37,7 +37,7 @@ pub struct Layout {
 pub struct Devices {
     pub bed: Rc<Bed>,
     pub layout: Layout,
-    /// The layout being changed to. Blocks whose home it moves are not cached meanwhile.
+    /// The layout being changed to. Meanwhile a FED may hold strays: clean blocks whose home it is not.
     pub next: Option<Layout>,
 }
 
@@ -81,6 +81,18 @@ impl Devices {
     pub fn is_moving(&self, offset: u64) -> bool {
         let home_in = |layout: &Layout| layout.home(offset).map(|home| home.record.id);
         self.next.as_ref().is_some_and(|next| home_in(next) != home_in(&self.layout))
+    }
+
+    /// Whether `link` is the home of the block at `offset`.
+    pub fn is_home(&self, link: &Link, offset: u64) -> bool {
+        self.home(offset).is_some_and(|home| std::ptr::eq(home, link))
+    }
+
+    pub async fn drop_strays(&self) {
+        for link in self.links() {
+            link.purge(EVERYTHING, |entry| !entry.dirty && !self.is_home(link, entry.valid.start))
+                .await;
+        }
     }
 
     /// Cuts a request into pieces that each have one home. `fine` makes them no larger than a stripe.

@@ -2,9 +2,10 @@
 
 use std::cell::OnceCell;
 
+use futures_util::future::select_ok;
 use vdm_io::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, IoBuf, IoFuture, SharedBuf,
-    ZeroMode,
+    SnapshotNotice, ZeroMode,
 };
 
 use super::Dual;
@@ -68,6 +69,12 @@ impl Device for Dual {
     }
 
     /// The mark on either copy: one that was away when ours came off still has it.
+    fn next_snapshot(&self) -> IoFuture<'_, SnapshotNotice> {
+        let copies = self.copies.iter().filter_map(|copy| copy.device.as_ref());
+        let first = select_ok(copies.map(|device| device.next_snapshot()));
+        Box::pin(async { first.await.map(|(notice, _)| notice) })
+    }
+
     fn holder(&self) -> IoFuture<'_, Option<String>> {
         Box::pin(async {
             let found = OnceCell::new();

@@ -5,13 +5,14 @@ use std::rc::Rc;
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
-use crate::catalog::{FedRecord, LinkRecord, VolumeRecord};
+use super::unlink::Fate;
+use crate::catalog::{FedRecord, VolumeRecord};
 use crate::fed::{Contents, Fed, Half, Link, survey};
 use crate::format::{FormatError, Geometry, Superblock};
 use crate::units::Uid;
 
 use crate::error::CacheError;
-use crate::volume::Volume;
+use crate::volume::Relink;
 
 const LINKS_MAX: usize = 16;
 /// An upper bound, used to refuse a FED that would not fit in RAM.
@@ -65,11 +66,8 @@ impl Engine {
             None => self.format_fed(&options).await?,
         };
         if !was_linked {
-            let joined = volume.control().while_changing(self.join(&volume, &record, &fed)).await;
-            if joined.is_err() && self.context.registry.get().fed(fed.id()).is_none() {
-                fed.close().await;
-            }
-            joined?;
+            let relink = Relink { moved_buffers_max: Some(u64::MAX), ..Relink::default() };
+            self.relink(&volume, relink, Some(&fed), Some(&topology)).await?;
         }
         drop(topology);
         if let Some(mirror) = &options.mirror
@@ -77,14 +75,14 @@ impl Engine {
         {
             if !was_linked {
                 // Whoever asks for a mirrored FED does not want the data on a single one.
-                self.unlink_fed(&volume, fed.id(), false).await?;
+                self.unlink_fed(&volume, fed.id(), Fate::Moved).await?;
             }
             return Err(error);
         }
         volume.control().apply_dma().await
     }
 
-    async fn format_fed(&self, options: &LinkOptions) -> Result<Rc<Fed>, CacheError> {
+    pub(super) async fn format_fed(&self, options: &LinkOptions) -> Result<Rc<Fed>, CacheError> {
         self.check_device_is_free(&options.fed)?;
         if let Some(size_bytes) = options.size_bytes {
             // Before a file is made for nothing.
@@ -173,21 +171,6 @@ impl Engine {
         let full =
             || CacheError::DirectoryFull { fed: fed.name(), volumes_max: fed.geometry.tenants };
         fed.add_link(directory, is_named).ok_or_else(full)
-    }
-
-    async fn join(
-        &self,
-        volume: &Volume,
-        record: &VolumeRecord,
-        fed: &Rc<Fed>,
-    ) -> Result<(), CacheError> {
-        self.check_no_forgotten_data(record, fed)?;
-        let id = self.context.new_uid();
-        let link = self.add_to_directory(fed, record, id)?;
-        fed.commit().await.map_err(CacheError::device(&fed.name()))?;
-        let weight_bytes = fed.geometry.size_bytes;
-        let record = LinkRecord::new(id, fed.id(), weight_bytes);
-        volume.lifecycle().add_link(record, link).await
     }
 }
 

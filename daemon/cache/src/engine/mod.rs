@@ -7,17 +7,21 @@ mod link;
 mod policy;
 mod reclaim;
 mod reconcile;
+mod relink;
 mod renew;
 mod reopen;
+mod replace;
 mod retry;
 mod start;
 mod unlink;
+mod warm;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use futures_util::future::join_all;
 pub use link::LinkOptions;
+pub use replace::ReplaceOptions;
 use vdm_io::sync::{Permit, RangeLock, Semaphore};
 use vdm_io::{DeviceInfo, Runtime};
 use vdm_protocol::name::VolumeName;
@@ -276,6 +280,8 @@ impl Engine {
             stripe_bytes: self.context.tuning.stripe_bytes,
             dual: None,
             restored: false,
+            pins: Vec::new(),
+            strays_under: None,
         })
     }
 

@@ -30,7 +30,14 @@ pub async fn reconcile(
     if !record.read_only {
         bed.sync().await.map_err(on_bed())?;
     }
+    if record.strays_under.is_some_and(|digest| digest != record.links_digest()) {
+        // A link was cut off since a move was interrupted, so strays may be at home now.
+        for link in devices.links() {
+            link.purge(EVERYTHING, |entry| !entry.dirty).await;
+        }
+    }
     if devices.layout.homes.len() > 1 {
+        devices.drop_strays().await;
         check_homes(devices).await?;
     }
     let holder = bed.holder().await.map_err(on_bed())?;
@@ -107,18 +114,15 @@ async fn check_change(
     Ok(())
 }
 
-/// A buffer on a FED that is not its block's home would be neither read nor written back.
+/// A dirty buffer on a FED that is not its block's home would be neither read nor written back.
 async fn check_homes(devices: &Devices) -> Result<(), CacheError> {
     for link in devices.links() {
         let mut all_home = true;
         let look = async |entries: &[Entry]| {
-            let is_home = |entry: &Entry| {
-                devices.home(entry.valid.start).is_some_and(|home| std::ptr::eq(home, link))
-            };
-            all_home &= entries.iter().all(is_home);
+            all_home &= entries.iter().all(|entry| devices.is_home(link, entry.valid.start));
             all_home
         };
-        link.visit(EVERYTHING, false, look).await;
+        link.visit(EVERYTHING, true, look).await;
         if !all_home {
             let damage =
                 FormatError::Damaged("it holds blocks that belong on another of the volume's FEDs");

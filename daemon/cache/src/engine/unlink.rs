@@ -7,12 +7,22 @@ use vdm_protocol::name::VolumeName;
 
 use super::Engine;
 use crate::catalog::{FedRecord, LinkRecord, VolumeRecord};
-use crate::fed::{EVERYTHING, Fed};
+use crate::fed::{EVERYTHING, Fed, LinkStatus};
 use crate::format::Entry;
 use crate::units::Uid;
 
 use crate::error::{CacheError, Loss};
-use crate::volume::Volume;
+use crate::volume::{Relink, Volume};
+
+/// What becomes of the blocks of a FED that is unlinked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fate {
+    /// They are written back, and go to the volume's other FEDs.
+    Moved,
+    Drained,
+    /// Even the dirty ones are given up.
+    Discarded,
+}
 
 impl Engine {
     /// Drains and unlinks a FED, or with `discard_dirty` gives its dirty data up. One half of a
@@ -35,7 +45,8 @@ impl Engine {
                 return open?.unmirror(device).await.map(|()| Loss::NOTHING);
             }
         }
-        let loss = self.unlink_fed(&volume, fed.id, discard_dirty).await?;
+        let fate = if discard_dirty { Fate::Discarded } else { Fate::Moved };
+        let loss = self.unlink_fed(&volume, fed.id, fate).await?;
         if volume.state() == CacheState::SealedFedFailed || volume.devices().is_none() {
             // The FED may have been all that kept it down. If not, the volume says what else does.
             let _ = self.restart(&volume, false).await;
@@ -68,9 +79,10 @@ impl Engine {
         // Or each FED's stripes would move on to the next one, to be drained again.
         let drains_first = !discard_dirty && links.len() > 1 && volume.up().is_ok();
         let _draining = if drains_first { Some(volume.control().drain_all().await?) } else { None };
+        let fate = if discard_dirty { Fate::Discarded } else { Fate::Drained };
         let mut loss = Loss::NOTHING;
         for link in links {
-            loss.merge(self.unlink_fed(volume, link.fed, discard_dirty).await?);
+            loss.merge(self.unlink_fed(volume, link.fed, fate).await?);
         }
         Ok(loss)
     }
@@ -79,17 +91,18 @@ impl Engine {
         &self,
         volume: &Volume,
         fed: Uid,
-        discard_dirty: bool,
+        fate: Fate,
     ) -> Result<Loss, CacheError> {
-        let unlink = async {
-            if !discard_dirty && volume.up().is_ok() {
-                volume.lifecycle().drain_fed(fed).await?;
-            }
-            self.cut_link(volume, fed, discard_dirty).await
+        if fate == Fate::Discarded || volume.up().is_err() {
+            let cut = self.cut_link(volume, fed, fate == Fate::Discarded);
+            return volume.control().while_changing(cut).await;
+        }
+        let relink = Relink {
+            added: None,
+            removed: volume.record().and_then(|record| record.link_to(fed).cloned()),
+            moved_buffers_max: (fate == Fate::Moved).then_some(0),
         };
-        let result = volume.control().while_changing(unlink).await;
-        volume.lifecycle().cancel_layout_change();
-        result
+        self.relink(volume, relink, None, None).await.map(|_| Loss::NOTHING)
     }
 
     async fn cut_link(
@@ -104,14 +117,18 @@ impl Engine {
         if loss != Loss::NOTHING {
             tracing::warn!("volume {}: {loss}", volume.name());
         }
+        self.clear_up_after(&link).await;
+        Ok(loss)
+    }
 
-        let _opening = self.lock_fed(fed).await;
-        if let Some(open) = self.open_feds.get(fed)
+    /// Frees what a FED holds for a link that has ended. The caller holds `topology`.
+    pub(super) async fn clear_up_after(&self, link: &LinkRecord) {
+        let _opening = self.lock_fed(link.fed).await;
+        if let Some(open) = self.open_feds.get(link.fed)
             && let Err(error) = self.clear_up(&open, link.id).await
         {
             tracing::warn!("cannot clear the old buffers off a FED: {error}");
         }
-        Ok(loss)
     }
 
     /// What would be lost if the link ended now.
@@ -156,13 +173,16 @@ impl Engine {
 
     /// Frees what the FED holds for links that have ended. The caller has locked the FED.
     pub(super) async fn remove_discarded(&self, fed: &Rc<Fed>) -> Result<(), CacheError> {
-        let discarded = self
+        let mut discarded = self
             .context
             .registry
             .get()
             .fed(fed.id())
             .map(|record| record.discarded.clone())
             .unwrap_or_default();
+        // A link that blocks are being moved to is discarded only if that is interrupted.
+        discarded
+            .retain(|&link| fed.link(link).is_none_or(|link| link.status() == LinkStatus::Offline));
         if discarded.is_empty() {
             return Ok(());
         }

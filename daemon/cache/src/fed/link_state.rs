@@ -6,6 +6,7 @@ use vdm_io::sync::Event;
 use vdm_io::{ByteRange, SECTOR_BYTES};
 
 use crate::format::{DirectoryEntry, Entry};
+use crate::range_set::RangeSet;
 use crate::swap::Activity;
 use crate::units::Block;
 
@@ -54,6 +55,9 @@ pub struct LinkState {
     zones: Vec<Census>,
     pub buffers_low: u32,
     pub buffers_high: u32,
+    /// Its buffers in these ranges are not evicted.
+    pub protected: Rc<RangeSet>,
+    pub pinned_bytes: u64,
     pub counters: LinkCounters,
     /// What it has done since the FED's last review for swapping.
     pub activity: Activity,
@@ -76,6 +80,8 @@ impl LinkState {
             zones: vec![Census::default(); ZONES as usize],
             buffers_low: 0,
             buffers_high: u32::MAX,
+            protected: Rc::default(),
+            pinned_bytes: 0,
             counters: LinkCounters::default(),
             activity: Activity::default(),
             wanted: Vec::new(),

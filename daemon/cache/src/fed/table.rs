@@ -128,6 +128,10 @@ impl Table {
         self.replacer.is_unused(buffer.0)
     }
 
+    pub fn heat(&self, buffer: BufferId) -> u32 {
+        self.replacer.heat(buffer.0)
+    }
+
     pub fn free_buffers(&self) -> u32 {
         self.free_buffers.len()
     }
@@ -195,7 +199,7 @@ impl Table {
 
     /// Frees a buffer for `link`: one of its own, or unless `own_only`, one that another can spare.
     pub fn evict(&mut self, link: LinkIndex, own_only: bool, rules: Rules) -> Result<(), Shortage> {
-        let Self { replacer, rows, links, damaged, .. } = self;
+        let Self { replacer, rows, links, damaged, geometry, .. } = self;
         let allowed = |buffer: u32| {
             let row = &rows[buffer as usize];
             let owner = links[row.key().link().0 as usize].as_ref().expect("rows have links");
@@ -209,7 +213,8 @@ impl Table {
                 LinkStatus::Offline => false,
             };
             let can_spare = !own_only && owner.census.resident > owner.buffers_low;
-            can_free && (row.key().link() == link || can_spare)
+            let is_protected = owner.protected.overlaps(geometry.block_range(row.key().block()));
+            can_free && !is_protected && (row.key().link() == link || can_spare)
         };
         match replacer.evict(rules, |buffer| rows[buffer as usize].key().0, allowed) {
             Victim::Clean(buffer) => {

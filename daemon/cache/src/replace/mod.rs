@@ -112,6 +112,8 @@ const RECENT_EPOCHS: u16 = 3;
 /// The probation target is kept in quarters of a buffer.
 const QUARTERS: u64 = 4;
 
+pub const HEAT_MAX: u32 = 4;
+
 /// What each search adds to `search_credit`.
 const SEARCH_CREDIT_PER_CALL: u64 = 256;
 
@@ -235,6 +237,12 @@ impl Replacer {
             let pool = if self.pool(buffer) == Pool::Main { Pool::Main } else { Pool::Probation };
             self.push_front(buffer, pool);
         }
+    }
+
+    /// 0 for a buffer on probation with no hit, and otherwise one more than its count, up to [`HEAT_MAX`].
+    pub fn heat(&self, buffer: u32) -> u32 {
+        let count = u32::from(self.states[buffer as usize] & COUNT);
+        if count == 0 && self.pool(buffer) != Pool::Main { 0 } else { (1 + count).min(HEAT_MAX) }
     }
 
     /// The buffer was purged, not evicted, and is free.

@@ -86,7 +86,7 @@ impl<'a> Control<'a> {
     }
 
     /// Empties the cache of the chosen blocks, which requests must have stopped making dirty.
-    pub(super) async fn vacate(self, chosen: impl Fn(&Entry) -> bool) -> Result<(), CacheError> {
+    async fn vacate(self, chosen: impl Fn(&Entry) -> bool) -> Result<(), CacheError> {
         self.0.write_back.drain(&chosen).await?;
         for link in self.0.up()?.links() {
             link.purge(EVERYTHING, |entry| !entry.dirty && chosen(entry)).await;
@@ -162,6 +162,7 @@ impl<'a> Control<'a> {
         statistics.configure(&sizes, (runtype == RunType::Stat).then_some(policy.stat_fed_bytes));
         admission.configure(policy.clone(), runtype);
         write_back.configure(policy);
+        self.0.warmer().load_pins();
         backing.wake.notify();
     }
 

@@ -164,6 +164,7 @@ impl Volume {
         }
         if !matches!(op, Op::Read | Op::Flush) {
             self.backing.generations.note_change();
+            self.moving.note_change(range);
         }
         if mode.policy.cache_only_meta_data && !matches!(op, Op::Read | Op::Flush) {
             self.admission.note_change(range);

@@ -236,7 +236,7 @@ impl Staged {
         }
         let fine = mode.policy.cache_only_meta_data;
         for segment in runs.into_iter().flat_map(|run| devices.segments(run, fine)) {
-            let may_cache = volume.backing.health.is_up() && volume.admits(&devices, mode, segment);
+            let may_cache = volume.backing.health.is_up() && volume.admits(mode, segment);
             let Some(link) = devices.home(segment.start).filter(|_| may_cache) else { continue };
             let data = pad(link, segment, data.slice(segment.within(fetch.range)));
             let blocks = Blocks { data, valid: segment, freshness: Freshness::Unchanged };

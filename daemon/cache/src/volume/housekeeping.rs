@@ -1,14 +1,18 @@
-//! Work for quiet moments: failed FEDs, the BED's guard, and the map of metadata.
+//! Work for quiet moments: failed FEDs, the BED's guard, and the map of metadata. It also starts the
+//! tasks that a new BED and pins call for.
 
-use std::rc::Rc;
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
 
 use vdm_io::sync::Access;
-use vdm_io::{ByteOffset, ByteRange, IoBuf};
+use vdm_io::{ByteOffset, ByteRange, Device, IoBuf};
 use vdm_protocol::attributes::CacheState;
 use vdm_protocol::policy::Policy;
 
 use super::Volume;
+use super::freeze::answer_snapshots;
 use super::read::Keep;
+use super::warm::Warmer;
 use crate::backing::Backing;
 use crate::fed::EVERYTHING;
 use crate::metadata::MetadataMap;
@@ -27,7 +31,15 @@ fn has_failed_fed(backing: &Backing) -> bool {
 
 pub(super) async fn run_in_background(volume: Rc<Volume>) {
     let Volume { context, backing, admission, guard, write_back, requests, .. } = &*volume;
-    let is_urgent = || backing.health.is_stopping() || has_failed_fed(backing);
+    let watched_bed = RefCell::new(None::<Weak<dyn Device>>);
+    let unwatched_bed = || {
+        let is_watched = |bed: &_| {
+            watched_bed.borrow().as_ref().is_some_and(|watched| watched.ptr_eq(&Rc::downgrade(bed)))
+        };
+        volume.bed().filter(|bed| !is_watched(bed))
+    };
+    let has_tasks = || unwatched_bed().is_some() || volume.warmer().are_pins_due();
+    let is_urgent = || backing.health.is_stopping() || has_failed_fed(backing) || has_tasks();
     let has_chores = || {
         let devices =
             backing.devices().filter(|_| backing.health.is_up() && !backing.is_bed_away());
@@ -38,6 +50,14 @@ pub(super) async fn run_in_background(volume: Rc<Volume>) {
         context.runtime.timeout(context.tuning.lull, backing.wake.until(is_urgent)).await;
         if backing.health.is_stopping() {
             return;
+        }
+        if has_tasks() {
+            if let Some(bed) = unwatched_bed() {
+                watched_bed.replace(Some(Rc::downgrade(&bed)));
+                context.runtime.spawn(answer_snapshots(volume.clone(), bed));
+            }
+            Warmer::warm_pins_in_background(&volume);
+            continue;
         }
         if has_failed_fed(backing) {
             let _paused = write_back.pause().await;

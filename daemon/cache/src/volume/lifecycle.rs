@@ -7,9 +7,9 @@ use vdm_io::{Device, Moment};
 use vdm_protocol::attributes::CacheState;
 
 use super::reconnect::Reconnect;
-use super::{Volume, housekeeping, pending};
-use crate::backing::{Bed, Devices, Home, Layout, Occasion};
-use crate::catalog::{FedRecord, LinkRecord, VolumeRecord};
+use super::{Relink, Volume, housekeeping, pending};
+use crate::backing::{Bed, Devices, Layout, Occasion};
+use crate::catalog::{LinkRecord, VolumeRecord};
 use crate::error::{CacheError, Loss};
 use crate::fed::{Link, LinkStatus};
 use crate::format::{DirectoryEntry, FormatError, Witness};
@@ -221,6 +221,9 @@ impl Lifecycle<'_> {
             tracing::warn!("volume {name} now has {size_bytes} bytes, not {old_bytes}");
             self.0.control().save_record(|record| record.size_bytes = size_bytes).await?;
         }
+        if record.strays_under.is_some() {
+            self.0.control().save_record(|record| record.strays_under = None).await?;
+        }
         self.0.backing.set_size(size_bytes);
         Ok(())
     }
@@ -250,77 +253,6 @@ impl Lifecycle<'_> {
         backing.generations.try_advance(backing, Occasion::Running).await;
     }
 
-    /// Starts caching on a FED that durably knows the volume. The link exists once the catalog is
-    /// saved. By then the other FEDs durably hold no block that moves to it.
-    pub async fn add_link(self, record: LinkRecord, link: Link) -> Result<(), CacheError> {
-        let (volume, backing, control) = (self.0, &self.0.backing, self.0.control());
-        let old_stripe_bytes = volume.record().ok_or(CacheError::Stopping)?.stripe_bytes;
-        let stripe_bytes = old_stripe_bytes.max(link.block_bytes());
-        backing.widen_locks(link.block_bytes());
-        backing.edit_devices(|devices| {
-            let mut homes = devices.layout.homes.clone();
-            homes.push(Home { record: record.clone(), link: Some(link.clone()) });
-            devices.next = Some(Layout { homes, stripe_bytes });
-        });
-        let switch = async {
-            volume.wait_for_requests().await;
-            let (devices, fed) = (backing.up()?, &link.fed);
-            control.vacate(|entry| devices.is_moving(entry.valid.start)).await?;
-            backing.make_durable().await?;
-            let fed = FedRecord::new(fed.id(), &fed.halves()[0].name, &fed.geometry, fed.volatile);
-            let add = |volume: &mut VolumeRecord| {
-                volume.links.push(record);
-                volume.stripe_bytes = stripe_bytes;
-            };
-            backing
-                .save(|catalog| {
-                    catalog.add_fed(fed);
-                    catalog.edit_volume(volume.id(), add);
-                })
-                .await
-        };
-        if let Err(error) = switch.await {
-            self.cancel_layout_change();
-            return Err(error);
-        }
-
-        let quiesced = volume.quiesce().await;
-        link.set_wake(backing.wake.clone());
-        link.set_status(if backing.up().is_ok() { LinkStatus::Online } else { LinkStatus::Sealed });
-        backing.edit_devices(|devices| {
-            devices.layout = devices.next.take().expect("set above, and we have the turn")
-        });
-        self.describe_on_feds();
-        control.load_policy();
-        let devices = backing.devices().ok_or(CacheError::Stopping)?;
-        // Writes that went around the cache before now may still be unsynced.
-        volume.guard.publish(&devices);
-        volume.tidy(&devices).await;
-        backing.make_durable().await?;
-        self.record_generation().await;
-        drop(quiesced);
-        control.enforce_policy().await
-    }
-
-    pub fn cancel_layout_change(self) {
-        self.0.backing.edit_devices(|devices| devices.next = None);
-    }
-
-    /// Writes back what one FED holds, and stops caching on it.
-    pub async fn drain_fed(self, fed: Uid) -> Result<(), CacheError> {
-        let volume = self.0;
-        self.reconnect().await?;
-        volume.backing.edit_devices(|devices| {
-            let mut next = devices.layout.clone();
-            next.homes.retain(|home| home.record.fed != fed);
-            devices.next = Some(next);
-        });
-        volume.wait_for_requests().await;
-        let devices = volume.up()?;
-        volume.write_back.drain(|entry| devices.is_moving(entry.valid.start)).await?;
-        volume.backing.make_durable().await
-    }
-
     /// Ends the link to `fed`, once `at_stake` has said what that loses. It ends when the catalog is
     /// saved. Whatever the FED still holds for it is never used again: no later link has its id.
     pub async fn remove_link(
@@ -340,45 +272,47 @@ impl Lifecycle<'_> {
         if loss != Loss::NOTHING {
             volume.copies.invalidate_all();
         }
-        let stripe_bytes_min = volume.context.tuning.stripe_bytes;
-        let forget = |volume: &mut VolumeRecord| {
-            volume.links.retain(|other| other.id != record.id);
-            // With other FEDs left it stays, or their blocks would change homes.
-            if volume.links.is_empty() {
-                volume.stripe_bytes = stripe_bytes_min;
+        let relink = Relink { removed: Some(record.clone()), ..Relink::default() };
+        self.switch_links(&relink, false).await?;
+        Ok((record, loss))
+    }
+
+    /// Makes a change of links take effect, which it does when the catalog is saved. The caller has
+    /// quiesced the volume, and with `moved`, has left no block on a new home that is out of date.
+    pub(super) async fn switch_links(self, relink: &Relink, moved: bool) -> Result<(), CacheError> {
+        let (volume, backing) = (self.0, &self.0.backing);
+        let mut stripe_bytes = 0;
+        backing.save(|catalog| stripe_bytes = relink.apply(volume, catalog, moved)).await?;
+        if let Some(record) = &relink.removed {
+            let link = backing.devices().and_then(|devices| {
+                devices.links().find(|link| link.fed.id() == record.fed).cloned()
+            });
+            backing.doubts.note_unlinked(record.fed, link.as_ref().map(|link| link.fed.clone()));
+            if let Some(link) = &link {
+                self.take_offline(link);
             }
-        };
-        backing
-            .save(|catalog| {
-                catalog.edit_fed(fed, |fed| fed.discarded.push(record.id));
-                catalog.edit_volume(volume.id(), forget);
-            })
-            .await?;
-        let link = backing
-            .devices()
-            .and_then(|devices| devices.links().find(|link| link.fed.id() == fed).cloned());
-        backing.doubts.note_unlinked(fed, link.as_ref().map(|link| link.fed.clone()));
-        if let Some(link) = &link {
-            self.take_offline(link);
+            if record.dropped_out {
+                self.notice(String::new());
+            }
+        }
+        if let (Some(link), Err(_)) = (relink.added_link(), backing.up()) {
+            link.set_status(LinkStatus::Sealed);
         }
         backing.edit_devices(|devices| {
-            devices.layout.homes.retain(|home| home.record.id != record.id);
-            devices.next = None;
-            if devices.layout.homes.is_empty() {
-                devices.layout.stripe_bytes = stripe_bytes_min;
-            }
+            devices.layout = Layout { homes: relink.homes_after(&devices.layout), stripe_bytes };
+            // There are still strays to beware of.
+            devices.next = moved.then(|| devices.layout.clone());
         });
         backing.note_cleaned(backing.whole());
-        if record.dropped_out {
-            self.notice(String::new());
-        }
         self.describe_on_feds();
         volume.control().load_policy();
         if let Ok(devices) = backing.up() {
+            // An added link knows nothing of the BED yet.
+            volume.guard.publish(&devices);
             volume.tidy(&devices).await;
             self.record_generation().await;
         }
-        Ok((record, loss))
+        Ok(())
     }
 
     /// Goes on with the BED that `substitute` gives, which has the same contents as the present one.

@@ -235,7 +235,7 @@ impl Batch<'_> {
             let is_plain = |link: &&Link| {
                 link.block_bytes() == range.bytes()
                     && !request.decision.bypassed
-                    && volume.admits(devices, self.mode, range)
+                    && volume.admits(self.mode, range)
                     && volume.may_dirty(link, self.mode)
                     && !self.mode.flushes_eagerly()
             };

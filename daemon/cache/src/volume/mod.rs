@@ -12,6 +12,7 @@
 
 mod around;
 mod control;
+mod copier;
 mod device;
 mod fills;
 mod freeze;
@@ -22,15 +23,17 @@ mod pending;
 mod read;
 mod reading;
 mod reconnect;
+mod relink;
 mod report;
 mod request;
 mod staging;
 mod unaligned;
 mod waits;
+mod warm;
 mod write;
 
 use std::cell::{Ref, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 pub use control::BedContents;
 pub(crate) use control::Control;
@@ -38,10 +41,12 @@ use fills::Fills;
 pub(crate) use freeze::Freeze;
 pub(crate) use lifecycle::{Lifecycle, Reconciled, Retry};
 pub(crate) use locked_blocks::{LockedBlocks, Store, gather};
+pub(crate) use relink::Relink;
 use vdm_io::sync::{Access, Permit, RangeGuard, RangeLock, Semaphore};
 use vdm_io::{ByteRange, Device, DeviceError, Runtime};
 use vdm_protocol::attributes::CacheState;
 use vdm_protocol::name::VolumeName;
+use warm::{WarmState, Warmer};
 
 use crate::admission::{Admission, Decision, Mode};
 use crate::backing::{Backing, Devices, Generations};
@@ -75,6 +80,9 @@ pub struct Volume {
     /// How far the recovery in progress has come.
     recovery: RefCell<Option<Rc<Meter>>>,
     retry: RefCell<Option<Retry>>,
+    freeze: RefCell<Weak<Freeze>>,
+    warm: WarmState,
+    moving: relink::Move,
 }
 
 impl Volume {
@@ -102,6 +110,9 @@ impl Volume {
             fills: Fills::new(volume.clone()),
             recovery: RefCell::default(),
             retry: RefCell::default(),
+            freeze: RefCell::default(),
+            warm: WarmState::default(),
+            moving: relink::Move::default(),
         });
         context.runtime.spawn(volume.write_back.clone().run_in_background());
         context.runtime.spawn(Generations::run_in_background(volume.backing.clone()));
@@ -184,6 +195,10 @@ impl Volume {
         Lifecycle(self)
     }
 
+    pub(crate) fn warmer(&self) -> Warmer<'_> {
+        Warmer(self)
+    }
+
     pub(crate) fn runtime(&self) -> &dyn Runtime {
         &*self.context.runtime
     }
@@ -249,9 +264,7 @@ impl Volume {
 
     /// Whether one segment of a request that is not bypassed may take buffers.
     #[inline]
-    fn admits(&self, devices: &Devices, mode: &Mode, segment: ByteRange) -> bool {
-        mode.caching
-            && self.admission.is_cacheable(mode, segment)
-            && !devices.is_moving(segment.start)
+    fn admits(&self, mode: &Mode, segment: ByteRange) -> bool {
+        mode.caching && self.admission.is_cacheable(mode, segment)
     }
 }

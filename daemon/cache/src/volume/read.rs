@@ -96,8 +96,9 @@ impl Volume {
         let Some(link) = devices.as_ref().and_then(|devices| devices.home(range.start)) else {
             return false;
         };
-        // Blocks of other stripes are not on this FED, and show as misses.
-        if link.fed.check().is_err() || !link.read_now(range, out, mode.rules) {
+        // Unless there may be strays, blocks of other stripes are not on this FED, and show as misses.
+        let has_strays = devices.as_ref().is_some_and(|devices| devices.next.is_some());
+        if has_strays || link.fed.check().is_err() || !link.read_now(range, out, mode.rules) {
             return false;
         }
         request.decision = self.decide(&mode, range, false);

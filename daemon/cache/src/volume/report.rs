@@ -7,6 +7,7 @@ use vdm_io::Device;
 use vdm_protocol::attributes::{
     Attributes, CacheState, Child, ChildStatus, ChildType, FedStats, Occupancy, Progress, Usage,
 };
+use vdm_protocol::control::Pins;
 use vdm_protocol::trace::Advice;
 
 use super::{Volume, waits};
@@ -185,8 +186,14 @@ impl Volume {
         let recovery = self.recovery.borrow().as_ref().map(|meter| meter.report("recovering"));
         recovery
             .or_else(|| self.write_back.progress())
+            .or_else(|| self.moving.progress())
             .or_else(filling)
             .or_else(|| self.dual()?.progress())
+            .or_else(|| self.warmer().progress())
+    }
+
+    pub fn pins(&self) -> Pins {
+        self.warmer().pins()
     }
 
     /// The live miss-ratio curve.

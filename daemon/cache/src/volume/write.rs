@@ -49,7 +49,7 @@ impl Volume {
             && (range.start | range.end) & (link.block_bytes() - 1) == 0
             && range.bytes() <= NO_WAIT_BYTES_MAX
             && devices.segments(range, mode.policy.cache_only_meta_data).nth(1).is_none()
-            && self.admits(devices, &mode, range)
+            && self.admits(&mode, range)
             && self.may_dirty(link, &mode)
             && self.guard.mark.is_set()
             && !mode.flushes_eagerly()
@@ -177,8 +177,7 @@ impl Volume {
     ) -> Result<(), IoError> {
         let cached = self.touch_for_write(devices, mode, range, count);
         let around = || Box::pin(self.around(devices).write(range, Operation::Write(&data), 0));
-        let Some(link) = devices.home(range.start).filter(|_| self.admits(devices, mode, range))
-        else {
+        let Some(link) = devices.home(range.start).filter(|_| self.admits(mode, range)) else {
             return around().await;
         };
         let segment = Segment { devices, link, arrival, range, data: &data };

@@ -12,7 +12,7 @@ use super::{check_range, check_writable, data_extent};
 use crate::sync::{Access, RangeLock};
 use crate::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoBuf, IoFuture,
-    SECTOR_BYTES, SharedBuf, ZeroMode,
+    SECTOR_BYTES, SharedBuf, SnapshotNotice, ZeroMode,
 };
 
 pub struct Aligned {
@@ -194,6 +194,10 @@ impl Device for Aligned {
 
     fn can_be_marked(&self) -> bool {
         self.inner.can_be_marked()
+    }
+
+    fn next_snapshot(&self) -> IoFuture<'_, SnapshotNotice> {
+        self.inner.next_snapshot()
     }
 
     fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {

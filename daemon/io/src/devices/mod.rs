@@ -15,6 +15,7 @@ use std::rc::Rc;
 
 pub use aligned::Aligned;
 pub use dasd_text::{DasdText, UnclosedQuote};
+pub use file::stored_ranges;
 pub use memory::Memory;
 pub use nbd::{NbdAddress, NbdUri};
 

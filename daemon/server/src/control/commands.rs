@@ -2,7 +2,7 @@
 
 use std::os::fd::OwnedFd;
 
-use vdm_cache::{CreateOptions, LinkOptions, Volume};
+use vdm_cache::{CreateOptions, LinkOptions, ReplaceOptions, Volume};
 use vdm_io::Device;
 use vdm_protocol::attributes::ChildType;
 use vdm_protocol::control::{ByteRange, DiskSize, FedLoad, Loss, Reply, Request};
@@ -18,7 +18,13 @@ type Outcome = Result<Reply, VolumeError>;
 /// The request, for the log, if it changes more than counters.
 pub fn summary(request: &Request) -> Option<String> {
     match request {
-        Request::GetAttributes { .. } | Request::GetFedStats { .. } => None,
+        Request::GetAttributes { .. } | Request::GetFedStats { .. } | Request::GetWarmth { .. } => {
+            None
+        }
+        Request::Warm { name, ranges, pin } => {
+            Some(format!("Warm {} ranges of {name}, pin: {pin}", ranges.len()))
+        }
+        Request::Unpin { name, ranges } => Some(format!("Unpin {} ranges of {name}", ranges.len())),
         _ => {
             let debug = format!("{request:?}");
             let command = debug.split(' ').next().unwrap_or_default();
@@ -106,6 +112,21 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
         Request::Grow { name } => engine!(grow(name)).await.map(done),
         Request::Freeze { .. } => unreachable!("the connection holds it"),
         Request::Thaw {} => Err(VolumeError::NotFrozen),
+        Request::Warm { name, ranges, pin } => {
+            engine!(warm(name, &ranges, pin)).await.map(Reply::Warmed)
+        }
+        Request::GetWarmth { name, ranges } => {
+            engine!(warmth(name, &ranges)).await.map(Reply::Warmed)
+        }
+        Request::Unpin { name, ranges } => engine!(unpin(name, &ranges)).await.map(Reply::Pins),
+        Request::GetPins { name } => {
+            query(volumes, &name, |volume| Reply::Pins(volume.pins())).await
+        }
+        Request::Replace { name, fed, with, size_bytes, force } => {
+            let old = volumes.find_child(&name, &fed, ChildType::Fed).await?;
+            let new = volumes.name_device(&with).await?;
+            volumes.replace(&name, ReplaceOptions { old, new, size_bytes, force }).await.map(done)
+        }
         Request::SetFedRunType { fed, runtype } => {
             volumes.set_fed_runtype(&fed, runtype).await.map(done)
         }

@@ -58,6 +58,16 @@ pub enum VolumeError {
     NoTraceFile,
     #[error("this connection has no volume frozen")]
     NotFrozen,
+    #[error(
+        "{0} can replace itself only if it is a file, and --size gives its new size; \
+         otherwise move to another FED and back"
+    )]
+    NotResizable(String),
+    #[error(
+        "{cause}. The FED is now on {fed}.moving; move it back with \
+         `admvdisk replace {volume} --fed {fed}.moving --with {fed}`"
+    )]
+    OnDetour { volume: VolumeName, fed: String, cause: String },
     #[error("only root and the daemon's own user may change volumes or reset counters")]
     NotPermitted,
     #[error("the daemon is stopping; try again once it has restarted")]
@@ -92,7 +102,9 @@ impl VolumeError {
             | Self::NotOnImage(_)
             | Self::NotAnImage(_)
             | Self::NotFrozen
+            | Self::NotResizable(_)
             | Self::Device(_) => libc::EINVAL,
+            Self::OnDetour { .. } => libc::EIO,
             Self::NoTraceFile => libc::EBADF,
             Self::NotPermitted | Self::WouldExpose { .. } => libc::EPERM,
             Self::Stopping => libc::ESHUTDOWN,

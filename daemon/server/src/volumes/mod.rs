@@ -9,6 +9,7 @@ mod error;
 mod host;
 mod images;
 mod naming;
+mod replace;
 mod served;
 mod thread;
 mod topology;

@@ -202,7 +202,7 @@ impl Volumes {
     }
 
     /// Each engine judges the devices that it has itself.
-    fn check_not_on_another_thread(
+    pub(super) fn check_not_on_another_thread(
         &self,
         device: &str,
         thread: ThreadIndex,

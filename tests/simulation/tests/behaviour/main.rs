@@ -5,6 +5,7 @@ mod damage;
 mod dual;
 mod earlier_copies;
 mod failures;
+mod live;
 mod migration;
 mod mirrors;
 mod outages;

@@ -31,6 +31,7 @@ use initializer::Initializer;
 pub use layers::layers;
 pub use opening::{Kind, Opened};
 use presence::Presence;
+pub use space::stored_ranges;
 pub use status::{FileSystem, Status};
 use syncer::Syncer;
 

@@ -28,6 +28,9 @@ nix::ioctl_write_ptr_bad!(set_flags, libc::FS_IOC_SETFLAGS, libc::c_int);
 nix::ioctl_readwrite_bad!(fiemap, nix::request_code_readwrite!(b'f', 11, 32), FileMap);
 
 const NOCOW_FLAG: libc::c_int = 0x0080_0000;
+/// Has the file's delayed allocations made first.
+const MAP_SYNC: u32 = 0x1;
+const EXTENT_PLACE_UNKNOWN: u32 = 0x2;
 const EXTENT_UNWRITTEN: u32 = 0x800;
 
 /// How long a call is repeated while the kernel answers EAGAIN.
@@ -95,6 +98,27 @@ pub fn forbid_copy_on_write(file: &File) {
     {
         // SAFETY: this request reads one `int`. If it fails, opening the FED warns of the result.
         let _ = unsafe { set_flags(file.as_raw_fd(), &(flags | NOCOW_FLAG)) };
+    }
+}
+
+/// Where a file's data lies on the device of its file system.
+pub fn stored_ranges(file: &File) -> io::Result<Vec<ByteRange>> {
+    let (mut ranges, mut start) = (Vec::new(), 0);
+    loop {
+        let mut map =
+            FileMap { start, bytes: u64::MAX - start, flags: MAP_SYNC, ..FileMap::default() };
+        map.room_count = map.extents.len() as u32;
+        // SAFETY: the request fills at most `room_count` extents.
+        unsafe { fiemap(file.as_raw_fd(), &mut map) }?;
+        for extent in &map.extents[..map.mapped_count as usize] {
+            start = start.max(extent.start + extent.bytes);
+            if extent.flags & EXTENT_PLACE_UNKNOWN == 0 {
+                ranges.push(ByteRange::at(ByteOffset(extent.physical_start), extent.bytes));
+            }
+        }
+        if map.mapped_count < map.room_count || start == map.start {
+            return Ok(ranges);
+        }
     }
 }
 

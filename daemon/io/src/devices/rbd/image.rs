@@ -8,7 +8,7 @@ use std::ptr::{null, null_mut};
 use futures_channel::oneshot;
 
 use super::client::Client;
-use super::library::{Ceph, Handle, ceph};
+use super::library::{Ceph, Handle, Notify, ceph};
 use super::name::{FORCED_SETTINGS, Parts, RbdImage};
 use crate::{ByteOffset, ByteRange, DeviceError, IoBuf, SharedBuf};
 
@@ -233,6 +233,37 @@ impl Image {
         };
         // SAFETY: the image is open, and both are C strings.
         check(unsafe { (self.ceph.rbd_metadata_set)(self.image, key.as_ptr(), value.as_ptr()) })
+    }
+
+    /// Has librbd's threads call `quiesce` before each snapshot and `unquiesce` after it. Returns the
+    /// watch's id at once.
+    ///
+    /// # Safety
+    ///
+    /// Both must be sound to call with `argument` until [`Image::unwatch_quiesce`] has returned.
+    pub unsafe fn watch_quiesce(
+        &self,
+        quiesce: Notify,
+        unquiesce: Notify,
+        argument: *mut c_void,
+    ) -> io::Result<u64> {
+        let mut id = 0;
+        // SAFETY: the image is open, and the caller answers for the rest.
+        check(unsafe {
+            (self.ceph.rbd_quiesce_watch)(self.image, quiesce, unquiesce, argument, &mut id)
+        })
+        .map(|()| id)
+    }
+
+    /// Answers a watch's notice, and returns at once. Any `errno` but 0 makes the snapshot fail.
+    pub fn complete_quiesce(&self, id: u64, errno: c_int) {
+        // SAFETY: the image is open.
+        unsafe { (self.ceph.rbd_quiesce_complete)(self.image, id, -errno) }
+    }
+
+    pub fn unwatch_quiesce(&self, id: u64) {
+        // SAFETY: the image is open.
+        unsafe { (self.ceph.rbd_quiesce_unwatch)(self.image, id) };
     }
 
     pub async fn read(&self, offset: ByteOffset, mut buf: IoBuf) -> io::Result<IoBuf> {

@@ -9,6 +9,7 @@ use libloading::Library;
 pub type Handle = *mut c_void;
 type Text = *const c_char;
 type Callback = extern "C" fn(completion: Handle, argument: *mut c_void);
+pub type Notify = extern "C" fn(argument: *mut c_void);
 
 macro_rules! functions {
     ($($name:ident($($parameter:ty),*) $(-> $result:ty)?;)*) => {
@@ -59,6 +60,9 @@ functions! {
     rbd_metadata_get(Handle, Text, *mut c_char, *mut usize) -> c_int;
     rbd_metadata_set(Handle, Text, Text) -> c_int;
     rbd_metadata_remove(Handle, Text) -> c_int;
+    rbd_quiesce_watch(Handle, Notify, Notify, *mut c_void, *mut u64) -> c_int;
+    rbd_quiesce_complete(Handle, u64, c_int);
+    rbd_quiesce_unwatch(Handle, u64) -> c_int;
     rbd_aio_create_completion(*mut c_void, Callback, *mut Handle) -> c_int;
     rbd_aio_get_return_value(Handle) -> isize;
     rbd_aio_release(Handle);

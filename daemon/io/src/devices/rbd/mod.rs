@@ -6,8 +6,9 @@ mod holder;
 mod image;
 mod library;
 mod name;
+mod quiesce;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::CStr;
 use std::io;
 use std::pin::pin;
@@ -20,11 +21,12 @@ use super::{check_not_shrunk, check_range, check_writable, digest, whole_sectors
 use crate::sync::{Event, Semaphore};
 use crate::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Fingerprint, IoBuf, IoFuture, Reactor,
-    Runtime, SharedBuf, ZeroMode, unblock,
+    Runtime, SharedBuf, SnapshotNotice, ZeroMode, unblock,
 };
 use handle::Handle;
 use image::Image;
 pub use name::RbdImage;
+use quiesce::{Notices, Watcher};
 
 /// Gets a new random value before the first write after each opening and each fingerprint.
 const GENERATION_KEY: &CStr = c"vdmcache.generation";
@@ -40,6 +42,8 @@ pub struct RbdDevice {
     /// `None` once closed.
     image: RefCell<Option<Arc<Handle>>>,
     closed: Event,
+    /// Set once snapshots are being watched for.
+    notices: OnceCell<Rc<Notices>>,
     /// No fingerprint has shown the image's generation yet, so it vouches for further writes.
     generation_is_fresh: Cell<bool>,
     /// Held while the generation is read or changed.
@@ -65,6 +69,7 @@ impl RbdDevice {
             name: name.clone(),
             snapshot,
             closed: Event::default(),
+            notices: OnceCell::new(),
             info: DeviceInfo { read_only, ..DeviceInfo::plain(size_bytes) },
             image: RefCell::new(Some(Arc::new(image))),
             generation_is_fresh: Cell::new(false),
@@ -248,8 +253,26 @@ impl Device for RbdDevice {
         true
     }
 
+    fn next_snapshot(&self) -> IoFuture<'_, SnapshotNotice> {
+        Box::pin(async move {
+            if self.info.read_only {
+                return Err(DeviceError::Unsupported);
+            }
+            if self.notices.get().is_none() {
+                let watcher = Watcher::start(self.image()?);
+                let watcher = watcher.map_err(|error| describe("watch", &self.name, &error))?;
+                let notices = self.notices.get_or_init(Rc::default).clone();
+                self.reactor.spawn(async move { watcher.run(&notices).await });
+            }
+            self.notices.get_or_init(Rc::default).next().await.ok_or(DeviceError::ShuttingDown)
+        })
+    }
+
     fn close(&self) -> IoFuture<'_, ()> {
         Box::pin(async move {
+            if let Some(notices) = self.notices.get() {
+                notices.close();
+            }
             if let Some(image) = self.image.take() {
                 self.closed.notify();
                 handle::close(&self.reactor, image).await;
