@@ -36,6 +36,26 @@ fn a_state_file_from_before_a_link_keeps_the_volume_down_and_the_feds_rebuild_it
 }
 
 #[test]
+fn the_newer_half_of_a_mirror_wins_when_the_names_are_exchanged() {
+    let site = Site::new();
+    site.sparse("bed", 8 * MIB);
+    let rename = |from, to| fs::rename(site.path(from), site.path(to)).unwrap();
+    let mut daemon = Daemon::start(&site, "--bed bed");
+    daemon.admin("link disk --fed a --mirror b --fed-size 4M");
+    daemon.admin("modify disk --flusher none");
+    daemon.connect("disk").write_fua(8192, &[1; 4096]).unwrap();
+    daemon.stop();
+    rename("b", "away");
+    daemon.start_again();
+    daemon.connect("disk").write_fua(8192, &[2; 4096]).unwrap();
+    daemon.stop();
+    rename("a", "b");
+    rename("away", "a");
+    daemon.start_again();
+    assert_eq!(daemon.connect("disk").read(8192, 4096).unwrap(), [2; 4096]);
+}
+
+#[test]
 fn an_old_fed_is_not_written_over_a_newer_nbd_bed() {
     let site = Site::new();
     site.sparse("bed", 8 * MIB);

@@ -1,14 +1,18 @@
 //! Making the table in RAM durable, all at once, with one sync.
 
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use vdm_io::DeviceError;
+use vdm_io::sync::Semaphore;
 
-use super::snapshot::{Circumstances, Commit};
+use super::ring::Ring;
+use super::snapshot::{Circumstances, Commit, CommitState};
 use super::{Fed, Half};
 use crate::catalog::FedRecord;
+use crate::format::Geometry;
 
 /// A commit is confirmed if no other begins for this long, or else after so many such waits.
 const CONFIRM_DELAY: Duration = Duration::from_millis(5);
@@ -16,15 +20,41 @@ const CONFIRM_WAITS_MAX: u32 = 20;
 /// Far more commits than a half makes without the catalog having heard of them.
 const EPOCH_LEAP: u64 = 1 << 20;
 
+/// How far a FED has committed.
+pub struct Commits {
+    pub state: RefCell<CommitState>,
+    /// The table's version as of the last completed commit.
+    pub version: Cell<u64>,
+    /// Held by a commit, and by whatever must not overlap one.
+    pub lock: Semaphore,
+    /// The last commit is not in the confirmation.
+    unconfirmed: Cell<bool>,
+    /// The most rows that may change between two commits.
+    changes_max: u32,
+}
+
+impl Commits {
+    pub fn new(state: CommitState, geometry: &Geometry, volatile: bool) -> Self {
+        let is_logged = !volatile && !geometry.ring().is_empty();
+        Self {
+            state: RefCell::new(state),
+            version: Cell::new(0),
+            lock: Semaphore::new(1),
+            unconfirmed: Cell::new(false),
+            changes_max: if is_logged { Ring::changes_max(geometry) } else { u32::MAX },
+        }
+    }
+}
+
 impl Fed {
     /// Makes every change so far durable. Callers that arrive together share one commit.
     pub async fn commit(self: &Rc<Self>) -> Result<(), DeviceError> {
         let needed = self.table.borrow().version;
-        let is_done = || self.committed.get() >= needed && !self.parted.get();
+        let is_done = || self.commits.version.get() >= needed && !self.halves.parted.get();
         if is_done() {
             return self.check();
         }
-        let _committing = self.committing.acquire(1).await;
+        let _committing = self.commits.lock.acquire(1).await;
         self.check()?;
         if is_done() {
             return Ok(());
@@ -32,19 +62,19 @@ impl Fed {
         self.commit_now().await
     }
 
-    /// The caller holds `committing`.
+    /// The caller holds the commit lock.
     pub(super) async fn commit_now(self: &Rc<Self>) -> Result<(), DeviceError> {
         let version = self.table.borrow().version;
         self.commit_once(true).await?;
-        if self.parted.get() {
+        if self.halves.parted.get() {
             self.leave_other_half_behind().await.inspect_err(|error| self.fail(error.clone()))?;
         }
-        self.committed.set(version);
+        self.commits.version.set(version);
         self.trim_later();
         Ok(())
     }
 
-    /// The caller holds `committing`. Only with `record_halves` may anything be answered by it.
+    /// The caller holds the commit lock. Only with `record_halves` may anything be answered by it.
     pub(super) async fn commit_once(
         self: &Rc<Self>,
         record_halves: bool,
@@ -55,19 +85,22 @@ impl Fed {
             table.slots.begin_commit();
         } else {
             let circumstances = self.circumstances();
-            let commit =
-                self.on_device.borrow_mut().snapshot(&mut self.table.borrow_mut(), &circumstances);
+            let commit = self
+                .commits
+                .state
+                .borrow_mut()
+                .snapshot(&mut self.table.borrow_mut(), &circumstances);
             self.progress.notify();
             let mut result = self.write_commit(&commit).await;
             if result.is_ok() && record_halves {
                 result = self.record_lost_halves().await;
             }
             if let Err(error) = result {
-                self.on_device.borrow_mut().abandon(&commit, &mut self.table.borrow_mut());
+                self.commits.state.borrow_mut().abandon(&commit, &mut self.table.borrow_mut());
                 self.fail(error.clone());
                 return Err(error);
             }
-            self.on_device.borrow_mut().complete(&commit);
+            self.commits.state.borrow_mut().complete(&commit);
             self.confirm_soon();
         }
         self.table.borrow_mut().slots.finish_commit();
@@ -78,7 +111,7 @@ impl Fed {
     fn circumstances(&self) -> Circumstances {
         let mirrored = self.context.registry.get().fed(self.id()).map(|fed| fed.halves.len() > 1);
         Circumstances {
-            mirrored: mirrored.unwrap_or(self.on_device.borrow().durable.mirrored),
+            mirrored: mirrored.unwrap_or(self.commits.state.borrow().durable.mirrored),
             sector_bytes: self.halves().iter().map(|half| half.sector_bytes()).fold(0, u64::max),
             lagging_pages_max: 8 * self.context.tuning.commit_pages as usize,
         }
@@ -109,29 +142,29 @@ impl Fed {
     /// Puts the only whole half so far ahead that no copy of the other can pass for it, under any
     /// name or catalog. The other is no longer whole in the catalog, so it will not go on alone too.
     async fn leave_other_half_behind(self: &Rc<Self>) -> Result<(), DeviceError> {
-        if self.whole_halves().len() == 1 {
+        if self.halves.whole().len() == 1 {
             self.record_lost_halves().await?;
-            self.on_device.borrow_mut().last_epoch.0 += EPOCH_LEAP;
+            self.commits.state.borrow_mut().last_epoch.0 += EPOCH_LEAP;
             self.commit_once(true).await?;
-            let epoch = self.on_device.borrow().durable.epoch;
+            let epoch = self.commits.state.borrow().durable.epoch;
             let raise = |record: &mut FedRecord| record.commit_min = epoch.0;
             self.context.registry.update(|catalog| catalog.edit_fed(self.id, raise)).await?;
         }
-        self.parted.set(false);
+        self.halves.parted.set(false);
         Ok(())
     }
 
     /// The next commit would confirm the last, so a busy FED seldom writes the confirmation.
     fn confirm_soon(self: &Rc<Self>) {
-        if self.unconfirmed.replace(true) {
+        if self.commits.unconfirmed.replace(true) {
             return;
         }
         let fed = self.clone();
         self.context.runtime.spawn(async move {
             for _ in 0..CONFIRM_WAITS_MAX {
-                let begun = fed.on_device.borrow().last_epoch;
+                let begun = fed.commits.state.borrow().last_epoch;
                 fed.context.runtime.sleep(CONFIRM_DELAY.min(fed.context.tuning.lull)).await;
-                if fed.on_device.borrow().last_epoch == begun {
+                if fed.commits.state.borrow().last_epoch == begun {
                     break;
                 }
             }
@@ -142,11 +175,11 @@ impl Fed {
     /// Notes on the device, with no sync, that the last commit completed. Recovery then takes a
     /// mismatch for damage to report, not for an interrupted commit to roll back.
     pub(super) async fn confirm(&self) {
-        if !self.unconfirmed.replace(false) || self.check().is_err() {
+        if !self.commits.unconfirmed.replace(false) || self.check().is_err() {
             return;
         }
         let Circumstances { sector_bytes, .. } = self.circumstances();
-        let record = self.on_device.borrow().durable.encode();
+        let record = self.commits.state.borrow().durable.encode();
         let sector = &record.slice(0..record.len().min(sector_bytes as usize));
         self.count_written(sector.len());
         let confirm = async |half: Rc<Half>| {
@@ -154,16 +187,17 @@ impl Fed {
                 self.lose_half(&half, error);
             }
         };
-        join_all(self.whole_halves().into_iter().map(confirm)).await;
+        join_all(self.halves.whole().into_iter().map(confirm)).await;
     }
 
     /// Empties the ring before an orderly stop, so that the next start has nothing to replay. A FED
     /// that no volume has changed is left as it is.
     pub async fn checkpoint(self: &Rc<Self>) {
-        let _committing = self.committing.acquire(1).await;
-        let is_used = self.committed.get() > 0 && !self.parted.get() && self.check().is_ok();
-        if is_used && !self.on_device.borrow().ring.is_empty() {
-            self.on_device.borrow_mut().needs_checkpoint = true;
+        let _committing = self.commits.lock.acquire(1).await;
+        let is_used =
+            self.commits.version.get() > 0 && !self.halves.parted.get() && self.check().is_ok();
+        if is_used && !self.commits.state.borrow().ring.is_empty() {
+            self.commits.state.borrow_mut().needs_checkpoint = true;
             if let Err(error) = self.commit_now().await {
                 tracing::warn!("cannot write the table of {}: {error}", self.name());
             }
@@ -176,7 +210,7 @@ impl Fed {
         let short_of_slots = table.slots.free_count() < self.geometry.spare_slots().div_ceil(2);
         let retired = table.slots.retired_count();
         table.changes.pages.len() >= self.context.tuning.commit_pages
-            || table.changes.rows.len() >= self.changes_max / 2
+            || table.changes.rows.len() >= self.commits.changes_max / 2
             || (short_of_slots && retired > 0)
             || retired >= self.geometry.spare_slots() as usize
     }
@@ -185,7 +219,7 @@ impl Fed {
     pub(super) fn has_room(&self) -> bool {
         let table = self.table.borrow();
         table.changes.pages.len() < 4 * self.context.tuning.commit_pages
-            && table.changes.rows.len() < self.changes_max
+            && table.changes.rows.len() < self.commits.changes_max
             && table.slots.retired_count() < 4 * self.geometry.spare_slots() as usize
     }
 

@@ -73,7 +73,7 @@ impl Fed {
     }
 
     async fn fetch_run(&self, run: &[Entry]) -> Vec<Fetched> {
-        let half = self.first_whole_half();
+        let half = self.halves.first_whole();
         let data = self.read_slots(&half, run[0].slot, run.len() as u32).await;
         let mut fetched = Vec::with_capacity(run.len());
         let block_bytes = self.geometry.block_bytes as usize;
@@ -113,7 +113,7 @@ impl Fed {
     /// Tries each half for this slot alone, and mends those that are wrong from one that is right.
     async fn fetch_again(&self, entry: &Entry) -> Fetched {
         let mut bad: Vec<Rc<Half>> = Vec::new();
-        for half in self.whole_halves() {
+        for half in self.halves.whole() {
             if self.table.borrow().current(entry).is_none() {
                 return Fetched::Gone;
             }
@@ -153,7 +153,7 @@ impl Fed {
 
     async fn repair(&self, half: &Half, entry: &Entry, slot: &SharedBuf) {
         // With no store in flight and the entry still current, the slot cannot hold anything newer.
-        let _alone = self.storing.acquire(u64::MAX).await;
+        let _alone = self.halves.storing.acquire(u64::MAX).await;
         if self.table.borrow().current(entry).is_some() {
             self.count_written(slot.len());
             match half.write(self.geometry.slot_offset(entry.slot), slot).await {
@@ -232,7 +232,7 @@ impl Fed {
         });
         let writes: Vec<_> = runs.collect();
         self.count_written(data.len());
-        let _storing = self.storing.acquire(1).await;
+        let _storing = self.halves.storing.acquire(1).await;
         self.on_halves(async |half| half.write_all(&writes).await).await
     }
 

@@ -1,31 +1,82 @@
 //! Doing I/O on every half of a FED, and going on without one that fails.
 
-use std::cell::RefCell;
+use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
 use futures_util::future::join_all;
 use vdm_io::DeviceError;
+use vdm_io::sync::Semaphore;
 
 use super::{Fed, Half};
 use crate::catalog::FedRecord;
 use crate::copy_state::CopyState;
 use crate::format::Place;
 
-/// The halves, replaced as a whole so that an operation can keep the set it started with.
-pub type Halves = RefCell<Rc<[Rc<Half>]>>;
+/// The devices of a FED, and which of them count.
+pub struct Halves {
+    /// Replaced as a whole, so that an operation can keep the set it started with.
+    list: RefCell<Rc<[Rc<Half>]>>,
+    /// A half has dropped out, and the other has yet to leave it behind.
+    pub parted: Cell<bool>,
+    /// One unit for each data write in flight. A copy between halves takes them all.
+    pub storing: Semaphore,
+    /// Held while a half is added, filled or taken away.
+    pub resynchronising: Semaphore,
+}
+
+impl Halves {
+    /// The catalog names `named` halves, which may be more than are working.
+    pub fn new(list: Vec<Rc<Half>>, named: usize) -> Self {
+        Self {
+            parted: Cell::new(list.len() < named),
+            list: RefCell::new(list.into()),
+            storing: Semaphore::new(u32::MAX.into()),
+            resynchronising: Semaphore::new(1),
+        }
+    }
+
+    #[inline]
+    pub fn borrow(&self) -> Ref<'_, Rc<[Rc<Half>]>> {
+        self.list.borrow()
+    }
+
+    pub fn replace(&self, list: Rc<[Rc<Half>]>) -> Rc<[Rc<Half>]> {
+        self.list.replace(list)
+    }
+
+    pub fn whole(&self) -> Vec<Rc<Half>> {
+        self.borrow().iter().filter(|half| half.is_whole()).cloned().collect()
+    }
+
+    pub fn first_whole(&self) -> Rc<Half> {
+        let list = self.borrow();
+        list.iter().find(|half| half.is_whole()).expect("the last whole half stays so").clone()
+    }
+
+    /// A half that failed once is not asked again: it may have forgotten what it acknowledged.
+    /// Gives the error back if no other half is whole.
+    fn lose(&self, half: &Half, error: DeviceError) -> Result<(), DeviceError> {
+        let is_ours = self.borrow().iter().any(|ours| std::ptr::eq(&**ours, half));
+        if !is_ours || half.state.get() == CopyState::Failed {
+            return Ok(());
+        }
+        if half.is_whole() && self.whole().len() == 1 {
+            return Err(error);
+        }
+        tracing::error!(
+            "mirror half {} failed: {error}; going on with the other. Replace it with \
+             `admvdisk link --mirror`, or mend it and run `admvdisk recover`",
+            half.name
+        );
+        half.state.set(CopyState::Failed);
+        self.parted.set(true);
+        Ok(())
+    }
+}
 
 impl Fed {
     pub fn halves(&self) -> Rc<[Rc<Half>]> {
         self.halves.borrow().clone()
-    }
-
-    pub(super) fn whole_halves(&self) -> Vec<Rc<Half>> {
-        self.halves().iter().filter(|half| half.is_whole()).cloned().collect()
-    }
-
-    pub(super) fn first_whole_half(&self) -> Rc<Half> {
-        let halves = self.halves.borrow();
-        halves.iter().find(|half| half.is_whole()).expect("the last whole half stays so").clone()
     }
 
     /// Does `operation` on every working half. It succeeds if a whole one is left that did it.
@@ -48,22 +99,10 @@ impl Fed {
         self.check()
     }
 
-    /// A half that failed once is not asked again: it may have forgotten what it acknowledged.
     pub(super) fn lose_half(&self, half: &Half, error: DeviceError) {
-        let is_ours = self.halves().iter().any(|ours| std::ptr::eq(&**ours, half));
-        if !is_ours || half.state.get() == CopyState::Failed {
-            return;
+        if let Err(error) = self.halves.lose(half, error) {
+            self.fail(error);
         }
-        if half.is_whole() && self.whole_halves().len() == 1 {
-            return self.fail(error);
-        }
-        tracing::error!(
-            "mirror half {} failed: {error}; going on with the other. Replace it with \
-             `admvdisk link --mirror`, or mend it and run `admvdisk recover`",
-            half.name
-        );
-        half.state.set(CopyState::Failed);
-        self.parted.set(true);
     }
 
     /// After a read error, tells one bad sector from a device that is gone.

@@ -44,7 +44,7 @@ impl Fed {
             *offset = self.geometry.slot_offset(slot);
             count += 1;
         }
-        self.first_whole_half().device.anticipate(&offsets[..count]);
+        self.halves.first_whole().device.anticipate(&offsets[..count]);
     }
 
     /// Copies the `wanted` bytes of an entry, if the FED is mapped and the slot is sound.
@@ -108,7 +108,8 @@ impl Fed {
             }
             _ => {
                 let out = &mut out[run[0].1.valid.span(run[run.len() - 1].1.valid).within(range)];
-                self.first_whole_half()
+                self.halves
+                    .first_whole()
                     .device
                     .read_now(self.geometry.slot_offset(run[0].1.slot), out)
                     && out

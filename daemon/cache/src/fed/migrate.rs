@@ -10,7 +10,7 @@ const BYTES_IN_FLIGHT: u32 = 1 << 20;
 
 impl Fed {
     /// Moves the blocks that format 1 keeps where the ring is. The next commit frees their old slots.
-    /// The caller holds `committing`, and no volume has started.
+    /// The caller holds the commit lock, and no volume has started.
     pub(super) async fn vacate_ring(&self) -> Result<(), DeviceError> {
         let in_the_way: Vec<Entry> = {
             let table = self.table.borrow();

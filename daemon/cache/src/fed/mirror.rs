@@ -34,14 +34,14 @@ impl Fed {
         create: bool,
         force: bool,
     ) -> Result<(), CacheError> {
-        let _resynchronising = self.resynchronising.acquire(1).await;
+        let _resynchronising = self.halves.resynchronising.acquire(1).await;
         self.check().map_err(CacheError::device(&self.name()))?;
         // It may have been detached while this waited for its turn.
         if !create && self.context.registry.get().fed_on(device).is_none() {
             return Ok(());
         }
-        let source = self.first_whole_half();
-        match self.whole_halves().as_slice() {
+        let source = self.halves.first_whole();
+        match self.halves.whole().as_slice() {
             whole if whole.iter().any(|half| half.name == device) => return Ok(()),
             [_, second] => {
                 let name = &second.name;
@@ -69,10 +69,10 @@ impl Fed {
 
     /// Stops mirroring on `device`.
     pub async fn unmirror(&self, device: &str) -> Result<(), CacheError> {
-        let _resynchronising = self.resynchronising.acquire(1).await;
+        let _resynchronising = self.halves.resynchronising.acquire(1).await;
         // No commit may be answered while it is unclear which halves the catalog counts on.
-        let committing = self.committing.acquire(1).await;
-        let Some(kept) = self.whole_halves().into_iter().find(|half| half.name != device) else {
+        let committing = self.commits.lock.acquire(1).await;
+        let Some(kept) = self.halves.whole().into_iter().find(|half| half.name != device) else {
             return Err(CacheError::Refused(format!(
                 "{device} is the only whole half of its mirror; run `admvdisk recover` first"
             )));
@@ -85,7 +85,7 @@ impl Fed {
             self.fail(DeviceError::Io(format!("{} failed as its mirror was detached", kept.name)));
         }
         let dropped = self.halves.replace([kept.clone()].into());
-        self.parted.set(true);
+        self.halves.parted.set(true);
         drop(committing);
         self.close_all_but(&kept, &dropped).await;
         Ok(())
@@ -97,8 +97,8 @@ impl Fed {
     }
 
     async fn close_all_but(&self, kept: &Rc<Half>, halves: &[Rc<Half>]) {
-        drop(self.committing.acquire(1).await);
-        drop(self.storing.acquire(u64::MAX).await);
+        drop(self.commits.lock.acquire(1).await);
+        drop(self.halves.storing.acquire(u64::MAX).await);
         for half in halves.iter().filter(|half| !Rc::ptr_eq(half, kept)) {
             half.close().await;
         }
@@ -126,7 +126,7 @@ impl Fed {
         // The header before the catalog: a half that is named but not recognised would be refused.
         let superblock = Superblock { id: self.id, geometry: self.geometry };
         let header = Header::read(half).await.ok().filter(|header| header.superblock == superblock);
-        let epoch = self.on_device.borrow().last_epoch;
+        let epoch = self.commits.state.borrow().last_epoch;
         let ahead = header.as_ref().filter(|header| header.is_ahead_of(epoch));
         if let Some(header) = ahead.filter(|_| !force) {
             let why = format!(
@@ -158,9 +158,9 @@ impl Fed {
         self.halves.replace([source.clone(), half.clone()].into());
         self.fill(source, half).await.map_err(CacheError::device(&device))?;
 
-        let _committing = self.committing.acquire(1).await;
+        let _committing = self.commits.lock.acquire(1).await;
         // Should it fail from here on, it may look as new as the source.
-        self.parted.set(true);
+        self.halves.parted.set(true);
         let confirming = source.confirming.acquire(1).await;
         copy_metadata(&superblock, source, half).await.map_err(CacheError::device(&device))?;
         drop(confirming);
@@ -206,7 +206,7 @@ impl Fed {
         for first in (0..end).step_by(step as usize) {
             self.still_filling(half)?;
             // A write in flight could otherwise be overwritten by the older data that we read.
-            let _alone = self.storing.acquire(u64::MAX).await;
+            let _alone = self.halves.storing.acquire(u64::MAX).await;
             let slots = first..(first + step).min(end);
             if slots.clone().any(|slot| !self.table.borrow().slots.is_free(Slot(slot))) {
                 let range = ByteRange::at(

@@ -41,6 +41,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub use blank::{Contents, header_on, is_blank, survey};
+use commit::Commits;
 pub use data::{Blocks, Fetched, Freshness, StoreError};
 pub use half::Half;
 use halves::Halves;
@@ -51,7 +52,6 @@ pub use link_state::LinkStatus;
 pub use open_feds::OpenFeds;
 use report::FedCounters;
 use review::SwapReview;
-use ring::Ring;
 pub use scan::{Loaded, Take};
 use snapshot::CommitState;
 pub use table::Table;
@@ -76,21 +76,9 @@ pub struct Fed {
     pub mapped: bool,
     halves: Halves,
     table: RefCell<Table>,
-    on_device: RefCell<CommitState>,
-    /// The table's version as of the last completed commit.
-    committed: Cell<u64>,
-    /// The last commit is not in the confirmation.
-    unconfirmed: Cell<bool>,
-    /// A half has dropped out, and the other has yet to leave it behind.
-    parted: Cell<bool>,
-    /// The most rows that may change between two commits.
-    changes_max: u32,
+    commits: Commits,
     trimmer: Trimmer,
-    committing: Semaphore,
-    /// One unit for each data write in flight. A copy between halves takes them all.
-    storing: Semaphore,
     taking_slots: Semaphore,
-    resynchronising: Semaphore,
     failure: RefCell<Option<DeviceError>>,
     closed: Cell<bool>,
     /// The table has changed, which may make a commit due.
@@ -114,7 +102,6 @@ impl Fed {
         let (geometry, volatile) = (superblock.geometry, device.info().volatile);
         let named_halves =
             context.registry.get().fed(superblock.id).map_or(0, |fed| fed.halves.len());
-        let is_logged = !volatile && !geometry.ring().is_empty();
         table.slots.reserve_ring(&geometry);
         let fed = Rc::new(Self {
             context: context.clone(),
@@ -122,18 +109,11 @@ impl Fed {
             geometry,
             volatile,
             mapped: device.read_now(ByteOffset(0), &mut IoBuf::recycled(4096)),
-            unconfirmed: Cell::new(false),
-            parted: Cell::new(halves.len() < named_halves),
-            changes_max: if is_logged { Ring::changes_max(&geometry) } else { u32::MAX },
-            trimmer: Trimmer::new(&geometry),
-            halves: RefCell::new(halves.into()),
+            halves: Halves::new(halves, named_halves),
             table: RefCell::new(table),
-            on_device: RefCell::new(on_device),
-            committed: Cell::new(0),
-            committing: Semaphore::new(1),
-            storing: Semaphore::new(u32::MAX.into()),
+            commits: Commits::new(on_device, &geometry, volatile),
+            trimmer: Trimmer::new(&geometry),
             taking_slots: Semaphore::new(1),
-            resynchronising: Semaphore::new(1),
             failure: RefCell::default(),
             closed: Cell::new(false),
             wake: Event::default(),
@@ -176,7 +156,7 @@ impl Fed {
     }
 
     pub fn has_uncommitted(&self) -> bool {
-        self.table.borrow().version > self.committed.get()
+        self.table.borrow().version > self.commits.version.get()
     }
 
     /// Lets go of the devices, without a commit.
@@ -185,14 +165,14 @@ impl Fed {
         self.confirm().await;
         self.fail(DeviceError::ShuttingDown);
         self.wake.notify();
-        let _resynchronising = self.resynchronising.acquire(1).await;
+        let _resynchronising = self.halves.resynchronising.acquire(1).await;
         self.close_halves().await;
     }
 
     /// Waits until nothing is in flight, so that no late write lands under the next user.
     async fn close_halves(&self) {
-        let _committing = self.committing.acquire(1).await;
-        let _storing = self.storing.acquire(u64::MAX).await;
+        let _committing = self.commits.lock.acquire(1).await;
+        let _storing = self.halves.storing.acquire(u64::MAX).await;
         for half in self.halves().iter() {
             half.close().await;
         }

@@ -49,8 +49,8 @@ impl Fed {
         let superblock = Superblock { id: self.context.new_uid(), geometry: self.geometry };
         let mut result = Ok(());
         {
-            let _resynchronising = self.resynchronising.acquire(1).await;
-            let _committing = self.committing.acquire(1).await;
+            let _resynchronising = self.halves.resynchronising.acquire(1).await;
+            let _committing = self.commits.lock.acquire(1).await;
             for half in self.halves().iter().filter(|half| half.state.get() != CopyState::Failed) {
                 let _confirming = half.confirming.acquire(1).await;
                 result = result.and(write_header(half, &superblock).await);
@@ -125,7 +125,7 @@ impl Fed {
             loaded.on_device,
         );
         let settle = async {
-            let _committing = fed.committing.acquire(1).await;
+            let _committing = fed.commits.lock.acquire(1).await;
             fed.on_halves(async |half| half.renew_superblocks(&header.superblock).await).await?;
             if !fed.table.borrow().slots.is_ring_free() {
                 fed.vacate_ring().await?;
@@ -134,7 +134,7 @@ impl Fed {
                 // A half that is away stays whole in the catalog until a volume starts without it.
                 let version = fed.table.borrow().version;
                 fed.commit_once(false).await?;
-                fed.committed.set(version);
+                fed.commits.version.set(version);
             }
             Ok(())
         };
@@ -148,18 +148,18 @@ impl Fed {
     /// Reopens a FED that failed, and goes on with the table in RAM if the device kept everything
     /// that it names. Returns false if it did not: the FED must then be closed and opened afresh.
     pub async fn revive(self: &Rc<Self>, meter: &Rc<Meter>) -> Result<bool, CacheError> {
-        let _resynchronising = self.resynchronising.acquire(1).await;
+        let _resynchronising = self.halves.resynchronising.acquire(1).await;
         self.close_halves().await;
         let half =
-            Half::open(&self.context, &self.first_whole_half().name, None, meter.clone()).await?;
+            Half::open(&self.context, &self.halves.first_whole().name, None, meter.clone()).await?;
         if self.halves.replace([half.clone()].into()).len() > 1 {
-            self.parted.set(true);
+            self.halves.parted.set(true);
         }
-        let durable = self.on_device.borrow().durable;
+        let durable = self.commits.state.borrow().durable;
         let header = Header::of_fed(&half, self.id).await?;
         let on_device = header.scan(&half, durable, Take::All, false).await?;
         // An offline rescue would have made commits of its own.
-        let last_epoch = self.on_device.borrow().last_epoch;
+        let last_epoch = self.commits.state.borrow().last_epoch;
         if on_device.is_none_or(|loaded| loaded.on_device.last_epoch > last_epoch) {
             return Ok(false);
         }
@@ -180,7 +180,7 @@ impl Fed {
                 self.table.borrow_mut().purge(buffer);
             }
         }
-        let _committing = self.committing.acquire(1).await;
+        let _committing = self.commits.lock.acquire(1).await;
         self.failure.take();
         self.commit_now().await.map_err(CacheError::device(&half.name))?;
         Ok(true)

@@ -135,6 +135,8 @@ mod tests {
             let log_start = ring.append(record, 20, &mut BitSet::new(geometry.all_pages()));
             needed.retain(|&(epoch, _)| epoch >= log_start);
             assert!(ring.lagging.len() <= 20);
+            let all = LogRecord::changes_in(geometry.ring().bytes()) as usize;
+            assert_eq!(ring.place(epoch, all, 512), None);
         }
     }
 }

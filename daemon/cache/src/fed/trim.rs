@@ -80,7 +80,7 @@ impl Fed {
 
     /// Trims up to `count` groups from `first`, as far as they can be spared, and returns how many.
     async fn trim_groups(&self, first: u32, count: usize) -> usize {
-        let _storing = self.storing.acquire(1).await;
+        let _storing = self.halves.storing.acquire(1).await;
         let mut groups = first..first;
         {
             // They are out of use meanwhile, or a write to one could be overtaken by the trim.

@@ -87,6 +87,27 @@ fn damage_to_a_record_is_reported_although_the_confirmation_is_older() {
 }
 
 #[test]
+fn damage_to_a_record_of_clean_buffers_drops_them_all_and_keeps_the_dirty() {
+    let rig = Rig::without_flusher();
+    rig.disk().write_flushed(block(0), 1);
+    rig.idle(100_000);
+    let dump = rig.dump("fed");
+    let ring = ByteRange::at(ByteOffset(dump.ring_offset_bytes), dump.ring_bytes);
+    let before = rig.device("fed").peek(ring);
+    rig.disk().read_all(scattered(0..1));
+    rig.idle(1500);
+    let after = rig.device("fed").peek(ring);
+    let is_new = |sector: &ByteRange| before[sector.within(ring)] != after[sector.within(ring)];
+    let record = ring.split(512).find(is_new).unwrap();
+    rig.disk().read_all(scattered(1..3));
+    rig.idle(1500);
+    rig.machine.kill();
+    rig.device("fed").flip_bit(record.offset() + 110);
+    rig.boot();
+    assert_eq!((rig.disk().resident(), rig.disk().read(block(0))), (1, Ok(1)));
+}
+
+#[test]
 fn an_orderly_stop_leaves_nothing_in_the_ring() {
     let rig = busy();
     rig.boot();
