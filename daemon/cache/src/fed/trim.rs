@@ -43,9 +43,20 @@ impl Fed {
     }
 
     async fn trim_free_slots(self: Rc<Self>) {
-        let trimmer = &self.trimmer;
-        trimmer.fewest_free.set(self.table.borrow().slots.free_count());
-        let mut groups = self.untrimmed_groups();
+        while self.watch_and_trim().await {}
+        self.trimmer.is_running.set(false);
+        if self.check().is_ok() {
+            self.trim_later();
+        }
+    }
+
+    /// Trims the groups that are free now and stay so. Returns whether there were any.
+    async fn watch_and_trim(&self) -> bool {
+        self.trimmer.fewest_free.set(self.table.borrow().slots.free_count());
+        let (mut groups, mut has_trimmed) = (self.untrimmed_groups(), false);
+        if groups.is_empty() {
+            return false;
+        }
         let closing = self.wake.until(|| self.closed.get());
         self.context.runtime.timeout(FREE_LULLS * self.context.tuning.lull, closing).await;
         // Slots are taken lowest first, so those above all that were taken have stayed free.
@@ -57,13 +68,10 @@ impl Fed {
             while let Some(&first) = rest.first()
                 && let trimmed @ 1.. = self.trim_groups(first, rest.len().min(groups_max)).await
             {
-                rest = &rest[trimmed..];
+                (rest, has_trimmed) = (&rest[trimmed..], true);
             }
         }
-        trimmer.is_running.set(false);
-        if self.check().is_ok() {
-            self.trim_later();
-        }
+        has_trimmed
     }
 
     /// The groups that are free and not yet trimmed. It starts a new watch of which slots are taken.
