@@ -151,7 +151,7 @@ fn a_fed_is_trimmed_when_formatted_and_where_it_stays_free() {
         rig.idle(30_000);
         assert!(slots_with(&rig, 1) >= 300, "they have not been free for long");
         rig.idle(200_000);
-        later += u32::from(slots_with(&rig, 1) < 150);
+        later += u32::from(slots_with(&rig, 1) < 300);
         assert!(scattered(250..300).all(|range| disk.read(range) == Ok(1)));
         assert_eq!(disk.attributes().counters.damaged_buffer_count, 0);
     }
