@@ -21,3 +21,4 @@ mod support;
 mod systemd;
 mod threads;
 mod trace;
+mod vhost_user;

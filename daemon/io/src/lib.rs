@@ -6,10 +6,12 @@
 mod buf;
 mod device;
 mod devices;
+mod fault;
 mod huge_pages;
 mod medium;
 mod net;
 mod openers;
+mod peer_memory;
 mod prefetch;
 mod process;
 mod reactor;
@@ -17,6 +19,7 @@ mod runtime;
 pub mod sim;
 mod snapshot;
 pub mod sync;
+pub mod ublk;
 
 pub use buf::{BUFFER_ALIGN_BYTES, IoBuf, SharedBuf};
 pub use device::{
@@ -33,8 +36,9 @@ pub use net::{
     TlsError, TlsServer,
 };
 pub use openers::{Opener, Openers, is_on_local_file_system};
+pub use peer_memory::{MemoryFault, PeerMemory};
 pub use prefetch::prefetch;
 pub use process::{InheritedFd, set_io_flusher, take_inherited_fds};
-pub use reactor::{EngineKind, Reactor, ReactorError, ReactorOptions, unblock};
+pub use reactor::{EngineKind, EventSet, Reactor, ReactorError, ReactorOptions, unblock};
 pub use runtime::{Moment, Runtime};
 pub use snapshot::SnapshotNotice;

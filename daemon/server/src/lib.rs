@@ -1,7 +1,8 @@
 //! The vdmcached daemon.
 //!
 //! The main thread ([`lifecycle`]) owns the listeners, NBD handshakes, control requests and
-//! metrics. Volumes live on data threads ([`volumes`]), where [`nbd`] serves their clients.
+//! metrics. Volumes live on data threads ([`volumes`]), where [`nbd`], [`vhost`] and `ublk` serve
+//! their clients.
 
 #![forbid(unsafe_code)]
 
@@ -16,6 +17,7 @@ mod lists;
 mod log;
 mod metrics;
 pub mod nbd;
+mod operation;
 mod paths;
 mod provision;
 mod service;
@@ -25,6 +27,9 @@ mod state;
 mod status;
 mod systemd;
 mod trace;
+mod ublk;
+pub mod vhost;
+mod vhost_sockets;
 mod volumes;
 
 use std::process::ExitCode;

@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures_util::future::{Either, join_all, join4, select};
+use futures_util::future::{Either, join_all, join5, select};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::stat::{Mode, umask};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -22,6 +22,7 @@ use crate::service::Service;
 use crate::signals::Signals;
 use crate::sockets::{SocketError, Sockets};
 use crate::state::{StateError, Store};
+use crate::vhost_sockets::VhostSockets;
 use crate::volumes::{Tuning, VolumeError, Volumes};
 use crate::{control, demo, exports, metrics, nbd, status, systemd};
 
@@ -80,12 +81,14 @@ pub fn run(args: Args, config: Config) -> Result<(), DaemonError> {
             tuning(&config),
         ),
         nbd: nbd::Server::new(config.limits.clone()),
+        vhost_sockets: VhostSockets::restore(reactor.clone(), store.clone(), &config),
         info: DaemonInfo {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
             io_engine: reactor.engine_kind().to_string(),
             listeners: sockets.nbd.iter().map(|socket| socket.address.to_string()).collect(),
             service_generation: store.service_generation(),
+            vhost_user: Vec::new(),
         },
         config: RefCell::new(Rc::new(config)),
         reactor: reactor.clone(),
@@ -182,11 +185,12 @@ impl Daemon {
             // Whoever connects meanwhile waits in the kernel, and so never finds the volume absent.
             until(status::report_progress(service), created).await.transpose()?;
         }
-        let accepting = join4(
+        let accepting = join5(
             control::accept_clients(service, &self.sockets.control),
             join_all(
-                self.sockets.nbd.iter().map(|socket| exports::accept_clients(service, socket)),
+                self.sockets.nbd.iter().map(|socket| exports::nbd::accept_clients(service, socket)),
             ),
+            exports::vhost_user::accept_clients(service),
             join_all(
                 self.sockets.metrics.iter().map(|socket| metrics::accept_clients(service, socket)),
             ),
@@ -243,6 +247,7 @@ impl Daemon {
     }
 
     async fn stop(&self, signals: &Signals) -> Result<(), DaemonError> {
+        self.service.vhost_sockets.close_all();
         let reactor = &self.service.reactor;
         let insisted = async {
             reactor.sleep(REPEAT_GRACE).await;

@@ -10,12 +10,14 @@ use vdm_protocol::control::DaemonInfo;
 
 use crate::config::Config;
 use crate::nbd;
+use crate::vhost_sockets::VhostSockets;
 use crate::volumes::Volumes;
 
 pub struct Service {
     pub reactor: Rc<Reactor>,
     pub volumes: Volumes,
     pub nbd: Arc<nbd::Server>,
+    pub vhost_sockets: VhostSockets,
     pub info: DaemonInfo,
     /// Replaced by a reload.
     pub config: RefCell<Rc<Config>>,

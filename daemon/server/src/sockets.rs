@@ -75,7 +75,7 @@ impl Sockets {
         for address in named {
             match address {
                 Address::Unix(path) if nbd.iter().any(|open| open.is_at(path)) => {}
-                Address::Unix(path) => nbd.push(Socket::bind_nbd_unix(reactor, path, config)?),
+                Address::Unix(path) => nbd.push(Socket::bind_for_clients(reactor, path, config)?),
                 Address::Tcp(address) => {
                     for address in resolve(address)? {
                         tls_for(Some(address), config)?;
@@ -198,7 +198,12 @@ impl Socket {
         Ok(socket)
     }
 
-    fn bind_nbd_unix(reactor: &Reactor, path: &Path, config: &Config) -> Result<Self, SocketError> {
+    /// A Unix socket that leads to volumes, so only we and `socket_group` may use it.
+    pub fn bind_for_clients(
+        reactor: &Reactor,
+        path: &Path,
+        config: &Config,
+    ) -> Result<Self, SocketError> {
         let Some(name) = &config.socket_group else { return Self::bind_unix(reactor, path, 0o600) };
         let group = Group::from_name(name).ok().flatten();
         let group = group.ok_or_else(|| SocketError::NoGroup(name.clone()))?;
@@ -210,6 +215,12 @@ impl Socket {
             })
             .map_err(|cause| SocketError::Bind { address: socket.address.clone(), cause })?;
         Ok(socket)
+    }
+
+    /// Whether the file that we made is still there.
+    pub fn has_its_file(&self) -> bool {
+        let Address::Unix(path) = &self.address else { return false };
+        self.own_inode.is_some_and(|own| inode(path) == Some(own))
     }
 
     fn is_at(&self, path: &Path) -> bool {
@@ -247,7 +258,7 @@ fn inode(path: &Path) -> Option<u64> {
 impl Drop for Socket {
     fn drop(&mut self) {
         if let Address::Unix(path) = &self.address
-            && self.own_inode.is_some_and(|own| inode(path) == Some(own))
+            && self.has_its_file()
         {
             let _ = fs::remove_file(path);
         }

@@ -16,7 +16,7 @@ use crate::attributes::{Attributes, Child, FedStats, Progress, Usage};
 use crate::control::socket::{self, ReceiveError};
 use crate::control::{
     ByteRange, DaemonInfo, DiskSize, Failure, FedLoad, Loss, PacketError, Pins, PolicyUpdate,
-    REPLY_BYTES_MAX, Reply, Request, Shadows, StatsFlags, TraceStatus, Warmed,
+    REPLY_BYTES_MAX, Reply, Request, Shadows, StatsFlags, TraceStatus, UblkDisk, Warmed,
 };
 use crate::name::VolumeName;
 use crate::policy::RunType;
@@ -172,6 +172,22 @@ impl Client {
         pins(name: &VolumeName) = GetPins -> Pins(Pins);
         replace(name: &VolumeName, fed: &str, with: &str, size_bytes: Option<u64>, force: bool)
             = Replace;
+        export_vhost_user(name: &VolumeName, socket: &str) = ExportVhostUser;
+        stop_vhost_user(name: &VolumeName, socket: &str) = StopVhostUser;
+    }
+
+    /// Has the daemon serve `device`, a /dev/ublkcN that is new or in recovery.
+    pub fn serve_ublk(
+        &mut self,
+        name: &VolumeName,
+        service_generation: u64,
+        device: impl AsFd,
+    ) -> Result<UblkDisk, ClientError> {
+        let request = Request::ServeUblk { name: name.clone(), service_generation };
+        match self.call(&request, Some(device.as_fd()))? {
+            Reply::Ublk(disk) => Ok(disk),
+            _ => Err(ClientError::WrongReply),
+        }
     }
 
     /// The daemon writes to `output` itself, so it needs no access to the caller's directories.

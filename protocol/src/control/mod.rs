@@ -20,7 +20,7 @@ pub use packet::{
 };
 pub use reply::{
     ByteRange, DaemonInfo, DiskSize, FedLoad, Loss, Pins, Reply, ShadowFile, Shadows, Statistic,
-    TraceStatus, Warmed,
+    TraceStatus, UblkDisk, VhostUserExport, Warmed,
 };
 pub use request::{Request, StatsFlags};
 pub use update::PolicyUpdate;

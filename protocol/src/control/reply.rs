@@ -60,6 +60,7 @@ replies! {
     11 Shadows(Shadows),
     12 Trace(TraceStatus),
     13 Advice(Advice),
+    14 Ublk(UblkDisk),
     20 Warmed(Warmed),
     21 Pins(Pins),
 }
@@ -77,6 +78,25 @@ pub struct DaemonInfo {
     pub listeners: Vec<String>,
     /// Changes whenever writes that were answered but not flushed may have been lost.
     pub service_generation: u64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub vhost_user: Vec<VhostUserExport>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VhostUserExport {
+    pub volume: VolumeName,
+    pub socket: String,
+    /// False if the daemon could not open the socket when it started. Its log says why.
+    pub listening: bool,
+}
+
+/// What a ublk device is served as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UblkDisk {
+    pub size_bytes: u64,
+    /// Smaller transfers work, but are slow.
+    pub sector_bytes: u32,
+    pub read_only: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -135,6 +135,12 @@ requests! {
     /// `bed` is the volume's Hercules image with other options.
     32 Reopen { name: VolumeName, bed: String }
     33 Widen { name: VolumeName }
+    /// `socket` is an absolute path.
+    34 ExportVhostUser { name: VolumeName, socket: String }
+    35 StopVhostUser { name: VolumeName, socket: String }
+    /// `Reply::Ublk`. The descriptor of a /dev/ublkcN comes with the packet's first byte. It fails
+    /// with ESTALE if the daemon has another service generation.
+    36 ServeUblk { name: VolumeName, service_generation: u64 }
     40 Grow { name: VolumeName }
     /// Answered once the BED is frozen. It stays so until the connection's next request, or its end.
     41 Freeze { name: VolumeName }

@@ -62,6 +62,9 @@ pub fn requests() -> Vec<Request> {
         Request::ConnectLists { name: db(), slots: 16, duplex: None },
         Request::Reopen { name: db(), bed: "dasd:/v?ra=8".into() },
         Request::Widen { name: db() },
+        Request::ExportVhostUser { name: db(), socket: "/s".into() },
+        Request::StopVhostUser { name: db(), socket: "/s".into() },
+        Request::ServeUblk { name: db(), service_generation: 7 },
         Request::Grow { name: db() },
         Request::Freeze { name: db() },
         Request::Thaw {},
@@ -149,6 +152,7 @@ pub fn replies() -> Vec<Reply> {
                 read_wait_ratio: None,
             }],
         }),
+        Reply::Ublk(UblkDisk { size_bytes: 4096, sector_bytes: 512, read_only: false }),
         Reply::Warmed(Warmed {
             requested_bytes: 512,
             missing: first_sector(),

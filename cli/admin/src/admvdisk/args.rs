@@ -105,11 +105,28 @@ pub enum Operation {
     /// have lost writes, as after a crash, the file system gets errors instead.
     #[command(after_help = "Examples:
   admvdisk attach db && mount /dev/vdm/db /srv/db
+  admvdisk attach db --ublk
   admvdisk attach db --device /dev/nbd3 --connections 4 --sector-size 4096")]
     Attach(Attach),
     /// Flush and disconnect the block device that `attach` made
     #[command(after_help = "Examples:\n  umount /srv/db && admvdisk detach db")]
     Detach(Detach),
+    /// Serve a volume to virtual machines on a vhost-user-blk socket, from now on
+    ///
+    /// The daemon opens the socket again whenever it starts. The guest's memory must be shared.
+    #[command(after_help = "Examples:
+  admvdisk export vm --vhost-user /run/vdmcache/vm.sock
+  admvdisk export vm --vhost-user /run/vdmcache/vm.sock --stop")]
+    Export {
+        #[command(flatten)]
+        volume: Volume,
+        /// The socket to listen on
+        #[arg(long, value_name = "PATH", value_parser = socket)]
+        vhost_user: String,
+        /// Remove the socket instead, and disconnect its clients
+        #[arg(long)]
+        stop: bool,
+    },
     /// `detach` for a device of nbd-client's. It serves vdmcache-nbd-client@.service
     #[command(hide = true)]
     Disconnect { device: NbdDevice },
@@ -390,4 +407,10 @@ pub struct Rescue {
     /// Write even though the BED has changed or the FED's table is damaged, over what is there
     #[arg(long)]
     pub force: bool,
+}
+
+/// The daemon has another working directory.
+fn socket(text: &str) -> Result<String, String> {
+    let path = std::path::absolute(text).map_err(|error| error.to_string())?;
+    path.into_os_string().into_string().map_err(|path| format!("{path:?} is not UTF-8"))
 }

@@ -259,6 +259,20 @@ pub fn modify_matching(
     if failures.is_empty() { Ok(()) } else { Err(Error::NotModified(failures.join(", "))) }
 }
 
+pub fn export(
+    client: &mut Client,
+    name: &VolumeName,
+    socket: &str,
+    stop: bool,
+) -> Result<Outcome, Error> {
+    if stop {
+        client.stop_vhost_user(name, socket)?;
+        return Ok(Outcome::new(format!("{name} is no longer exported at {}.", escape(socket))));
+    }
+    client.export_vhost_user(name, socket)?;
+    Ok(Outcome::new(format!("Exported {name} by vhost-user at {}.", escape(socket))))
+}
+
 pub fn dual(
     client: &mut Client,
     Dual { name, to, force, keep, .. }: Dual,

@@ -153,6 +153,10 @@ pub fn info(client: &mut Client, output: &mut Output) -> Result<(), Error> {
     for listener in &info.listeners {
         row!(table, "NBD", listener);
     }
+    for export in &info.vhost_user {
+        let trouble = if export.listening { "" } else { "; not open, see the daemon's log" };
+        row!(table, "vhost-user", format!("{} ({}{trouble})", export.socket, export.volume));
+    }
     output.report(&info, table)
 }
 

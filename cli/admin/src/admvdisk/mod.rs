@@ -89,6 +89,9 @@ fn perform(operation: Operation, common: &CommonOptions, output: &mut Output) ->
                 return change::modify_matching(&mut connect()?, output, pattern, (*policy).into());
             }
         },
+        Operation::Export { volume, vhost_user, stop } => {
+            change::export(&mut connect()?, &volume.name, &vhost_user, stop)
+        }
         Operation::Dual(args) => change::dual(&mut connect()?, args),
         Operation::Reopen { volume, bed } => change::reopen(&mut connect()?, &volume.name, &bed),
         Operation::Widen(volume) => change::widen(&mut connect()?, &volume.name),

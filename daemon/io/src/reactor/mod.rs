@@ -3,11 +3,13 @@
 mod busy_poll;
 mod engine;
 mod epoll;
+mod event_set;
 mod files;
 mod pool;
 mod ring;
 mod tasks;
 mod timers;
+mod watches;
 
 use std::cell::RefCell;
 use std::future::Future;
@@ -24,11 +26,13 @@ use crate::{Moment, Runtime};
 use busy_poll::BusyPoll;
 pub use engine::EngineKind;
 pub(crate) use engine::{Engine, Interest, Source};
+pub use event_set::EventSet;
 pub(crate) use files::SyncScope;
 pub use pool::unblock;
-pub(crate) use ring::{OnDrop, kernel_length};
+pub(crate) use ring::{OnDrop, Ring, kernel_length};
 use tasks::Tasks;
 use timers::Timers;
+use watches::Watches;
 
 /// How long ready tasks may keep the thread before I/O and timers get a turn.
 const TASK_SLICE: Duration = Duration::from_micros(200);
@@ -59,6 +63,7 @@ pub struct Reactor {
     timers: Rc<Timers>,
     engine: Rc<Engine>,
     busy_poll: BusyPoll,
+    watches: Watches,
     random: RefCell<fastrand::Rng>,
 }
 
@@ -72,6 +77,7 @@ impl Reactor {
             tasks,
             timers: Rc::default(),
             busy_poll: BusyPoll::new(options.busy_poll),
+            watches: Watches::default(),
             random: RefCell::new(fastrand::Rng::with_seed(seed)),
         }))
     }
@@ -114,15 +120,19 @@ impl Reactor {
 
     /// Submits queued I/O and collects what has finished, waiting if there is nothing else to do.
     fn turn(&self) {
+        self.watches.check();
+        let has_just_spun = self.watches.take_given_up();
         if self.tasks.any_ready() || self.timers.any_yielded() {
             self.engine.poll();
         } else {
             let deadline = self.timers.next_deadline();
-            let found_work = self.busy_poll.spin(deadline, || {
-                self.engine.poll();
-                self.tasks.any_ready()
-            });
-            if !found_work {
+            let found_work = !has_just_spun
+                && self.busy_poll.spin(deadline, || {
+                    self.engine.poll();
+                    self.watches.check();
+                    self.tasks.any_ready()
+                });
+            if !found_work && !self.watches.give_up() {
                 let timeout = deadline.map(|deadline| deadline - timers::now());
                 self.tasks.sleep_unless_ready(|| self.engine.wait(timeout));
                 self.engine.dispatch();
@@ -153,6 +163,17 @@ impl Reactor {
     /// Waits until a read of `fd`, such as a pipe or an eventfd, would not block.
     pub async fn readable(&self, fd: BorrowedFd<'_>) -> io::Result<()> {
         self.source(fd.try_clone_to_owned()?).ready(Interest::Read).await
+    }
+
+    /// Waits for something that makes no event, such as a store by another process, for as long as
+    /// the reactor is awake anyway. Gives false when it is about to sleep: the caller must then
+    /// arrange for an event. `condition` is called between tasks.
+    pub async fn watch(&self, condition: Rc<dyn Fn() -> bool>) -> bool {
+        self.watches.wait(condition).await
+    }
+
+    pub(crate) fn ring(&self) -> Option<&Ring> {
+        self.engine.ring()
     }
 
     pub(crate) fn source(&self, fd: std::os::fd::OwnedFd) -> Source {

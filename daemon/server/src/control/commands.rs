@@ -3,12 +3,13 @@
 use std::os::fd::OwnedFd;
 
 use vdm_cache::{CreateOptions, LinkOptions, ReplaceOptions, Volume};
-use vdm_io::Device;
+use vdm_io::{Device, Peer};
 use vdm_protocol::attributes::ChildType;
-use vdm_protocol::control::{ByteRange, DiskSize, FedLoad, Loss, Reply, Request};
+use vdm_protocol::control::{ByteRange, DaemonInfo, DiskSize, FedLoad, Loss, Reply, Request};
 use vdm_protocol::name::VolumeName;
 
 use super::shadows::{self, Change};
+use crate::exports;
 use crate::service::Service;
 use crate::trace::{Recorder, Trace, TraceLimits};
 use crate::volumes::{VolumeError, Volumes};
@@ -33,7 +34,12 @@ pub fn summary(request: &Request) -> Option<String> {
     }
 }
 
-pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd>) -> Outcome {
+pub async fn run(
+    service: &Service,
+    peer: Peer,
+    request: Request,
+    descriptor: Option<OwnedFd>,
+) -> Outcome {
     let volumes = &service.volumes;
     /// Calls an engine method that takes the volume's name first.
     macro_rules! engine {
@@ -45,7 +51,10 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
     }
     let done = |()| Reply::Done;
     match request {
-        Request::Info {} => Ok(Reply::Info(service.info.clone())),
+        Request::Info {} => {
+            let vhost_user = service.vhost_sockets.list();
+            Ok(Reply::Info(DaemonInfo { vhost_user, ..service.info.clone() }))
+        }
         Request::ConnectLists { .. } => unreachable!("the connection has been handed over"),
         Request::List {} => Ok(Reply::Volumes(volumes.names())),
         Request::ListFeds {} => Ok(list_feds(volumes).await),
@@ -82,7 +91,9 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
             volumes.create(name, bed, CreateOptions { cached, read_only }).await.map(done)
         }
         Request::Delete { name, discard_dirty } => {
-            volumes.remove(&name, discard_dirty).await.map(loss)
+            let lost = volumes.remove(&name, discard_dirty).await?;
+            service.vhost_sockets.close_unused().await;
+            Ok(loss(lost))
         }
         Request::Rename { name, new_name } => rename(service, name, new_name).await,
         Request::Insert { name } => engine!(insert(name)).await.map(done),
@@ -146,6 +157,18 @@ pub async fn run(service: &Service, request: Request, descriptor: Option<OwnedFd
             volumes.reopen(&name, volumes.name_device(&bed).await?).await.map(done)
         }
         Request::Widen { name } => volumes.widen(&name).await.map(done),
+        Request::ExportVhostUser { name, socket } => {
+            service.vhost_sockets.add(&name, socket.into(), &service.config()).await.map(done)
+        }
+        Request::StopVhostUser { name, socket } => {
+            exports::vhost_user::withdraw(service, &name, socket.as_ref()).await.map(done)
+        }
+        Request::ServeUblk { name, service_generation } => {
+            let device = descriptor.ok_or(VolumeError::NoUblkDevice)?;
+            let admission = exports::ublk::admit(service, peer, &name, service_generation, device);
+            admission.await.map(Reply::Ublk)
+        }
+
         Request::ShadowAdd { name } => shadows::change(volumes, &name, Change::Add).await.map(done),
         Request::ShadowMerge { name } => {
             shadows::change(volumes, &name, Change::Merge).await.map(done)

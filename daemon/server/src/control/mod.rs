@@ -90,12 +90,12 @@ impl Connection {
 
     async fn answer(&self, request: Request, packet: Packet) -> Result<Reply, Failure> {
         if !request.needs_privilege() {
-            return Ok(commands::run(&self.service, request, None).await?);
+            return Ok(commands::run(&self.service, self.peer, request, None).await?);
         } else if !self.privileged {
             return Err(VolumeError::NotPermitted.into());
         }
         let summary = commands::summary(&request);
-        let outcome = commands::run(&self.service, request, packet.descriptor).await;
+        let outcome = commands::run(&self.service, self.peer, request, packet.descriptor).await;
         match (summary, &outcome) {
             (Some(summary), Ok(_)) => tracing::info!("{summary}, for {}: done", self.peer),
             (Some(summary), Err(error)) => tracing::warn!("{summary}, for {}: {error}", self.peer),

@@ -9,7 +9,7 @@ use vdm_protocol::lists::wire::Reply;
 use vdm_protocol::lists::{Reason, Stop, WriteBlock};
 use vdm_protocol::name::VolumeName;
 
-use crate::volumes::{VolumeError, Volumes};
+use crate::volumes::{Client, VolumeError, Volumes};
 
 type Job = (Vec<WriteBlock>, SharedBuf, oneshot::Sender<Reply>);
 
@@ -25,7 +25,7 @@ pub async fn open(volumes: &Volumes, name: &VolumeName) -> Result<Remote, Volume
         served.check_not_being_removed()?;
         let session = Session::open_secondary(served.volume.clone())?;
         let (blocks, (jobs, queue)) = (session.blocks(), mpsc::unbounded());
-        served.keep(false, async move |stop| {
+        served.keep(Client::Other, async move |stop| {
             let run = async |(writes, data, answer): Job| {
                 let _ = answer.send(session.write(writes, data).await);
             };

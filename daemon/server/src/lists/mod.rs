@@ -18,9 +18,9 @@ use vdm_protocol::lists::wire::{FIRST_SLOT_WORD, Welcome};
 use vdm_protocol::name::VolumeName;
 use vdm_shm::Writer;
 
-use crate::nbd::{Access, Directory};
+use crate::exports;
 use crate::service::Service;
-use crate::volumes::VolumeError;
+use crate::volumes::Client;
 
 /// With each one's window, this bounds the memory that they take.
 const CONNECTIONS_MAX: usize = 256;
@@ -87,10 +87,10 @@ async fn hand_over(
         let message = format!("a connection has at most {SLOTS_MAX} slots; ask for fewer");
         return Err(Failure::new(libc::EINVAL, message));
     }
-    let read_only = access(service, peer, &name).await?.read_only;
+    let read_only = exports::open_for(service, peer, &name).await?.read_only;
     let place = Place::take()?;
     let secondary = match duplex {
-        Some(second) if access(service, peer, &second).await?.read_only => {
+        Some(second) if exports::open_for(service, peer, &second).await?.read_only => {
             let message = format!("the export {second} is read-only; duplex to another");
             return Err(Failure::new(libc::EROFS, message));
         }
@@ -114,7 +114,7 @@ async fn hand_over(
         let terms = Terms { slots, read_only, secondary };
         let session = Session::open(served.volume.clone(), Box::new(SharedVector(vector)), terms)?;
         let (reactor, volume) = (worker.reactor.clone(), served.volume.name());
-        served.keep(false, async move |stop| {
+        served.keep(Client::Other, async move |stop| {
             let _place = place;
             let served = match greet(&reactor, socket, pulse, vector_file, session.welcome()) {
                 Ok(stream) => connection::serve(reactor, session, stream, stop).await,
@@ -127,20 +127,6 @@ async fn hand_over(
         Ok(())
     });
     Ok(handover.await?)
-}
-
-/// What `peer` may do with the export, once its volume has recovered.
-async fn access(service: &Service, peer: Peer, name: &VolumeName) -> Result<Access, Failure> {
-    let access = service.config().exports.get(name).cloned().unwrap_or_default();
-    if !access.admits(peer, None) {
-        let message =
-            format!("the rules of the export {name} do not allow {peer}; add a uid: rule");
-        return Err(Failure::new(libc::EACCES, message));
-    } else if !service.volumes.names().contains(name) {
-        return Err(VolumeError::Unknown(name.clone()).into());
-    }
-    service.open(name).await.map_err(|why| Failure::new(libc::EIO, why))?;
-    Ok(access)
 }
 
 /// The socket does not block. It lacks room only if the client left earlier replies unread.

@@ -134,7 +134,7 @@ impl Server {
     }
 
     /// Over the limit, gives leave to tell the client so, if there is still room for that.
-    pub(super) fn admit(self: &Arc<Self>) -> Result<Arc<Account>, Option<Refusal<'_>>> {
+    pub fn admit(self: &Arc<Self>) -> Result<Arc<Account>, Option<Refusal<'_>>> {
         if try_count(&self.connections, self.limits().connections) {
             return Ok(Arc::new(Account {
                 server: self.clone(),

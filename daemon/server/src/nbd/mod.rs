@@ -31,7 +31,7 @@ use vdm_protocol::nbd::WireError;
 pub use access::{Access, BadClientRule, ClientRule};
 pub use connection::{Stop, serve};
 pub use limits::{Limits, LimitsError};
-pub use memory::{Load, Server};
+pub use memory::{Account, Charge, Load, Server};
 
 /// What a listener does about STARTTLS.
 #[derive(Clone, Debug)]

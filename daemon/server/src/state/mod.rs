@@ -5,18 +5,25 @@
 mod file;
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use file::{FileId, StateDir};
 pub use file::{StateError, create_durably};
 use serde::{Deserialize, Serialize};
-use vdm_cache::Catalog;
+use vdm_cache::{Catalog, Uid};
 use vdm_protocol::name::VolumeName;
 
 /// A data thread's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ThreadIndex(pub usize);
+
+/// A vhost-user socket.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ExportRecord {
+    pub volume: Uid,
+    pub socket: PathBuf,
+}
 
 #[derive(Serialize, Deserialize)]
 struct Contents {
@@ -27,6 +34,8 @@ struct Contents {
     #[serde(default)]
     file: Option<FileId>,
     catalog: Catalog,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    vhost_user: Vec<ExportRecord>,
 }
 
 #[derive(Default)]
@@ -34,6 +43,7 @@ struct Parts {
     by_thread: BTreeMap<ThreadIndex, Catalog>,
     /// Volumes that for a moment no thread may have. The file must keep them all the same.
     in_transit: Catalog,
+    exports: Vec<ExportRecord>,
     stopped_cleanly: bool,
 }
 
@@ -63,8 +73,9 @@ impl Store {
         let kept = contents.as_ref().filter(|contents| contents.stopped_cleanly);
         // Small enough to survive JSON readers and Prometheus, which hold numbers as doubles.
         let service_generation = kept.map_or(random >> 12, |kept| kept.service_generation);
-        let in_transit = contents.map(|contents| contents.catalog).unwrap_or_default();
-        let parts = Mutex::new(Parts { in_transit, ..Parts::default() });
+        let (in_transit, exports) =
+            contents.map(|contents| (contents.catalog, contents.vhost_user)).unwrap_or_default();
+        let parts = Mutex::new(Parts { in_transit, exports, ..Parts::default() });
         let store = Self { dir: Mutex::new(dir), parts, service_generation };
         // The file must stop saying "clean" before the first write is answered.
         store.write()?;
@@ -85,6 +96,24 @@ impl Store {
             return Err(error);
         }
         Ok(old)
+    }
+
+    /// Those of volumes that have been removed are left out.
+    pub fn exports(&self) -> Vec<ExportRecord> {
+        let volumes = self.catalog().volumes;
+        let mut exports = self.parts().exports.clone();
+        exports.retain(|export| volumes.iter().any(|volume| volume.id == export.volume));
+        exports
+    }
+
+    /// It blocks, and must not overlap another call.
+    pub fn save_exports(&self, exports: Vec<ExportRecord>) -> Result<(), StateError> {
+        let old = std::mem::replace(&mut self.parts().exports, exports);
+        let written = self.write();
+        if written.is_err() {
+            self.parts().exports = old;
+        }
+        written
     }
 
     /// Notes what a thread has now, when the file would not change.
@@ -152,6 +181,7 @@ impl Store {
             stopped_cleanly,
             file,
             catalog: self.catalog(),
+            vhost_user: self.exports(),
         })
     }
 

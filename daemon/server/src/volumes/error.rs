@@ -1,12 +1,16 @@
 //! Why an operation on a volume was refused or failed.
 
 use std::io;
+use std::path::PathBuf;
 
 use nix::libc;
 use vdm_cache::CacheError;
-use vdm_io::{DeviceError, ReactorError};
+use vdm_io::{DeviceError, Peer, ReactorError};
 use vdm_protocol::control::Failure;
 use vdm_protocol::name::VolumeName;
+
+use crate::sockets::SocketError;
+use crate::state::StateError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum VolumeError {
@@ -31,9 +35,7 @@ pub enum VolumeError {
     UnknownFed(String),
     #[error("{device} could mean any of {}; name one of those", .candidates.join(", "))]
     Ambiguous { device: String, candidates: Vec<String> },
-    #[error(
-        "volume {volume} has {connections} NBD or write-list connection(s); disconnect its clients first"
-    )]
+    #[error("volume {volume} has {connections} connection(s); disconnect its clients first")]
     Connected { volume: VolumeName, connections: usize },
     #[error("volume {0} is being removed")]
     BeingRemoved(VolumeName),
@@ -46,6 +48,29 @@ pub enum VolumeError {
          {new_name}; add [exports.\"{new_name}\"] to it and reload first"
     )]
     WouldExpose { volume: VolumeName, new_name: VolumeName },
+    #[error("the rules of the export {volume} do not allow {peer}; add a uid: rule")]
+    NotAllowed { volume: VolumeName, peer: Peer },
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("the daemon has its limit of connections; close some, or raise limits.connections")]
+    TooManyConnections,
+    #[error("the socket {0:?} must be given by its absolute path")]
+    RelativeSocket(PathBuf),
+    #[error("{socket:?} is the socket of volume {volume}; name another path")]
+    SocketTaken { socket: PathBuf, volume: VolumeName },
+    #[error("volume {volume} is not exported at {socket:?}; `admvdisk info` shows the sockets")]
+    NotExported { volume: VolumeName, socket: PathBuf },
+    #[error("a request to serve a ublk device must come with its descriptor")]
+    NoUblkDevice,
+    #[error("the daemon has another service generation than the one that was asked for")]
+    OtherGeneration,
+    #[error("cannot serve the ublk device: {0}")]
+    Ublk(io::Error),
+    #[error(
+        "this link would move volume {0} to another thread, which its ublk device cannot follow; \
+         run `admvdisk detach {0}` first"
+    )]
+    TiedToThread(VolumeName),
     #[error("the BED of volume {0} is not an open dasd: image, so it has no shadows")]
     NoImage(VolumeName),
     #[error("the BED of volume {0} is not a dasd: image, and this applies only to those")]
@@ -75,6 +100,10 @@ pub enum VolumeError {
     #[error("cannot start a thread: {0}")]
     Thread(io::Error),
     #[error(transparent)]
+    Socket(#[from] SocketError),
+    #[error(transparent)]
+    State(#[from] StateError),
+    #[error(transparent)]
     Reactor(#[from] ReactorError),
     #[error(transparent)]
     Device(#[from] DeviceError),
@@ -96,6 +125,8 @@ impl VolumeError {
             | Self::BeingRemoved(_)
             | Self::BeingRenamed(_)
             | Self::Attached(_)
+            | Self::SocketTaken { .. }
+            | Self::TiedToThread(_)
             | Self::Traced(_) => libc::EBUSY,
             Self::Ambiguous { .. }
             | Self::NoImage(_)
@@ -105,7 +136,13 @@ impl VolumeError {
             | Self::NotResizable(_)
             | Self::Device(_) => libc::EINVAL,
             Self::OnDetour { .. } => libc::EIO,
-            Self::NoTraceFile => libc::EBADF,
+            Self::NotExported { .. } => libc::ENXIO,
+            Self::NotAllowed { .. } => libc::EACCES,
+            Self::Unavailable(_) | Self::Ublk(_) | Self::State(_) => libc::EIO,
+            Self::TooManyConnections => libc::EAGAIN,
+            Self::RelativeSocket(_) | Self::Socket(_) => libc::EINVAL,
+            Self::OtherGeneration => libc::ESTALE,
+            Self::NoTraceFile | Self::NoUblkDevice => libc::EBADF,
             Self::NotPermitted | Self::WouldExpose { .. } => libc::EPERM,
             Self::Stopping => libc::ESHUTDOWN,
             Self::Thread(_) | Self::Reactor(_) => libc::EAGAIN,

@@ -25,7 +25,7 @@ pub use error::VolumeError;
 use futures_util::future::join_all;
 use host::Shared;
 pub use images::{as_image, image_of, image_options};
-pub use served::Served;
+pub use served::{Client, Served};
 use thread::DataThread;
 pub use thread::{Tuning, Worker};
 use vdm_cache::{CacheError, Catalog};

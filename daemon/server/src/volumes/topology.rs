@@ -223,6 +223,9 @@ fn whole_group(group: &Catalog) -> Vec<Need> {
 async fn leave(worker: &Worker, name: &VolumeName) -> Result<(Catalog, Passengers), VolumeError> {
     let names = worker.engine.group_of(name);
     let members = names.iter().map(|name| worker.served(name)).collect::<Result<Vec<_>, _>>()?;
+    for served in &members {
+        served.check_movable()?;
+    }
     let attachments = join_all(members.iter().map(|served| served.detach())).await;
     let passengers = names.into_iter().zip(attachments).collect();
     for served in &members {

@@ -11,6 +11,7 @@ pub mod programs;
 mod replay;
 mod scale;
 mod slow_bed;
+mod vhost_user;
 
 use crate::Result;
 use crate::bench::Bench;
@@ -38,6 +39,7 @@ pub const CASES: &[Case] = &[
     case("read-large", "1 MiB read hits at depth 4", hits::read_large),
     case("write", "4 KiB writes at depth 32", hits::write),
     case("file-fed", "4 KiB read hits from a file FED", hits::file_fed),
+    case("vhost-user", "hits and writes by vhost-user, from a pmem FED", vhost_user::hits),
     case("flush", "write + flush over a slow BED", slow_bed::flush),
     case("flush-new", "write + flush on a new file FED", slow_bed::flush_on_new_fed),
     case("lists", "durable blocks by write list and by FUA", lists::durable_blocks),

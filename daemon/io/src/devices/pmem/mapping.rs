@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use libc::c_int;
 
-use super::fault::{self, BusError};
+use crate::fault::{self, BusError};
 use crate::{ByteOffset, prefetch};
 
 /// Other threads' `mmap` calls wait while one such step is being faulted in.

@@ -1,6 +1,5 @@
 //! `pmem:` devices: a file or DAX device, mapped into memory.
 
-mod fault;
 mod mapping;
 
 use std::cell::{Cell, RefCell};
@@ -110,7 +109,7 @@ impl PmemDevice {
         &self,
         action: &str,
         range: ByteRange,
-        copy: impl FnOnce(&Mapping) -> Result<(), fault::BusError>,
+        copy: impl FnOnce(&Mapping) -> Result<(), crate::fault::BusError>,
     ) -> Result<(), DeviceError> {
         copy(self.mapping.borrow().as_ref().ok_or(DeviceError::ShuttingDown)?).map_err(|_| {
             DeviceError::Io(format!(
