@@ -45,38 +45,12 @@ check_reload() {
     eventually nbdinfo --can write "nbd+unix:///data?socket=$nbd_socket"
 }
 
-# Runs a command while /srv/data is written and read, and expects no error and no remount.
-undisturbed_by() {
-    local daemon supervisor writer reader
-    daemon=$(property vdmcached MainPID) supervisor=$(property vdmcache-attach@data MainPID)
-    rm -f /run/enough /run/rounds
-    while [[ ! -e /run/enough ]]; do
-        dd if=/srv/data/data of=/srv/data/copy bs=64k oflag=direct conv=fsync status=none
-        cmp /srv/data/data /srv/data/copy
-        touch /run/rounds
-        sleep 0.5
-    done &
-    writer=$!
-    eventually test -e /run/rounds
-    # A reader that never rests, so that the stop leaves requests unanswered.
-    while [[ ! -e /run/enough ]]; do verify /srv/data; done &
-    reader=$!
-    "$@"
-    touch /run/enough
-    wait $writer
-    wait $reader
-    verify /srv/data
-    [[ $(property vdmcached MainPID) != "$daemon" ]]
-    [[ $(property vdmcache-attach@data MainPID) == "$supervisor" ]]
-    no_io_errors
-}
-
 check_restart_under_a_mount() {
-    undisturbed_by systemctl restart vdmcached
+    mount_outlasts vdmcache-attach@data systemctl restart vdmcached
 }
 
 check_upgrade_under_a_mount() {
-    undisturbed_by dpkg --install /root/newer/*.deb
+    mount_outlasts vdmcache-attach@data dpkg --install /root/newer/*.deb
     prints -2 dpkg-query --show vdmcache
     refused prints deleted readlink "/proc/$(property vdmcached MainPID)/exe"
     grep -x 'read_only = false' /etc/vdmcache/vdmcached.toml

@@ -252,31 +252,6 @@ check_attach_without_systemd() {
     refused test -e /dev/vdm/own
 }
 
-# Usage: trim_frees_the_bed TYPE ATTACH-OPTION...
-trim_frees_the_bed() {
-    local full_kibibytes
-    new_volume "$1" 320M 16M
-    admvdisk attach "$@"
-    "mkfs.$1" -q "/dev/vdm/$1"
-    mount --mkdir "/dev/vdm/$1" "/mnt/$1"
-    fill "/mnt/$1" 4
-    head -c 24M /dev/urandom >"/mnt/$1/junk"
-    sync --file-system "/mnt/$1"
-    admvdisk flush "$1"
-    full_kibibytes=$(du -k "/srv/$1.bed" | cut -f 1)
-    rm "/mnt/$1/junk"
-    # Freed blocks can be trimmed only once the journal has them.
-    umount "/mnt/$1"
-    mount "/dev/vdm/$1" "/mnt/$1"
-    fstrim "/mnt/$1"
-    verify "/mnt/$1"
-    umount "/mnt/$1"
-    admvdisk detach "$1"
-    refused test -e "/dev/vdm/$1"
-    eventually admvdisk remove "$1"
-    (($(du -k "/srv/$1.bed" | cut -f 1) < full_kibibytes - 20 * 1024))
-}
-
 check_ext4_with_fstrim() {
     trim_frees_the_bed ext4
     e2fsck -fn /srv/ext4.bed
@@ -288,30 +263,7 @@ check_xfs_with_fstrim() {
 }
 
 check_writing_far_more_than_memory() {
-    local mebibytes writer
-    mebibytes=$((3 * $(sed -n 's/^MemTotal: *\([0-9]*\) kB/\1/p' /proc/meminfo) / 1024))
-    new_volume big 2G 64M
-    admvdisk attach big
-    mkfs.ext4 -q /dev/vdm/big
-    mount --mkdir /dev/vdm/big /mnt/big
-    # Dirty pages may then fill the memory, so that the daemon's own allocations meet them.
-    echo 90 >/proc/sys/vm/dirty_ratio
-    head -c 1M /dev/urandom >/root/piece
-    stream() { yes /root/piece | head -n "$mebibytes" | xargs cat || [[ ${PIPESTATUS[2]} == 0 ]]; }
-    stream >/mnt/big/data &
-    writer=$!
-    # The new daemon must start, and the supervisor act, while no dirty page can be written.
-    has_written() { (($(stat -c %s /mnt/big/data) > mebibytes << 19)); }
-    eventually has_written
-    systemctl restart vdmcached
-    wait $writer
-    sync /mnt/big/data
-    echo 20 >/proc/sys/vm/dirty_ratio
-    stream | cmp - /mnt/big/data
-    umount /mnt/big
-    admvdisk detach big
-    refused prints 'Out of memory' dmesg
-    no_io_errors
+    write_more_than_memory 300
 }
 
 finish() {

@@ -12,7 +12,7 @@ for check in $(sed -n 's/^check_\([a-z0-9_]*\)() {$/\1/p' "$script"); do
     # Some checks cause I/O errors, and others look for them.
     dmesg --clear
     if timeout --foreground -k 10 $check_seconds_max bash -euo pipefail -O inherit_errexit \
-        -c ". /test/common.sh; . $script; set -x; check_$check" >/run/check.log 2>&1; then
+        -c ". /test/common.sh; . /test/mounts.sh; . $script; set -x; check_$check" >/run/check.log 2>&1; then
         echo "ok $check ($((SECONDS - began)) s)"
     else
         echo "FAILED $check ($((SECONDS - began)) s)"

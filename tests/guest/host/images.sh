@@ -15,7 +15,7 @@ make_initramfs() {
             xz --decompress --stdout --force "$path" >"$tree/modules/${path##*/}"
             echo "${path##*/}" >>"$tree/load-order"
         done
-    (cd "$tree" && find . | bin/busybox cpio -o -H newc -R 0:0 2>/dev/null) >"$work/initrd"
+    (cd "$tree" && find . | bin/busybox cpio -o -H newc -R 0:0 2>/dev/null) >"$work/initrd-$kernel_version"
     rm -r "$tree"
 }
 

@@ -13,7 +13,7 @@ start_qemu() {
     env "${environment[@]}" qemu-system-x86_64 -L "$tools/usr/share/qemu" -L "$tools/usr/share/seabios" \
         -accel "$1" -cpu "$cpu" -machine q35,nvdimm=on -m "$2M,slots=1,maxmem=16G" \
         -nodefaults -display none -no-reboot -serial "file:$3.console" -serial "file:$3.report" \
-        -kernel "$tools/boot/vmlinuz-$kernel_version" -initrd "$work/initrd" \
+        -kernel "$tools/boot/vmlinuz-$kernel_version" -initrd "$work/initrd-$kernel_version" \
         -append "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable maxcpus=1 preempt=full mitigations=off cryptomgr.notests $4" "${@:5}" </dev/null &
     qemu=$!
 }
@@ -38,6 +38,9 @@ choose_accelerator() {
     ! grep -q booted "$work/probe.report" || accelerator=kvm
 }
 
+# Called again and again while a guest runs, with the path of its report.
+attend_guest() { :; }
+
 # Usage: boot DISK MEBIBYTES SCRIPT [QEMU-OPTION...]
 # Fails unless the guest reaches the end of boots/SCRIPT.sh and then stops as that asks.
 # Sets $last_commit, the last one that the guest reported, which its next boot is told.
@@ -51,12 +54,13 @@ boot() {
     trap 'stop_qemu; exit 1' TERM
     show_news() {
         lines=$(wc -l <"$report")
-        ((lines == shown)) || sed -n "$((shown + 1)),$lines{/^committed /!p}" "$report"
+        ((lines == shown)) || sed -n "$((shown + 1)),$lines{/^committed \|^host: /!p}" "$report"
         shown=$lines
     }
     while qemu_runs && ((SECONDS < began + boot_seconds_max)); do
         # The guest is still writing when its power goes.
         ! grep -qx 'cut the power' "$report" || stop_qemu
+        attend_guest "$report"
         show_news
         sleep 0.5
     done

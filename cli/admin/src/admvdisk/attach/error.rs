@@ -6,8 +6,6 @@ use std::path::PathBuf;
 use vdm_protocol::client::ClientError;
 use vdm_protocol::name::VolumeName;
 
-use super::device::NbdDevice;
-
 #[derive(Debug, thiserror::Error)]
 pub enum AttachError {
     #[error("only root may attach and detach volumes; try again with sudo")]
@@ -26,24 +24,35 @@ pub enum AttachError {
     NoDriver,
     #[error("the kernel's NBD driver failed: {0}; `dmesg` may say why")]
     Driver(io::Error),
+    #[error(
+        "the kernel has no ublk driver, and `modprobe ublk_drv` did not load one; install a kernel \
+         with that module, from Linux 6.6 on, or leave out --ublk"
+    )]
+    NoUblk,
+    #[error("the kernel's ublk driver is too old; use Linux 6.6 or later, or leave out --ublk")]
+    OldUblk,
+    #[error("the kernel's ublk driver failed: {0}")]
+    Ublk(io::Error),
+    #[error("the volume is recovering")]
+    Recovering,
     #[error("{0} is in use; name another device, or leave out --device")]
-    DeviceTaken(NbdDevice),
+    DeviceTaken(String),
     #[error("{name} is already attached as {device}")]
-    Attached { name: VolumeName, device: NbdDevice },
+    Attached { name: VolumeName, device: String },
     #[error("another admvdisk is attaching or detaching {0}; try again when it is done")]
     Busy(VolumeName),
     #[error("{device} lost its connection to {name} but is still open; unmount it first")]
-    Stale { name: VolumeName, device: NbdDevice },
+    Stale { name: VolumeName, device: String },
     #[error("{0} is not attached")]
     NotAttached(VolumeName),
     #[error("{0} is in use, and stays connected; unmount it, then run `admvdisk detach`")]
-    InUse(NbdDevice),
+    InUse(String),
     #[error("a program has {0} open, so it is not detached; `fuser -v {0}*` shows which")]
-    StillOpen(NbdDevice),
+    StillOpen(String),
     #[error("{device} is disconnected, but its last writes may be lost: {cause}")]
-    Flush { device: NbdDevice, cause: io::Error },
+    Flush { device: String, cause: io::Error },
     #[error("disconnected {device}, because {why}; unmount it, attach it again and check it")]
-    GaveUp { device: NbdDevice, why: Breach },
+    GaveUp { device: String, why: Breach },
     #[error("cannot start the supervisor: {0}; --foreground shows more")]
     Supervisor(io::Error),
     #[error("cannot use {path:?}: {cause}")]
@@ -57,7 +66,7 @@ pub enum AttachError {
 pub enum Breach {
     #[error("the daemon did not stop cleanly, and may have lost writes that it had answered")]
     WritesLost,
-    #[error("the volume came back with another size or write protection")]
+    #[error("the volume came back smaller, or with other write protection")]
     Changed,
     #[error("the volume did not come back within {0} seconds")]
     Away(u32),

@@ -26,7 +26,9 @@ pub struct Terms {
 impl Terms {
     pub fn check_kept(self, now: Self) -> Result<(), Breach> {
         check_generation(self.service_generation, now.service_generation)?;
-        if self == now { Ok(()) } else { Err(Breach::Changed) }
+        // The device just does not see what a volume has grown by.
+        let is_kept = now.size_bytes >= self.size_bytes && now.read_only == self.read_only;
+        if is_kept { Ok(()) } else { Err(Breach::Changed) }
     }
 }
 
@@ -164,9 +166,10 @@ mod tests {
     }
 
     #[test]
-    fn any_change_of_terms_is_a_breach() {
+    fn any_change_of_terms_but_growth_is_a_breach() {
         let terms = Terms { service_generation: 1, size_bytes: 4096, read_only: false };
         assert_eq!(terms.check_kept(terms), Ok(()));
+        assert_eq!(terms.check_kept(Terms { size_bytes: 8192, ..terms }), Ok(()));
         let check = |now| terms.check_kept(now).unwrap_err();
         assert_eq!(check(Terms { service_generation: 2, ..terms }), Breach::WritesLost);
         assert_eq!(check(Terms { size_bytes: 512, ..terms }), Breach::Changed);

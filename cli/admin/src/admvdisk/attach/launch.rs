@@ -5,31 +5,31 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use super::record::Record;
+use vdm_protocol::name::VolumeName;
 
 const SYSTEM_CONTROL: &str = "/run/vdmcache/control.sock";
 
-pub fn supervisor(record: &Record) -> io::Result<()> {
-    if start_unit(record) { Ok(()) } else { spawn(record) }
+/// `template` names the packaged unit, such as `vdmcache-attach`.
+pub fn supervisor(template: &str, name: &VolumeName, control: &Path) -> io::Result<()> {
+    if start_unit(&format!("{template}@{name}.service"), control) { Ok(()) } else { spawn(name) }
 }
 
 /// The packaged unit outlives the login session, and is stopped before the daemon at shutdown.
-fn start_unit(record: &Record) -> bool {
-    let unit = format!("vdmcache-attach@{}.service", record.name);
+fn start_unit(unit: &str, control: &Path) -> bool {
     let systemctl = |args: &[&str]| {
         let mut command = Command::new("systemctl");
         command.args(args).stdout(Stdio::null()).stderr(Stdio::null());
         command.status().is_ok_and(|status| status.success())
     };
     // The unit would start a second daemon beside one that was started by hand.
-    record.control == Path::new(SYSTEM_CONTROL)
+    control == Path::new(SYSTEM_CONTROL)
         && systemctl(&["is-active", "vdmcached.service"])
-        && systemctl(&["start", &unit])
+        && systemctl(&["start", unit])
 }
 
-fn spawn(record: &Record) -> io::Result<()> {
+fn spawn(name: &VolumeName) -> io::Result<()> {
     let mut child = Command::new(std::env::current_exe()?)
-        .args(["attach", record.name.as_str(), "--foreground"])
+        .args(["attach", name.as_str(), "--foreground"])
         // It must hold no terminal, pipe or mount, and be out of reach of the terminal's signals.
         .current_dir("/")
         .process_group(0)

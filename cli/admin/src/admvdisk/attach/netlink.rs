@@ -228,6 +228,12 @@ impl Driver {
         call(self.family, CMD_RECONFIGURE, attributes).map(drop)
     }
 
+    pub fn resize(self, device: NbdDevice, backend: &str, size_bytes: u64) -> io::Result<()> {
+        let attributes = Attributes::default().with_device(device).with_backend(backend);
+        let attributes = attributes.with(ATTR_SIZE_BYTES, size_bytes.to_ne_bytes());
+        call(self.family, CMD_RECONFIGURE, attributes).map(drop)
+    }
+
     /// Requests that wait, and all later ones, fail.
     pub fn disconnect(self, device: NbdDevice) -> io::Result<()> {
         call(self.family, CMD_DISCONNECT, Attributes::default().with_device(device)).map(drop)

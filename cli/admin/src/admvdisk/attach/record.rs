@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use vdm_protocol::name::VolumeName;
 
@@ -13,13 +14,40 @@ use super::device::NbdDevice;
 use super::error::AttachError;
 use super::export::Terms;
 
-const DIRECTORY: &str = "/run/vdmcache-attach";
+pub const DIRECTORY: &str = "/run/vdmcache-attach";
 pub const VERSION: u32 = 1;
 
-fn path(name: &VolumeName, extension: &str) -> PathBuf {
+pub fn path(name: &VolumeName, extension: &str) -> PathBuf {
     Path::new(DIRECTORY).join(format!("{name}.{extension}"))
 }
 
+pub fn load<T: DeserializeOwned>(
+    name: &VolumeName,
+    extension: &str,
+) -> Result<Option<T>, AttachError> {
+    let path = path(name, extension);
+    let text = match fs::read(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        text => text.map_err(AttachError::file(&path))?,
+    };
+    let fields = serde_json::from_slice::<serde_json::Value>(&text).unwrap_or_default();
+    match T::deserialize(&fields) {
+        Ok(record) if fields["version"] == VERSION => Ok(Some(record)),
+        _ => Err(AttachError::BadRecord(path)),
+    }
+}
+
+pub fn save(
+    record: &impl Serialize,
+    name: &VolumeName,
+    extension: &str,
+) -> Result<(), AttachError> {
+    let path = path(name, extension);
+    let text = serde_json::to_vec(record).map_err(io::Error::from);
+    text.and_then(|text| fs::write(&path, text)).map_err(AttachError::file(path))
+}
+
+/// Of an NBD device.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Record {
     pub version: u32,
@@ -33,22 +61,11 @@ pub struct Record {
 
 impl Record {
     pub fn load(name: &VolumeName) -> Result<Option<Self>, AttachError> {
-        let path = path(name, "json");
-        let text = match fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            text => text.map_err(AttachError::file(&path))?,
-        };
-        let record = serde_json::from_slice::<Self>(&text).ok();
-        record
-            .filter(|record| record.version == VERSION)
-            .map(Some)
-            .ok_or(AttachError::BadRecord(path))
+        load(name, "json")
     }
 
     pub fn save(&self) -> Result<(), AttachError> {
-        let path = path(&self.name, "json");
-        let text = serde_json::to_vec(self).map_err(io::Error::from);
-        text.and_then(|text| fs::write(&path, text)).map_err(AttachError::file(path))
+        save(self, &self.name, "json")
     }
 
     pub fn exists(name: &VolumeName) -> bool {

@@ -3,29 +3,24 @@
 //! The kernel does not send answered writes again. So a connection is handed over only if it
 //! belongs to the service generation of the first one, and otherwise the device is disconnected.
 
-use std::io::{self, Write};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::{io, thread};
 
-use nix::sys::mman::{MlockAllFlags, mlockall};
 use sd_notify::NotifyState;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
-use vdm_protocol::text::escape;
 
-use super::device::backend;
 use super::error::{AttachError, Breach};
 use super::export::{self, Connections};
 use super::netlink::Driver;
+use super::node::backend;
+use super::patience::PATIENCE;
+use super::process::{feed, feed_stop_signals, log, withstand_low_memory};
 use super::record::Record;
-use super::{PATIENCE, teardown};
+use super::teardown;
 
 /// How soon a detach is noticed.
 const TICK: Duration = Duration::from_millis(500);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
-/// Stacks are locked in memory whole.
-const STACK_BYTES: usize = 256 << 10;
 
 enum Event {
     Stop,
@@ -65,8 +60,7 @@ impl Supervisor {
         let (report, events) = mpsc::channel();
         let (attempts, wanted) = mpsc::channel();
 
-        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-        feed(&report, move || signals.forever().next().map(|_| Event::Stop))?;
+        feed_stop_signals(&report, || Event::Stop)?;
         let (links, device) = (driver.watch()?, record.device);
         feed(&report, move || {
             links.wait(device);
@@ -156,7 +150,7 @@ impl Supervisor {
     fn give_up(&self, why: Breach) -> Result<(), AttachError> {
         let Record { name, device, .. } = &self.record;
         teardown::cut_off(self.driver, *device, name)?;
-        Err(AttachError::GaveUp { device: *device, why })
+        Err(AttachError::GaveUp { device: device.to_string(), why })
     }
 }
 
@@ -172,36 +166,4 @@ fn attempt(record: &Record) -> Result<Event, AttachError> {
         Ok(()) => Event::Connected(connections),
         Err(why) => Event::Breach(why),
     })
-}
-
-/// Sends what `next` gives from a new thread, until it gives nothing.
-fn feed(
-    report: &Sender<Event>,
-    next: impl FnMut() -> Option<Event> + Send + 'static,
-) -> io::Result<()> {
-    let report = report.clone();
-    let forward = move || std::iter::from_fn(next).try_for_each(|event| report.send(event)).is_ok();
-    thread::Builder::new().stack_size(STACK_BYTES).spawn(forward).map(drop)
-}
-
-/// During a pause, dirty pages cannot be written until this process has acted. So it must never
-/// wait for them, nor be killed to make room. Threads inherit this, so it comes before any starts.
-fn withstand_low_memory() {
-    let locked = mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE);
-    let outcomes = [
-        ("become an I/O flusher", vdm_io::set_io_flusher()),
-        ("lock its memory", locked.map_err(io::Error::from)),
-        ("avoid the OOM killer", fs::write("/proc/self/oom_score_adj", "-1000")),
-    ];
-    for (what, outcome) in outcomes {
-        if let Err(error) = outcome {
-            log(&format!("the supervisor cannot {what} ({error}), so low memory can stall it"));
-        }
-    }
-}
-
-fn log(line: &str) {
-    let line = escape(line);
-    let _ = writeln!(io::stderr(), "admvdisk: {line}");
-    let _ = sd_notify::notify(&[NotifyState::Status(&line)]);
 }

@@ -8,14 +8,12 @@ use std::time::Duration;
 
 use vdm_protocol::name::VolumeName;
 
-use super::device::{NbdDevice, backend};
+use super::device::NbdDevice;
 use super::error::AttachError;
 use super::netlink::{Driver, LastClose};
+use super::node::backend;
+use super::patience::{CLAIM_PATIENCE, retry_for};
 use super::record::Record;
-use super::retry_for;
-
-/// Tools that udev runs claim a device for a moment, and must not be taken for a mount.
-const CLAIM_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Flushes a volume's device, and disconnects it once nobody has it open.
 pub fn release(
@@ -54,8 +52,7 @@ pub fn disconnect_when_closed(
 ) -> Result<(), AttachError> {
     let Some(connector) = device.connector() else { return Ok(()) };
     let is_gone = || device.connector() != Some(connector);
-    let claim = retry_for(CLAIM_PATIENCE, || device.claim().transpose())
-        .unwrap_or(Err(AttachError::InUse(device)))?;
+    let claim = device.node().claim()?;
     if is_gone() {
         return Ok(());
     }
@@ -69,9 +66,9 @@ pub fn disconnect_when_closed(
         let kept = driver.on_last_close(device, backend, LastClose::Stay);
         // Its last user may have closed it just now.
         if kept.is_ok() || retry_for(CLAIM_PATIENCE, || is_gone().then_some(())).is_none() {
-            return Err(AttachError::StillOpen(device));
+            return Err(AttachError::StillOpen(device.to_string()));
         }
     }
-    device.announce_change();
-    flushed.map_err(|cause| AttachError::Flush { device, cause })
+    device.node().announce_change();
+    flushed.map_err(|cause| AttachError::Flush { device: device.to_string(), cause })
 }

@@ -13,6 +13,7 @@ use vdm_protocol::text::escape;
 pub use warm::describe_pins;
 
 use super::args::device;
+use super::attach;
 use super::progress::watch;
 use crate::error::Error;
 use crate::output::Output;
@@ -91,7 +92,7 @@ fn grow(client: &mut Client, output: &mut Output, name: &VolumeName) -> Result<(
     let old_bytes = bytes(client.size(name)?);
     watch(client, name, |client| client.grow(name))?;
     let size_bytes = bytes(client.size(name)?);
-    let message = if size_bytes > old_bytes {
+    let mut message = if size_bytes > old_bytes {
         format!("Grew {name} from {} to {}.", size(old_bytes), size(size_bytes))
     } else {
         format!(
@@ -99,6 +100,12 @@ fn grow(client: &mut Client, output: &mut Output, name: &VolumeName) -> Result<(
             size(size_bytes)
         )
     };
+    // Even if the size is the same: an earlier `grow` may have been interrupted before this.
+    if let Some(note) = attach::resize(client.path(), name, size_bytes)?
+        && size_bytes > old_bytes
+    {
+        message = format!("{message} {note}");
+    }
     let report =
         json!({ "message": message, "old_size_bytes": old_bytes, "size_bytes": size_bytes });
     output.report(&report, message)
