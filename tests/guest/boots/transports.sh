@@ -96,6 +96,7 @@ check_ublk_mounts_by_fstab_inside_the_sandbox() {
     [[ $(queue /dev/vdm/data fua) == 1 ]]
     raw_round_trip /dev/vdm/data
     mkfs.ext4 -q /dev/vdm/data
+    settle
     systemctl stop vdmcache-ublk@data
     refused test -e /dev/ublkc0
     mkdir /srv/data

@@ -5,16 +5,19 @@ boot_seconds_max=3600
 # Usage: start_qemu ACCELERATOR MEBIBYTES LOG-PREFIX KERNEL-ARGUMENTS [QEMU-OPTION...]. Sets $qemu.
 start_qemu() {
     # With erms or fsrm, memcpy is `rep movsb`, which is emulated a byte at a time.
-    local environment cpu=max,-erms,-fsrm,-la57
+    local environment clock='' cpu=max,-erms,-fsrm,-la57
     tools_environment
     : >"$3.report"
+    # On a busy host an emulated kernel mismeasures its clock severalfold, and every timeout with
+    # it. It counts the host's cycles, so it is told their rate.
+    [[ $1 != tcg ]] || clock=$(sed -n '/^cpu MHz/{s/.*: \([0-9]*\).*/tsc_early_khz=\1000/p;q}' /proc/cpuinfo)
     # An emulated kernel can take minutes to clear one huge page. Unless it can be preempted there,
     # the daemon does not run meanwhile, and its watchdog ends it.
     env "${environment[@]}" qemu-system-x86_64 -L "$tools/usr/share/qemu" -L "$tools/usr/share/seabios" \
         -accel "$1" -cpu "$cpu" -machine q35,nvdimm=on -m "$2M,slots=1,maxmem=16G" \
         -nodefaults -display none -no-reboot -serial "file:$3.console" -serial "file:$3.report" \
         -kernel "$tools/boot/vmlinuz-$kernel_version" -initrd "$work/initrd-$kernel_version" \
-        -append "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable maxcpus=1 preempt=full mitigations=off cryptomgr.notests $4" "${@:5}" </dev/null &
+        -append "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable $clock maxcpus=1 preempt=full mitigations=off cryptomgr.notests $4" "${@:5}" </dev/null &
     qemu=$!
 }
 
