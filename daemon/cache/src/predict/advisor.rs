@@ -4,8 +4,9 @@
 //! the full one (Waldspurger and others, "Cache Modeling and Optimization using Miniature
 //! Simulations", 2017). There is one miniature for each size on the curve.
 //!
-//! A sample has no neighbours to read ahead. Each miniature's read misses are therefore cut by the
-//! share that reading ahead has spared the real cache.
+//! A sample has no neighbours to read ahead. A miniature's read miss is therefore forgiven as far
+//! as reading ahead spared the real cache: half by the same request, and half by all reads so far. The
+//! first alone forgives too little, and the second alone too much in larger caches.
 
 use std::ops::Range;
 
@@ -44,6 +45,8 @@ struct Miniature {
     misses: u64,
     /// Those of them that were reads.
     read_misses: u64,
+    /// How many of those reading ahead would have spared.
+    spared: f64,
 }
 
 impl Miniature {
@@ -51,7 +54,15 @@ impl Miniature {
         let buffers = (cache_buffers / SCALE).clamp(MINIATURE_BUFFERS_MIN, MINIATURE_BUFFERS_MAX);
         let rank_max = (u128::from(u64::MAX) * u128::from(buffers)) / u128::from(cache_buffers);
         let (buffers, rank_max) = (buffers as u32, rank_max as u64);
-        Self { cache_buffers, buffers, rank_max, model: None, misses: 0, read_misses: 0 }
+        Self {
+            cache_buffers,
+            buffers,
+            rank_max,
+            model: None,
+            misses: 0,
+            read_misses: 0,
+            spared: 0.0,
+        }
     }
 
     fn is_full(&self) -> bool {
@@ -73,6 +84,8 @@ struct Reads {
     misses: u64,
     /// Blocks that hit only because they were read ahead.
     spared: u64,
+    /// The share of the latest read's misses that is forgiven.
+    spared_share: f64,
 }
 
 pub struct Advisor {
@@ -151,6 +164,11 @@ impl Advisor {
         reads.waits += u64::from(misses > 0);
         reads.misses += misses;
         reads.spared += spared;
+        let overall = ratio(reads.spared, reads.spared + reads.misses);
+        reads.spared_share = match misses + spared {
+            0 => overall,
+            wanted => overall.midpoint(ratio(spared, wanted)),
+        };
     }
 
     #[inline]
@@ -172,22 +190,21 @@ impl Advisor {
         self.uncounted = self.accesses;
         self.reads = Reads::default();
         for miniature in &mut self.miniatures {
-            (miniature.misses, miniature.read_misses) = (0, 0);
+            (miniature.misses, miniature.read_misses, miniature.spared) = (0, 0, 0.0);
         }
     }
 
     /// The curve ends at the first size that holds all that the volume has used.
     pub fn curve(&self) -> Advice {
         let accesses = self.accesses - self.uncounted;
-        let ratio = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
-        let Reads { requests, blocks, waits, misses, spared } = self.reads;
-        let spared_share = ratio(spared, spared + misses);
+
+        let Reads { requests, blocks, waits, misses, .. } = self.reads;
         let waits_per_miss =
             if misses > 0 { ratio(waits, misses) } else { ratio(requests, blocks) };
         let point = |miniature: &Miniature| {
-            let read_misses = miniature.read_misses as f64 * miniature.scale();
-            let misses = miniature.misses as f64 * miniature.scale() - read_misses * spared_share;
-            let waits = read_misses * (1.0 - spared_share) * waits_per_miss;
+            let unspared = |misses: u64| (misses as f64 - miniature.spared) * miniature.scale();
+            let (misses, waits) =
+                (unspared(miniature.misses), unspared(miniature.read_misses) * waits_per_miss);
             AdvicePoint {
                 cache_bytes: miniature.cache_buffers * u64::from(self.block_bytes),
                 // Dividing by the accesses that it saw would let one hot block, in or out of the
@@ -213,7 +230,10 @@ impl Advisor {
                 miniature.model.get_or_insert_with(|| Box::new(Model::new(miniature.buffers)));
             if !hits(model, scale) {
                 miniature.misses += 1;
-                miniature.read_misses += u64::from(read);
+                if read {
+                    miniature.read_misses += 1;
+                    miniature.spared += self.reads.spared_share;
+                }
             }
         }
     }
@@ -243,6 +263,10 @@ impl Advisor {
         });
         self.rank_max = self.miniatures[0].rank_max;
     }
+}
+
+fn ratio(part: u64, whole: u64) -> f64 {
+    part as f64 / whole.max(1) as f64
 }
 
 /// Returns whether the block was there.
