@@ -39,6 +39,10 @@ async fn admit(service: Rc<Service>, stream: Stream, tls: Tls) {
 }
 
 impl Directory for Service {
+    fn block_bytes_min(&self) -> u32 {
+        1
+    }
+
     fn exports(&self) -> LocalBoxFuture<'_, Vec<Export>> {
         let config = self.config();
         let export =

@@ -284,6 +284,7 @@ impl Handshake<'_> {
             read_only: info.read_only || access.read_only,
             structured: self.structured,
             allocation: self.allocation_for.as_ref() == Some(&name),
+            block_bytes_min: self.directory.block_bytes_min(),
             resumable: asked.ends_with(RESUME_SUFFIX),
         };
         Ok(Choice { export: name, terms, sector_bytes: info.sector_bytes })
@@ -317,7 +318,7 @@ impl Handshake<'_> {
         }
         // These are the protocol's defaults, so a client that does not ask is served too.
         tell(Info::BlockSizes(BlockSizes {
-            minimum_bytes: 1,
+            minimum_bytes: choice.terms.block_bytes_min,
             preferred_bytes: choice.sector_bytes.max(PREFERRED_BYTES_MIN),
             payload_bytes_max: PAYLOAD_BYTES_MAX,
         }));

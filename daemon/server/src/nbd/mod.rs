@@ -54,6 +54,11 @@ pub trait Directory {
 
     /// May wait for recovery. The error tells the client why the export is down.
     fn open<'a>(&'a self, name: &'a VolumeName) -> LocalBoxFuture<'a, Result<DeviceInfo, String>>;
+
+    /// What the exports' requests must be multiples of. Most devices take only whole sectors.
+    fn block_bytes_min(&self) -> u32 {
+        vdm_io::SECTOR_BYTES as u32
+    }
 }
 
 /// Why a connection was closed. Other connections are not affected.

@@ -17,6 +17,8 @@ const EXTENTS_MAX: usize = 8192;
 #[derive(Clone, Copy, Debug)]
 pub struct Terms {
     pub size_bytes: u64,
+    /// A power of two.
+    pub block_bytes_min: u32,
     pub read_only: bool,
     pub structured: bool,
     /// `base:allocation` was selected.
@@ -123,6 +125,9 @@ impl Terms {
         }
         if length_bytes == 0 {
             return invalid("a request covers at least one byte");
+        }
+        if (offset_bytes as u32 | length_bytes) & (self.block_bytes_min - 1) != 0 {
+            return invalid("a request covers whole blocks of the export's minimum size");
         }
         Ok(())
     }

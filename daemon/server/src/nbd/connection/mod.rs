@@ -51,8 +51,6 @@ pub enum Stop {
 
 /// Answers requests until the client leaves or `stop` ends. Gives the session back after a pause.
 ///
-/// Requests reach `device` with the alignment that the client gave them.
-///
 /// Never drop this future: the device's operations must run to their end. When it returns, none of
 /// them is left.
 pub async fn serve(

@@ -47,7 +47,7 @@ fn libnbd_sees_every_feature() {
             "export-name": "disk", "export-size": SIZE_BYTES, "contexts": ["base:allocation"],
             "is_read_only": false, "can_cache": true, "can_df": true, "can_fast_zero": true,
             "can_flush": true, "can_fua": true, "can_multi_conn": true, "can_trim": true,
-            "can_zero": true, "block_size_minimum": 1, "block_size_preferred": 4096,
+            "can_zero": true, "block_size_minimum": 512, "block_size_preferred": 4096,
             "block_size_maximum": 32 * MIB,
         });
         for (key, value) in expected.as_object().unwrap() {

@@ -43,6 +43,8 @@ fn an_invalid_request_gets_its_error_and_never_reaches_the_device() {
             (request(Command::WRITE_ZEROES, last, 1024), NoSpace),
             (request(Command::WRITE, u64::MAX - 511, 1024), NoSpace),
             (request(Command::READ, u64::MAX - 511, 1024), Invalid),
+            (request(Command::READ, 1, 512), Invalid),
+            (request(Command::WRITE, 0, 513), Invalid),
             (request(Command::READ, last + 1, 512), Invalid),
             (request(Command::WRITE, last, 513), NoSpace),
             (request(Command::READ, 0, 0), Invalid),
