@@ -134,5 +134,9 @@ fn clients_that_share_sectors_do_not_undo_each_others_bytes() {
         });
         let expected = [[1; 7], [2; 7], [3; 7]].concat().repeat(200);
         assert!(daemon.connect(volume).read(1, 4199).unwrap() == expected[1..], "{volume}");
+        let steps = "-c 'write -P 9 5003 70001' -c 'write -z 6001 999' -c 'read -P 0 6001 999'";
+        let uri = daemon.uri(volume);
+        sh(&site, &format!("qemu-io -f raw {steps} -c 'read -P 9 7000 68004' '{uri}'"));
+        sh(&site, &format!("nbdcopy '{uri}' copy && qemu-img compare -f raw -F raw copy '{uri}'"));
     }
 }

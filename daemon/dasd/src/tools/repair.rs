@@ -208,7 +208,12 @@ pub async fn compressed(
     }
     let (salvaged_tracks, lost_tracks): (_, Vec<_>) =
         lost.into_iter().partition(|track| found.contains_key(track));
-    substitutes.extend(lost_tracks.iter().map(|&track| (track, Substitute::Nothing)).chain(found));
+    // A damaged header may name an empty track that the device cannot hold.
+    let header = &survey.header;
+    let needs_bare = header.role == Role::Base && !header.null_format.fits(header.geometry);
+    let empty =
+        || if needs_bare { Substitute::Null(NullFormat::Bare) } else { Substitute::Nothing };
+    substitutes.extend(lost_tracks.iter().map(|&track| (track, empty())).chain(found));
     let mut backup = None;
     if !damage.is_empty() {
         let name = backup_name(host, file.path()).await?;

@@ -226,3 +226,15 @@ fn an_empty_track_of_a_form_that_the_device_cannot_hold_is_not_copied() {
         lab.convert("disk.cckd", &lab.target("copy", vdm_dasd::Format::Cckd)).unwrap_err();
     assert!(refusal.to_string().contains("track 5"), "{refusal}");
 }
+
+#[test]
+fn a_repair_leaves_lost_tracks_readable_whatever_null_format_the_header_names() {
+    let lab = Lab::new();
+    lab.run("dasdinit -z disk.cckd 3330 SMALL 2");
+    lab.edit("disk.cckd", |bytes| {
+        bytes[556] = 2;
+        bytes[1024..1028].fill(0x7f);
+    });
+    assert!(lab.check("disk.cckd", Contents, true).sound);
+    assert!(lab.check("disk.cckd", Contents, false).sound);
+}
