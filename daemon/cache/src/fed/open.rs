@@ -157,6 +157,13 @@ impl Fed {
         }
         let durable = self.commits.state.borrow().durable;
         let header = Header::of_fed(&half, self.id).await?;
+        let is_earlier = header.newest() < durable.epoch;
+        if is_earlier && self.links().iter().any(|link| link.holdings().has_unwritten()) {
+            return Err(CacheError::Outdated(format!(
+                "{} came back as an earlier copy, which lacks flushed writes",
+                half.name
+            )));
+        }
         let on_device = header.scan(&half, durable, Take::All, false).await?;
         // An offline rescue would have made commits of its own.
         let last_epoch = self.commits.state.borrow().last_epoch;

@@ -350,3 +350,21 @@ fn a_fed_that_is_being_read_is_not_missing() {
     assert_eq!((attributes.state, attributes.dirty_unknown), (CacheState::Recovering, true));
     assert_eq!(statuses(&rig), [ChildStatus::Present; 3]);
 }
+
+#[test]
+fn a_fed_that_fails_and_comes_back_as_a_copy_of_a_moment_ago_is_refused() {
+    let rig = on_anonymous_bed();
+    rig.disk().write_flushed(block(5), 1);
+    let old = rig.device("fed").image();
+    rig.disk().write_flushed(block(5), 2);
+    let current = rig.device("fed").image();
+    rig.break_device("fed", Faults::dead());
+    assert!(rig.disk().try_write(block(6), 3).is_err());
+    rig.device("fed").put_back(&old);
+    rig.mend("fed");
+    rig.idle(20_000);
+    assert!(rig.disk().recover(false).unwrap_err().to_string().contains("earlier copy"));
+    rig.device("fed").put_back(&current);
+    rig.disk().recover(false).unwrap();
+    assert_eq!(rig.disk().read(block(5)), Ok(2));
+}
