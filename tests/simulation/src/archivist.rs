@@ -32,8 +32,14 @@ impl Archive {
     /// Every volume has just started.
     pub fn note_boot(&self, world: &World) {
         let recent = self.recent.take();
-        // A FED that dropped out, or whose unlinking was cut short, cannot know what came after.
-        if self.troubles.replace(world.troubles.get()) == world.troubles.get() {
+        // A FED or half that dropped out, or whose unlinking was cut short, cannot know what came after.
+        let is_untroubled = self.troubles.replace(world.troubles.get()) == world.troubles.get();
+        let feds = &world.machine.catalog.borrow().feds;
+        let has_all = world.machine.missing.borrow().is_empty();
+        if is_untroubled
+            && has_all
+            && feds.iter().flat_map(|fed| &fed.halves).all(|half| half.whole)
+        {
             self.old.borrow_mut().extend(recent);
         }
     }
@@ -74,6 +80,20 @@ fn is_watched(catalog: &Catalog, disk: &str) -> bool {
             let mut copies = dual.copies.iter().zip(dual.stamps);
             copies.any(|(copy, stamp)| copy.device == disk && (stamp.is_some() || !copy.whole))
         })
+}
+
+/// Sometimes gives each half of a mirror the other's name. The volume must start as ever.
+pub fn exchange_halves(world: &World) {
+    let machine = &world.machine;
+    for fed in &machine.catalog.borrow().feds {
+        let [first, second] = &fed.halves[..] else { continue };
+        if is_active(world) && world.chance(0.1) {
+            world.note("halves exchanged");
+            let exchanged = [(first, second), (second, first)]
+                .map(|(name, other)| (name.device.clone(), machine.disk(&other.device)));
+            machine.disks.borrow_mut().extend(exchanged);
+        }
+    }
 }
 
 /// After a power cut, sometimes boots on something old, and then undoes that.

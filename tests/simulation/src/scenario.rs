@@ -145,6 +145,7 @@ pub(crate) fn play(plan: Plan) -> Report {
         }
         if !was_killed && plan.second_cut.is_none() {
             archivist::try_something_old(&world);
+            archivist::exchange_halves(&world);
         }
     }
     machine.cut_after_save.set(0.0);
@@ -220,8 +221,8 @@ async fn boot(world: &World) -> Rc<Engine> {
         }
     }
     if !world.troubled.get() {
-        saboteur::return_spare_copies(world, &engine).await;
         world.archive.note_boot(world);
+        saboteur::return_spare_copies(world, &engine).await;
     } else if world.hazard == Hazard::BedCorruption {
         saboteur::accept_changed_beds(world, &engine).await;
     }
