@@ -8,6 +8,7 @@ mod database;
 mod devices;
 mod earlier_copies;
 mod files;
+mod guide;
 mod live;
 mod metrics;
 mod operations;
