@@ -2,7 +2,7 @@
 //!
 //! From the top down: [`DasdDevice`] maps bytes to tracks through a view. The track store caches
 //! tracks and defers their writes. A chain finds each track in a base file or its shadows, each of
-//! which may have a sidecar. `docs/hercules.md` has the crash argument.
+//! which may have a sidecar. `docs/internals/image-format.md` has the crash argument.
 
 #![forbid(unsafe_code)]
 

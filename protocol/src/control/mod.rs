@@ -1,5 +1,5 @@
 //! The control socket's packets: one [`Request`], then one [`Reply`] or [`Failure`].
-//! docs/control.md gives the bytes.
+//! docs/internals/control.md gives the bytes.
 //!
 //! A packet is a fixed [`Header`] and a CBOR map of named fields. To stay compatible:
 //! - A new command or reply takes a new number. An older daemon answers ENOTTY.

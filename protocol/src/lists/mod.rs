@@ -1,5 +1,5 @@
 //! Write lists: several processes keep coherent local copies of a volume's blocks.
-//! docs/write-lists.md is the manual.
+//! docs/internals/write-lists.md is the manual.
 //!
 //! ```no_run
 //! use vdm_protocol::lists::{Connection, Options, ReadBlock, WriteBlock, WriteList};

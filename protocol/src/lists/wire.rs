@@ -1,4 +1,4 @@
-//! The frames of a write-list connection, with no I/O. docs/write-lists.md gives the bytes.
+//! The frames of a write-list connection, with no I/O. docs/internals/write-lists.md gives the bytes.
 //!
 //! A frame is a [`Header`], a table of fixed-size entries, and whole blocks of data. Any change
 //! to them, or to the shared memory, raises [`VERSION`].

@@ -1,4 +1,4 @@
-//! The trace file, written and read as a stream. docs/sizing.md gives the layout.
+//! The trace file, written and read as a stream. docs/internals/trace-format.md gives the layout.
 
 use std::io::{self, BufRead, Write};
 

@@ -1,4 +1,4 @@
-//! The benchmark. `docs/benchmark.md` gives the method; `cases` holds what is measured.
+//! The benchmark. `docs/reference/benchmark.md` gives the method; `cases` holds what is measured.
 
 #![forbid(unsafe_code)]
 

@@ -41,7 +41,10 @@ pub fn our_program(name: &str) -> Result<Command> {
 }
 
 fn cannot_run(command: &Command, error: std::io::Error) -> String {
-    format!("cannot run {:?}: {error}; docs/benchmark.md lists the tools", command.get_program())
+    format!(
+        "cannot run {:?}: {error}; docs/reference/benchmark.md lists the tools",
+        command.get_program()
+    )
 }
 
 /// Runs `command` to its end and gives what it printed.

@@ -1,4 +1,4 @@
-//! The bytes of a FED. `docs/fed-format.md` has the picture and the crash argument.
+//! The bytes of a FED. `docs/internals/fed-format.md` has the picture and the crash argument.
 
 mod directory;
 mod discard;
