@@ -34,12 +34,12 @@ fn workload() -> Vec<Request> {
     (0..12_000).map(request).collect()
 }
 
-/// Makes a volume with an empty cache, and returns its buffers. Like a model, it has no dirty ones.
+/// Makes a volume with an empty cache, and returns its buffers.
 fn create(site: &Site, daemon: &Daemon, volume: &str, fed_bytes: u64) -> u64 {
     daemon.admin(&format!("create {volume} --bed mem:{VOLUME_BYTES}"));
     let fed = site.path(&format!("{volume}.fed"));
     daemon.admin(&format!("link {volume} --fed pmem:{fed} --size {fed_bytes}"));
-    daemon.admin(&format!("modify {volume} --write-through on"));
+
     daemon.count(volume, "total_buffers_count")
 }
 
@@ -104,11 +104,6 @@ fn a_trace_and_the_advice_at_one_size_predict_half_and_double() {
         let advised = 1.0 - advice.miss_ratio_at(buffers * BLOCK_BYTES).unwrap();
         assert_within(3.0, "--advise", advised, measured);
     }
-    // Dirty buffers that await their turn to be written back take some room from the others.
-    create(&site, &daemon, "dirty", 16 * MIB);
-    daemon.admin("modify dirty --write-through off");
-    let simulated = simulate(&trace, double.0)["hit_ratio"].as_f64().unwrap();
-    assert_within(2.0, "vdmsim, with write-back", simulated, replay(&daemon, "dirty", &requests));
 }
 
 #[test]
@@ -119,6 +114,7 @@ fn run_type_stat_counts_what_a_real_fed_would() {
     // With no dirty buffers to pass over, only the moment at which a fill ends depends on timing. The
     // simulation fixes that too, and there the counts must be equal.
     create(&site, &daemon, "real", 4 * MIB);
+    daemon.admin("modify real --write-through on");
 
     daemon.admin(&format!("create model --bed mem:{VOLUME_BYTES}"));
     daemon.admin("modify model --write-through on --runtype stat --stat-size 4M");

@@ -29,7 +29,7 @@ impl Engine {
                 "{name} is dual-logged already; run `admvdisk dual {name} --stop` first"
             )));
         }
-        let topology = self.topology.acquire(1).await;
+        let claim = self.claim([to.as_str()]).await;
         self.check_device_is_free(&to)?;
         volume.up()?;
         let target = match self.context.open(&to, Role::Bed { read_only: false }).await {
@@ -71,7 +71,7 @@ impl Engine {
         if paired.is_err() {
             let _ = target.close().await;
         }
-        drop(topology);
+        drop(claim);
         paired?;
         let dual = volume.dual().ok_or(CacheError::Stopping)?;
         volume.control().make_durable().await?;

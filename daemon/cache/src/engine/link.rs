@@ -39,7 +39,8 @@ impl Engine {
             return Err(CacheError::NoCache(name.clone()));
         }
         volume.up()?;
-        let topology = self.topology.acquire(1).await;
+        let claim =
+            self.claim(options.mirror.iter().chain([&options.fed]).map(String::as_str)).await;
         let known = self.context.registry.get().fed_on(&options.fed).cloned();
         match &options.mirror {
             Some(mirror) if *mirror == options.fed => {
@@ -67,9 +68,9 @@ impl Engine {
         };
         if !was_linked {
             let relink = Relink { moved_buffers_max: Some(u64::MAX), ..Relink::default() };
-            self.relink(&volume, relink, Some(&fed), Some(&topology)).await?;
+            self.relink(&volume, relink, Some(&fed), Some(&claim)).await?;
         }
-        drop(topology);
+        drop(claim);
         if let Some(mirror) = &options.mirror
             && let Err(error) = fed.mirror_on(mirror, true, options.force).await
         {

@@ -1,5 +1,6 @@
 //! The volumes and FEDs of one thread, and the operations that administrators do on them.
 
+mod claims;
 mod currency;
 mod dual;
 mod grow;
@@ -22,7 +23,7 @@ use std::rc::Rc;
 use futures_util::future::join_all;
 pub use link::LinkOptions;
 pub use replace::ReplaceOptions;
-use vdm_io::sync::{Permit, RangeLock, Semaphore};
+use vdm_io::sync::{Permit, RangeLock};
 use vdm_io::{DeviceInfo, Runtime};
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::Policy;
@@ -51,8 +52,7 @@ pub struct Engine {
     context: Rc<Context>,
     open_feds: Rc<OpenFeds>,
     volumes: RefCell<Vec<Rc<Volume>>>,
-    /// Held while names, devices or links are taken or given up. After a volume's turn.
-    topology: Semaphore,
+    claims: RangeLock,
     /// Locked at a FED's id while it is opened or closed.
     opening: RangeLock,
     stopped: Cell<bool>,
@@ -64,7 +64,7 @@ impl Engine {
             context: Context::new(runtime, host, settings),
             open_feds: Rc::default(),
             volumes: RefCell::default(),
-            topology: Semaphore::new(1),
+            claims: RangeLock::default(),
             opening: RangeLock::default(),
             stopped: Cell::new(false),
         });
@@ -158,7 +158,7 @@ impl Engine {
         let turns =
             volumes.iter().map(|volume| volume.try_take_turn().ok_or_else(|| busy(&volume.name())));
         let _turns = turns.collect::<Result<Vec<_>, _>>()?;
-        let _topology = self.topology.acquire(1).await;
+        let _claim = self.claim(self.catalog().take_group(id).devices()).await;
         if self.group_of(name) != members {
             return Err(busy(name));
         }
@@ -221,7 +221,7 @@ impl Engine {
         bed: String,
         options: CreateOptions,
     ) -> Result<(), CacheError> {
-        let _topology = self.topology.acquire(1).await;
+        let _claim = self.claim([name.as_str(), &bed]).await;
         let record = self.plan_volume(name, bed, options, false).await?;
         let id = record.id;
         let enrolled = self.enrol(Catalog { volumes: vec![record], feds: Vec::new() }).await;
@@ -237,7 +237,7 @@ impl Engine {
         enrolled
     }
 
-    /// The record of a new volume, whose BED stays open for [`Engine::enrol`]. The caller holds `topology`.
+    /// The record of a new volume, whose BED stays open for [`Engine::enrol`]. The caller holds the claim.
     /// A BED that `is_known` to a FED may hold whatever its clients wrote, even the header of another.
     async fn plan_volume(
         &self,
@@ -286,7 +286,7 @@ impl Engine {
     }
 
     /// Saves and starts one new volume. If it cannot start it stays, down, because `recover --force`
-    /// may be the way on. The caller holds `topology`.
+    /// may be the way on. The caller holds the claim.
     async fn enrol(&self, addition: Catalog) -> Result<(), CacheError> {
         let record = addition.volumes[0].clone();
         let start = async {
@@ -317,20 +317,20 @@ impl Engine {
 
     /// Unlinks every FED, and forgets the volume. The BED's data stays.
     pub async fn remove(&self, name: &VolumeName, discard_dirty: bool) -> Result<Loss, CacheError> {
-        let (volume, _, _turn) = self.administer(name).await?;
+        let (volume, record, _turn) = self.administer(name).await?;
         let loss = self.unlink_all(&volume, discard_dirty).await?;
         if volume.up().is_err() {
             // Starting takes our mark off the BED. One that cannot be reached keeps it.
             let _ = self.restart(&volume, false).await;
         }
-        let _topology = self.topology.acquire(1).await;
+        let _claim = self.claim([name.as_str(), &record.bed]).await;
         let stopped = self.forget(&volume).await?;
         if discard_dirty { Ok(loss) } else { stopped.map(|()| loss) }
     }
 
     pub async fn rename(&self, name: &VolumeName, new: VolumeName) -> Result<(), CacheError> {
         let (volume, _, _turn) = self.administer(name).await?;
-        let _topology = self.topology.acquire(1).await;
+        let _claim = self.claim([new.as_str()]).await;
         self.check_name_is_free(&new)?;
         volume.control().rename(new).await
     }

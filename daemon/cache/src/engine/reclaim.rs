@@ -47,7 +47,7 @@ impl Engine {
         bed: &str,
         feds: &[String],
     ) -> Result<bool, CacheError> {
-        let _topology = self.topology.acquire(1).await;
+        let _claim = self.claim(feds.iter().map(String::as_str).chain([name.as_str(), bed])).await;
         let mut found = Vec::new();
         for device in feds {
             found.extend(self.entry_on(device, name, bed).await?);

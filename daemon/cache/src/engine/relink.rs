@@ -2,9 +2,8 @@
 
 use std::rc::Rc;
 
-use vdm_io::sync::Permit;
-
 use super::Engine;
+use super::claims::Claim;
 use crate::backing::Home;
 use crate::catalog::LinkRecord;
 use crate::error::CacheError;
@@ -14,22 +13,22 @@ use crate::write_back::Draining;
 
 impl Engine {
     /// Changes a running volume's links, adding one to `joined`. The caller has the volume's turn, and
-    /// to join a FED, holds `topology`. Writes go through the cache until the result is dropped.
+    /// to join a FED, holds the claim. Writes go through the cache until the result is dropped.
     pub(super) async fn relink<'a>(
         &self,
         volume: &'a Volume,
         mut relink: Relink,
         joined: Option<&Rc<Fed>>,
-        topology: Option<&Permit>,
+        claim: Option<&Claim>,
     ) -> Result<Draining<'a>, CacheError> {
-        let mut taken = None;
+        let (mut taken, removed_fed) = (None, relink.removed.as_ref().map(|link| link.fed));
         let change = async {
             if let Some(fed) = joined {
                 relink.added = Some(self.new_home(volume, fed).await?);
             }
             let before_switch = async {
-                if topology.is_none() {
-                    taken = Some(self.topology.acquire(1).await);
+                if let (None, Some(removed_fed)) = (claim, removed_fed) {
+                    taken = Some(self.claim_fed(removed_fed).await);
                 }
             };
             let draining = relink.run(volume, before_switch).await?;

@@ -111,7 +111,7 @@ impl Engine {
     ) -> Result<Option<Draining<'a>>, CacheError> {
         let (_, record, _turn) = self.administer(&volume.name()).await?;
         let Some(removed) = record.link_to(old.id).cloned() else { return Ok(None) };
-        let topology = self.topology.acquire(1).await;
+        let claim = self.claim([old.name(), &options.new]).await;
         let fed = self.successor(old, options).await?;
         let relink = Relink {
             added: None,
@@ -119,7 +119,7 @@ impl Engine {
             moved_buffers_max: Some(u64::from(fed.geometry.buffers) * share / total),
         };
         let joined = if record.link_to(fed.id()).is_none() { Some(&fed) } else { None };
-        let draining = self.relink(volume, relink, joined, Some(&topology)).await?;
+        let draining = self.relink(volume, relink, joined, Some(&claim)).await?;
         volume.control().apply_dma().await?;
         Ok(Some(draining))
     }

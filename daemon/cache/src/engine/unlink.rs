@@ -111,7 +111,7 @@ impl Engine {
         fed: Uid,
         discard_dirty: bool,
     ) -> Result<Loss, CacheError> {
-        let _topology = self.topology.acquire(1).await;
+        let _claim = self.claim_fed(fed).await;
         let at_stake = async |link: &LinkRecord| self.at_stake(volume, link).await;
         let (link, loss) = volume.lifecycle().remove_link(fed, discard_dirty, at_stake).await?;
         if loss != Loss::NOTHING {
@@ -121,7 +121,7 @@ impl Engine {
         Ok(loss)
     }
 
-    /// Frees what a FED holds for a link that has ended. The caller holds `topology`.
+    /// Frees what a FED holds for a link that has ended. The caller holds the claim.
     pub(super) async fn clear_up_after(&self, link: &LinkRecord) {
         let _opening = self.lock_fed(link.fed).await;
         if let Some(open) = self.open_feds.get(link.fed)

@@ -18,7 +18,7 @@ use crate::fed::Link;
 /// Of `dirty-max`: from here the flusher does not wait for the delay.
 const PRESSURE_HURRY: f64 = 0.5;
 /// A round begins once one in this many of a link's buffers is dirty and overdue for eviction.
-const OVERDUE_SHARE: u32 = 16;
+const OVERDUE_SHARE: u32 = 32;
 
 /// Why a round runs.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -306,3 +306,24 @@ fn an_administrator_who_waits_for_a_miss_holds_up_no_hit() {
     rig.idle(1000);
     assert!(rig.time(|| assert_eq!(rig.disk().read(block(1)), Ok(1))) < SECOND);
 }
+
+#[test]
+fn a_link_that_waits_for_a_stalled_bed_holds_up_no_operation_on_another_volume() {
+    let rig = Rig::without_flusher();
+    for range in scattered(0..200) {
+        rig.disk().write(range, 1);
+    }
+    for device in ["fed2", "fed3"] {
+        rig.machine.add_disk(device, DiskModel::plain(FED_BYTES));
+    }
+    hang(&rig, "bed");
+    let (engine, name) = (rig.engine(), rig.disk().volume().name());
+    rig.machine.sim.runtime().spawn(async move { drop(engine.link(&name, fed("fed2")).await) });
+    rig.idle(1000);
+    let took = rig.time(|| {
+        let other = rig.create("other", "bed2", slow(BED_BYTES));
+        other.link(fed("fed3")).unwrap();
+        other.unlink("fed3", false).unwrap();
+    });
+    assert!(took < SECOND, "{took:?}");
+}
