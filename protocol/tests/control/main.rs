@@ -137,7 +137,7 @@ fn a_cut_body_is_an_error_and_no_damage_is_a_panic() {
 fn only_reading_needs_no_privilege() {
     let open: Vec<_> =
         requests().iter().filter(|request| !request.needs_privilege()).map(Request::code).collect();
-    assert_eq!(open, [1, 2, 10, 12, 14, 15, 18, 19, 26, 29, 30, 31]);
+    assert_eq!(open, [1, 2, 10, 12, 14, 15, 18, 19, 26, 29, 30, 31, 46]);
     assert!(Request::GetAttributes { name: db(), flags: StatsFlags::Reset }.needs_privilege());
     assert!(
         !Request::GetFedStats { name: db(), fed: None, flags: StatsFlags::Return }

@@ -52,16 +52,7 @@ pub async fn recover_halves(
 ) -> Result<(Header, Loaded), CacheError> {
     let (header, loaded) = match &halves[..] {
         [first, second] => load_pair(record.id, [first, second]).await?,
-        _ => {
-            let mut header = Header::of_fed(&halves[0], record.id).await?;
-            if let Some((newer, its_header)) = find_newer(context, record, &header, meter).await {
-                give_up(&halves[0], &format!("it is older than {}", newer.name));
-                halves.insert(0, newer);
-                header = its_header;
-            }
-            let loaded = header.load(&halves[0], false).await?;
-            (header, loaded)
-        }
+        _ => load_single(context, record, halves, meter).await?,
     };
     let epoch = loaded.on_device.durable.epoch.0;
     if epoch < record.commit_min {
@@ -84,23 +75,55 @@ pub async fn recover_halves(
     Ok((header, loaded))
 }
 
-/// The half that the catalog calls stale, if it is ahead of the other: their names were exchanged,
-/// or the catalog is old.
-async fn find_newer(
+/// Loads the one half that the catalog calls whole, or else the other, if that proves better: their
+/// names were exchanged, or the catalog is old.
+async fn load_single(
     context: &Context,
     record: &FedRecord,
-    whole: &Header,
+    halves: &mut Vec<Rc<Half>>,
+    meter: &Rc<Meter>,
+) -> Result<(Header, Loaded), CacheError> {
+    let mut header = Header::of_fed(&halves[0], record.id).await?;
+    if let Some((other, its_header)) = open_stale(context, record, meter).await {
+        if is_better((&other, &its_header), (&halves[0], &header)).await {
+            give_up(&halves[0], &format!("it is older than {}", other.name));
+            halves.insert(0, other);
+            header = its_header;
+        } else {
+            other.close().await;
+        }
+    }
+    let loaded = header.load(&halves[0], false).await?;
+    Ok((header, loaded))
+}
+
+/// The half that the catalog calls stale, if it holds a state of this FED.
+async fn open_stale(
+    context: &Context,
+    record: &FedRecord,
     meter: &Rc<Meter>,
 ) -> Option<(Rc<Half>, Header)> {
     let copy = record.halves.iter().find(|copy| !copy.whole)?;
     let half = Half::open(context, &copy.device, None, meter.clone()).await.ok()?;
     match Header::of_fed(&half, record.id).await {
-        Ok(header) if header.is_ahead_of(whole.newest()) => Some((half, header)),
-        _ => {
+        Ok(header) => Some((half, header)),
+        Err(_) => {
             half.close().await;
             None
         }
     }
+}
+
+async fn is_better(stale: (&Half, &Header), whole: (&Half, &Header)) -> bool {
+    if stale.1.newest() != whole.1.newest() {
+        return stale.1.is_ahead_of(whole.1.newest());
+    }
+    // A half that was being filled may have the newest record, and not all that it refers to.
+    let reach = async |(half, header): (&Half, &Header)| {
+        let loaded = header.load(half, false).await.ok()?;
+        Some((loaded.on_device.durable.epoch, loaded.take == Take::All))
+    };
+    reach(stale).await > reach(whole).await
 }
 
 fn give_up(half: &Half, why: &dyn std::fmt::Display) {
