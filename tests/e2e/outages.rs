@@ -33,7 +33,7 @@ fn wait_kinds(daemon: &Daemon) -> Vec<String> {
 fn ride_out(outage: Duration, options: &str, reconnect: &str) {
     let site = Site::new();
     let (mut server, mut daemon) = cached_server(&site, options, reconnect);
-    let ledger = Ledger::new(LOAD_BYTES);
+    let ledger = Ledger::without_zeroing(LOAD_BYTES);
     let mut load = Load::start(&daemon, "disk", &ledger, 2);
     for (signal, kind) in [(Signal::SIGKILL, "retrying"), (Signal::SIGSTOP, "stalled")] {
         load.advance(200);

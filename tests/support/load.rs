@@ -33,6 +33,7 @@ struct Book {
     clock: u64,
     /// Writes answered up to this time are covered by an answered flush.
     flushed_through: u64,
+    has_zeroing: bool,
 }
 
 impl Book {
@@ -94,7 +95,14 @@ impl Ledger {
         let sectors = vec![blank; bytes as usize / SECTOR_BYTES];
         // No two ledgers share a stamp, so one volume's data never passes for another's.
         let clock = u64::from(fastrand::u32(..)) << 30;
-        Self(Arc::new(Mutex::new(Book { sectors, clock, flushed_through: 0 })))
+        Self(Arc::new(Mutex::new(Book { sectors, clock, flushed_through: 0, has_zeroing: true })))
+    }
+
+    /// For a load that stays in the cache. What is zeroed leaves it, and must be read from the BED.
+    pub fn without_zeroing(bytes: u64) -> Self {
+        let ledger = Self::new(bytes);
+        ledger.book().has_zeroing = false;
+        ledger
     }
 
     /// Every answered write must be there.
@@ -143,7 +151,7 @@ impl Ledger {
                 let mut book = self.book();
                 book.flushed_through = book.flushed_through.max(sent_at);
             }
-            39..43 => {
+            39..43 if self.book().has_zeroing => {
                 self.book().issue(sectors.clone(), true);
                 client.zero(offset, bytes)?;
                 self.book().answer(sectors, false);

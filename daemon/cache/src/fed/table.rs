@@ -175,6 +175,12 @@ impl Table {
     }
 
     pub fn purge(&mut self, buffer: BufferId) {
+        let entry = self.entry(buffer);
+        if entry.dirty {
+            // A writer may be waiting for the volume's dirty data to shrink.
+            self.link(entry.key.link()).wake.notify();
+        }
+
         self.free(buffer);
         self.replacer.remove(buffer.0);
     }

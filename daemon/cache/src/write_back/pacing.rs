@@ -112,9 +112,13 @@ impl WriteBack {
                 || !backing.health.is_up()
                 || backing.health.is_stopping()
         };
-        if !is_over() {
+        while !is_over() {
             backing.wake.notify();
-            backing.wake.until(is_over).await;
+            // The limit also rises, unannounced, when another volume gives up its share of the FED.
+            self.context
+                .runtime
+                .timeout(self.context.tuning.lull, backing.wake.until(is_over))
+                .await;
         }
         refusal().filter(|_| self.is_at_limit(link)).map_or(Ok(()), Err)
     }

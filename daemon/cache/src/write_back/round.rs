@@ -159,6 +159,10 @@ impl WriteBack {
         let gap_bytes = if round.pace == Pace::Exact { 0 } else { window.gap_bytes() };
         let reach = ByteRange { start: first.saturating_sub(gap_bytes), end: first + run_bytes };
         let is_near_refused = round.refused.is_some_and(|refused| refused.overlaps(reach));
+        if is_near_refused {
+            // A failure ends the writes beside it too, which would then never have their turn.
+            round.progress.until(|| round.held_bytes.get() == 0).await;
+        }
         let (run_bytes, gap_bytes) = if is_near_refused { (0, 0) } else { (run_bytes, gap_bytes) };
         let span = runs.borrow_mut().next(run_bytes, gap_bytes)?;
         round.held_bytes.update(|bytes| bytes + span.bytes());
