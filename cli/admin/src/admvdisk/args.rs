@@ -56,7 +56,8 @@ pub enum Operation {
     Remove {
         #[command(flatten)]
         volume: Volume,
-        /// Give up the dirty data instead. Writes that are only in the cache are lost for good
+        /// Give up the dirty data instead. Writes that are only in the cache are lost for good,
+        /// and the BED keeps a mixture of old and new data that can ruin a file system
         #[arg(long)]
         discard_dirty: bool,
     },
@@ -95,7 +96,8 @@ pub enum Operation {
         /// Detach only this half of a mirror, and go on with the other
         #[arg(long, conflicts_with = "discard_dirty")]
         half: bool,
-        /// Give up the dirty data instead. Writes that are only on this device are lost for good
+        /// Give up the dirty data instead. Writes that are only on this device are lost for good,
+        /// and the BED keeps a mixture of old and new data that can ruin a file system
         #[arg(long)]
         discard_dirty: bool,
     },

@@ -115,10 +115,13 @@ async fn open_stale(
 }
 
 async fn is_better(stale: (&Half, &Header), whole: (&Half, &Header)) -> bool {
-    if stale.1.newest() != whole.1.newest() {
-        return stale.1.is_ahead_of(whole.1.newest());
+    if stale.1.newest() < whole.1.newest() {
+        return false;
     }
-    // A half that was being filled may have the newest record, and not all that it refers to.
+    if stale.1.is_ahead_of(whole.1.newest()) {
+        return true;
+    }
+    // A half that was being filled may have a recent record, and not all that it refers to.
     let reach = async |(half, header): (&Half, &Header)| {
         let loaded = header.load(half, false).await.ok()?;
         Some((loaded.on_device.durable.epoch, loaded.take == Take::All))
