@@ -53,7 +53,7 @@ def report(title, names, failures):
     """Prints what caught each mutant, and exits with 1 if nothing caught one."""
     survivors = 0
     for name, failure in zip(names, failures):
-        print(f"{name:<38}{failure or 'NOT CAUGHT'}", flush=True)
+        print(f"{name:<40}{failure or 'NOT CAUGHT'}", flush=True)
         survivors += failure is None
     print(f"{title}: {len(names) - survivors} passed, {survivors} failed")
     sys.exit(survivors > 0)

@@ -132,3 +132,24 @@ fn run_type_stat_reads_ahead_as_a_real_fed_does() {
         assert!(real > 0 && real.abs_diff(stat) <= real / 100, "{real} against {stat}");
     }
 }
+
+#[test]
+fn a_mapped_write_outlives_what_was_fetched_ahead_of_it() {
+    let rig = Rig::on(slow(4 << 30), DiskModel { mapped: true, ..DiskModel::plain(8 * MIB) });
+    rig.disk().modify(|policy| policy.read_ahead = ReadAhead::Auto);
+    let write_now = |number: u64, byte: u8| {
+        let data = [byte; BLOCK as usize];
+        if !rig.disk().volume().write_now(block(number).offset(), &data) {
+            rig.disk().write(block(number), byte);
+        }
+    };
+    // In a full cache, what is fetched ahead of a long stream waits for its reader in RAM.
+    let overwrite_cache = |first: u64| (0..4000).for_each(|n| write_now(first + 2 * n, 2));
+    overwrite_cache(100_000);
+    rig.disk().drain().unwrap();
+    write_now(100_000, 2);
+    rig.disk().read_all((0..4000).map(block));
+    assert!(rig.disk().volume().write_now(block(4003).offset(), &[1; BLOCK as usize]));
+    overwrite_cache(200_000);
+    assert_eq!(rig.disk().read(block(4003)), Ok(1));
+}

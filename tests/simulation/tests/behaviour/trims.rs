@@ -4,7 +4,7 @@ use vdm_io::sim::{DiskModel, Faults};
 use vdm_io::{ByteOffset, ByteRange, Device, Extent, ZeroMode};
 use vdm_protocol::attributes::CacheState;
 
-use crate::rig::{BED_BYTES, BLOCK, Disk, FED_BYTES, Rig, block, fed, scattered, slow};
+use crate::rig::{BED_BYTES, BLOCK, Disk, FED_BYTES, Rig, block, fed, name, scattered, slow};
 
 fn zero(disk: Disk, range: ByteRange) {
     disk.io(async move |volume| volume.zero(range, ZeroMode::default()).await).unwrap();
@@ -113,4 +113,25 @@ fn block_status_shows_a_pending_zero_and_the_data_over_it() {
         extents,
         [false, true, false, true, false].map(|zero| Extent { bytes: BLOCK, hole: zero, zero })
     );
+}
+
+/// Otherwise a crash could bring back a clean buffer that the BED no longer equals.
+#[test]
+fn a_zero_reaches_the_bed_only_once_it_is_committed() {
+    let rig = used(true);
+    rig.disk().read_all([block(501)].into_iter());
+    // The first write to a quiet BED commits anyway.
+    rig.disk().modify(|policy| policy.async_flush_on_all_writes = true);
+    rig.disk().write_flushed(block(900), 1);
+    rig.idle(100);
+    rig.disk().modify(|policy| policy.async_flush_on_all_writes = false);
+    zero(rig.disk(), block(501));
+    rig.break_device("fed", Faults { hangs: true, ..Faults::default() });
+    let engine = rig.engine();
+    rig.machine.sim.runtime().spawn(async move { engine.flush(&name("disk")).await.unwrap() });
+    rig.idle(500);
+    assert!(rig.holds("bed", block(501), 7));
+    rig.mend("fed");
+    rig.idle(5000);
+    assert!(rig.holds("bed", block(501), 0));
 }
