@@ -60,10 +60,18 @@ impl Postgres {
         command
     }
 
-    fn start(&self) {
+        fn start(&self) {
+        // A server that has ended holds its lock until it has been reaped.
+        let lock = fs::read_to_string(format!("{}/postmaster.pid", self.data)).unwrap_or_default();
+        if let Some(pid) = lock.lines().next() {
+            wait_until("the last server is gone", || !fs::exists(format!("/proc/{pid}")).unwrap());
+        }
+
         let options =
             format!("-h '' -k {} -c restart_after_crash=off -c max_wal_size=64MB", self.run);
-        run(self.command("pg_ctl", "start -w -t 170 -l log -o").arg(options)).succeeds();
+        let started = run(self.command("pg_ctl", "start -w -t 170 -l log -o").arg(options));
+        eprint!("{}", fs::read_to_string(format!("{}/log", self.run)).unwrap_or_default());
+        started.succeeds();
     }
 
     fn stop(&self) {
