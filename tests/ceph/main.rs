@@ -135,6 +135,7 @@ fn outages_of_the_osd_pass_with_no_error_and_no_option() {
     rbd(&["create", "--size", "16M", "rbd/outage"]).succeeds();
     let mut daemon = Daemon::start(&site, "--bed rbd:rbd/outage --fed fed --fed-size 32M");
     daemon.connect("disk").read(0, 4 * MIB).unwrap();
+    wait_until("the fills end", || daemon.count("disk", "allocated_buffers_count") >= 1024);
     let ledger = Ledger::without_zeroing(4 * MIB);
     let mut load = Load::start(&daemon, "disk", &ledger, 2);
     let pid_file = format!("{}/osd.pid", std::env::var("VDM_TEST_CLUSTER").unwrap());

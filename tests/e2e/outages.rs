@@ -21,6 +21,7 @@ fn cached_server(site: &Site, options: &str, reconnect: &str) -> (Nbdkit, Daemon
     let daemon = Daemon::start(site, &format!("--bed {bed} --fed fed --fed-size 32M {options}"));
     daemon.admin("modify disk --write-back-delay 1");
     daemon.connect("disk").read(0, LOAD_BYTES).unwrap();
+    wait_until("the fills end", || daemon.count("disk", "allocated_buffers_count") >= 1024);
     (server, daemon)
 }
 
