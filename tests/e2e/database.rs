@@ -60,7 +60,7 @@ impl Postgres {
         command
     }
 
-        fn start(&self) {
+    fn start(&self) {
         // A server that has ended holds its lock until it has been reaped.
         let lock = fs::read_to_string(format!("{}/postmaster.pid", self.data)).unwrap_or_default();
         if let Some(pid) = lock.lines().next() {
