@@ -3,7 +3,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::lists::ListStats;
 use crate::name::VolumeName;
 use crate::policy::{Policy, RunType};
 
@@ -122,6 +121,22 @@ pub struct DeviceWait {
     /// How long this has lasted.
     pub seconds: u64,
     pub reason: String,
+}
+
+/// A volume's write lists, as `vdmstat` shows them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ListStats {
+    pub connection_count: u64,
+    pub registration_count: u64,
+    /// The classes that have changed blocks, in order.
+    pub storage_classes: Vec<ClassCount>,
+    pub cast_out_classes: Vec<ClassCount>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClassCount {
+    pub class: u16,
+    pub changed_count: u32,
 }
 
 /// One volume's part in a FED's statistics.

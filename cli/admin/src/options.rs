@@ -1,9 +1,10 @@
-//! The options that both programs take.
+//! The options that both programs take, and the parser of those that name a device.
 
 use std::io::Write;
 use std::path::PathBuf;
 
 use clap::Args;
+use vdm_io::{DeviceSpec, SpecError};
 use vdm_protocol::client::{Client, ClientError, find_control_path};
 
 use crate::error::Error;
@@ -39,4 +40,9 @@ impl CommonOptions {
         let result = work(&mut output);
         output.finish(program, result)
     }
+}
+
+/// The daemon has another working directory, so it gets the text with absolute paths.
+pub fn device(text: &str) -> Result<String, SpecError> {
+    Ok(text.parse::<DeviceSpec>()?.canonical())
 }

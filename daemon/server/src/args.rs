@@ -2,13 +2,16 @@
 
 use std::path::PathBuf;
 
-use clap::{ArgGroup, Parser};
+use clap::{ArgGroup, Parser, ValueEnum};
+use serde::Deserialize;
+use vdm_io::EngineKind;
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::RunType;
 use vdm_protocol::size::Size;
 
 use crate::address::{Address, TcpAddress};
-use crate::config::{IoEngine, LogLevel};
+
+pub const BUSY_POLL_MICROSECONDS_MAX: u64 = 10_000;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -84,7 +87,7 @@ pub struct Args {
 
     /// After a request, spin this long for the next one before sleeping; 0 never spins
     #[arg(long, value_name = "MICROSECONDS", help_heading = "Tuning")]
-    #[arg(value_parser = clap::value_parser!(u64).range(..=crate::config::BUSY_POLL_MICROSECONDS_MAX))]
+    #[arg(value_parser = clap::value_parser!(u64).range(..=BUSY_POLL_MICROSECONDS_MAX))]
     pub busy_poll: Option<u64>,
 
     /// A device that leaves a request unanswered for this long has stalled [default: 60]
@@ -131,4 +134,33 @@ pub struct Args {
 
 fn runtype(text: &str) -> Result<RunType, &'static str> {
     serde_json::from_value(text.into()).map_err(|_| "give real, stat or none")
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum IoEngine {
+    #[default]
+    Auto,
+    Uring,
+    Threads,
+}
+
+impl From<IoEngine> for EngineKind {
+    fn from(engine: IoEngine) -> Self {
+        match engine {
+            IoEngine::Auto => Self::Auto,
+            IoEngine::Uring => Self::Uring,
+            IoEngine::Threads => Self::Threads,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
 }

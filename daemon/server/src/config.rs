@@ -7,18 +7,16 @@ use std::num::{NonZeroU16, NonZeroU32};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::ValueEnum;
 use serde::Deserialize;
 use vdm_cache::swap::SwapSettings;
-use vdm_io::{EngineKind, ReactorOptions, TlsError, TlsServer};
+use vdm_io::{ReactorOptions, TlsError, TlsServer};
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::RunType;
 
 use crate::address::{Address, TcpAddress};
-use crate::args::Args;
+use crate::args::{Args, BUSY_POLL_MICROSECONDS_MAX, IoEngine, LogLevel};
 use crate::nbd;
 
-pub const BUSY_POLL_MICROSECONDS_MAX: u64 = 10_000;
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -29,35 +27,6 @@ pub enum ConfigError {
     Invalid { path: PathBuf, problem: String },
     #[error(transparent)]
     Tls(#[from] TlsError),
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum IoEngine {
-    #[default]
-    Auto,
-    Uring,
-    Threads,
-}
-
-impl From<IoEngine> for EngineKind {
-    fn from(engine: IoEngine) -> Self {
-        match engine {
-            IoEngine::Auto => Self::Auto,
-            IoEngine::Uring => Self::Uring,
-            IoEngine::Threads => Self::Threads,
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum LogLevel {
-    Error,
-    Warn,
-    #[default]
-    Info,
-    Debug,
 }
 
 #[derive(Clone, Debug, Deserialize)]

@@ -10,7 +10,7 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 use vdm_protocol::text::escape;
 
-use crate::config::LogLevel;
+use crate::args::LogLevel;
 
 pub fn start(level: LogLevel) {
     let level = match level {

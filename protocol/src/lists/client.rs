@@ -1,7 +1,5 @@
 //! A connection to one volume. A thread of its own receives the replies.
 
-use std::io;
-use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,8 +13,10 @@ use vdm_shm::{Pulse, Reader};
 use super::completion::{Deliver, Mailbox, Outstanding, Token, lock};
 use super::link::{Link, ask, receive_head};
 use super::request::Prepared;
-use super::wire::{Command, FIRST_SLOT_WORD, FrameError, TOKEN_WORD, Welcome};
-use super::{Answer, BLOCK_BYTES, LIST_BLOCKS_MAX, Outcome, ReadBlock, Request, Stop, WriteList};
+use super::wire::{Command, FIRST_SLOT_WORD, TOKEN_WORD, Welcome};
+use super::{
+    Answer, BLOCK_BYTES, LIST_BLOCKS_MAX, ListError, Outcome, ReadBlock, Request, WriteList,
+};
 use crate::client::ClientError;
 use crate::control;
 use crate::name::VolumeName;
@@ -32,39 +32,6 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self { slots: 4096, duplex: None }
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum ListError {
-    #[error(transparent)]
-    Connect(#[from] ClientError),
-    #[error(transparent)]
-    Frame(#[from] FrameError),
-    #[error("cannot set up the write-list connection or request: {0}")]
-    System(#[from] io::Error),
-    #[error(
-        "cannot process indexes {indexes:?} of a list of {blocks} blocks; \
-         a list has at most {LIST_BLOCKS_MAX}, and at least one must be chosen"
-    )]
-    BadIndexes { indexes: Range<usize>, blocks: usize },
-    #[error("the list's data is {missing_bytes} bytes too short for its blocks")]
-    ShortData { missing_bytes: usize },
-    /// `done` is the answer for the blocks before the stop.
-    #[error("the request {stop}")]
-    Stopped { stop: Stop, done: Box<Answer> },
-    #[error(
-        "the write-list connection is lost ({0}); no copy is valid, and unanswered writes may or \
-         may not have happened. Connect again and read them"
-    )]
-    Lost(String),
-    #[error("a callback cannot wait for its own connection; do this on another thread")]
-    WouldDeadlock,
-}
-
-impl ListError {
-    pub fn stop(&self) -> Option<&Stop> {
-        if let Self::Stopped { stop, .. } = self { Some(stop) } else { None }
     }
 }
 

@@ -18,14 +18,17 @@
 
 mod client;
 mod completion;
+mod error;
 mod link;
 mod request;
 pub mod wire;
 
-pub use client::{Connection, ListError, Options};
+pub use client::{Connection, Options};
 pub use completion::Token;
+pub use error::ListError;
 pub use request::{Data, Request, WriteList};
-use serde::{Deserialize, Serialize};
+
+pub use crate::attributes::{ClassCount, ListStats};
 
 /// Block `n` is this many bytes of the volume, from `n * BLOCK_BYTES`.
 pub const BLOCK_BYTES: usize = 4096;
@@ -191,20 +194,4 @@ pub enum Reason {
     Device,
     #[error("the second volume failed")]
     Duplex,
-}
-
-/// A volume's write lists, as `vdmstat` shows them.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ListStats {
-    pub connection_count: u64,
-    pub registration_count: u64,
-    /// The classes that have changed blocks, in order.
-    pub storage_classes: Vec<ClassCount>,
-    pub cast_out_classes: Vec<ClassCount>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ClassCount {
-    pub class: u16,
-    pub changed_count: u32,
 }

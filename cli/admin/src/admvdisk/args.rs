@@ -3,18 +3,19 @@
 use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Parser, Subcommand};
-use vdm_io::{DeviceSpec, SpecError};
+use vdm_io::SpecError;
 use vdm_protocol::name::{BadVolumeName, VolumeName};
 use vdm_protocol::policy::RunType;
 use vdm_protocol::size;
 
 use super::attach::{Attach, Detach, NbdDevice};
 use super::policy::{PolicyArgs, runtype_parser};
-use crate::options::CommonOptions;
+use crate::options::{CommonOptions, device};
 
 const AFTER_HELP: &str = "\
 Devices (DEV):
-  PATH, pmem:PATH, mem:SIZE, nbd://HOST/EXPORT, nbds://..., nbd+unix://...,
+  PATH, pmem:PATH, mem:SIZE,
+  nbd://HOST/EXPORT, nbds://..., nbd+unix://...,
   rbd:POOL/IMAGE, dasd:PATH[?OPTIONS]
 
 Examples:
@@ -281,11 +282,6 @@ pub struct Link {
     /// Format the device even though it holds something else, which is lost for good
     #[arg(long)]
     pub force: bool,
-}
-
-/// The daemon has another working directory, so it gets the text with absolute paths.
-pub fn device(text: &str) -> Result<String, SpecError> {
-    Ok(text.parse::<DeviceSpec>()?.canonical())
 }
 
 #[derive(Clone, PartialEq)]

@@ -9,11 +9,11 @@ use vdm_io::Openers;
 use super::sidecar;
 use crate::compressed::CompressedFile;
 use crate::error::{ImageError, OnDamage, Result};
+use crate::format::linux;
 use crate::format::{DeviceHeader, Entry, Format, Geometry, HEADERS_BYTES, Header, Role};
 use crate::fs::{File, FileSystem, Mode};
 use crate::plain::PlainVolume;
 use crate::status::{FileAccess, FileStatus};
-use crate::view::linux;
 
 #[expect(clippy::large_enum_variant, reason = "a chain has at most nine")]
 pub enum Layer {

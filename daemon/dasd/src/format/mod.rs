@@ -3,6 +3,7 @@
 pub mod codec;
 mod geometry;
 mod header;
+pub mod linux;
 pub mod names;
 mod table;
 pub mod track;

@@ -10,13 +10,14 @@ use serde::Serialize;
 use vdm_io::Openers;
 
 use super::repair::{self, Repair};
+use super::verify::verify;
 use super::{Host, Progress, jobs_in_flight};
-use crate::chain::sidecar::{self, Record};
+use crate::chain::sidecar;
 use crate::chain::{Chain, Files, Kind, Level, probe};
 use crate::compressed::{Owner, Space, Survey, free_list};
 use crate::error::{Damage, ImageError, OnDamage, Result, TrackFault};
 use crate::format::track::{self, HOME_BYTES};
-use crate::format::{DEVICE_HEADER_BYTES, Entry, Header, Role, codec};
+use crate::format::{Entry, Role, codec};
 use crate::fs::{File, Mode};
 use crate::options::Options;
 
@@ -61,17 +62,6 @@ struct Checker<'a> {
     level: CheckLevel,
     repair: bool,
     progress: Progress<'a>,
-}
-
-/// Whether the records are regular, for an image that can be read.
-pub(super) fn verify(header: &Header, track: u32, image: &[u8]) -> Result<bool, TrackFault> {
-    let geometry = header.geometry;
-    if header.role == Role::Sidecar {
-        let is_header = track == geometry.tracks();
-        let slot_bytes = if is_header { DEVICE_HEADER_BYTES } else { geometry.slot_bytes() };
-        return Record::decode(track, image, slot_bytes).map(|_| true);
-    }
-    Ok(track::is_regular(geometry, &codec::expand(geometry, track, image)?.0))
 }
 
 fn irregular(track: u32) -> String {

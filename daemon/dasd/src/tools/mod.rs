@@ -8,6 +8,7 @@ mod output;
 mod reopen;
 mod repair;
 mod rewrite;
+mod verify;
 
 use std::fmt;
 

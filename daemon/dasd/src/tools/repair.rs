@@ -6,8 +6,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::check::verify;
 use super::rewrite::{Substitute, rewrite};
+use super::verify::verify;
 use super::{Host, Progress};
 use crate::chain::{BATCH_TRACKS, Chain};
 use crate::compressed::{Owner, Survey, free_list};

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::linux::{self, Blocks, DSCB_BYTES};
 use crate::chain::Chain;
 use crate::error::{ImageError, Result};
+use crate::format::linux::{self, Blocks, DSCB_BYTES};
 use crate::format::{Geometry, track};
 use crate::options::ViewKind;
 

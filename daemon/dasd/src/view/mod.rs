@@ -1,16 +1,15 @@
 //! Which bytes of which tracks make up the device.
 
 mod label;
-pub mod linux;
 
 use std::ops::Range;
 
 pub use label::Label;
-use linux::Blocks;
 use vdm_io::ByteRange;
 
 use crate::chain::Chain;
 use crate::error::{ImageError, Result};
+use crate::format::linux::Blocks;
 use crate::format::{DEVICE_HEADER_BYTES, Geometry, NullFormat};
 use crate::options::ViewKind;
 

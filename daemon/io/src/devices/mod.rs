@@ -9,6 +9,7 @@ mod overlap;
 mod pmem;
 mod rbd;
 mod spec;
+mod spec_text;
 
 use std::fmt::Display;
 use std::rc::Rc;
@@ -25,7 +26,8 @@ pub mod nbd_replies {
 }
 
 pub use rbd::RbdImage;
-pub use spec::{DeviceSpec, SpecError};
+pub use spec::DeviceSpec;
+pub use spec_text::SpecError;
 
 use crate::{ByteRange, Device, DeviceError, DeviceInfo, Extent, Reactor, SECTOR_BYTES};
 use file::FileDevice;

@@ -11,12 +11,9 @@ use std::time::Duration;
 use io_uring::{opcode, types::Fd};
 use nix::sys::eventfd::EventFd;
 
-use super::ReactorError;
 use super::epoll::Epoll;
 use super::ring::{OnDrop, Ring};
-
-/// Longer sleeps are taken in parts, so that no timeout overflows the kernel's types.
-pub const WAIT_MAX: Duration = Duration::from_secs(86_400);
+use super::{Interest, ReactorError};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum EngineKind {
@@ -106,12 +103,6 @@ impl Engine {
             Self::Threads(epoll) => epoll.dispatch(),
         }
     }
-}
-
-#[derive(Clone, Copy)]
-pub enum Interest {
-    Read,
-    Write,
 }
 
 /// A descriptor that tasks can wait for.

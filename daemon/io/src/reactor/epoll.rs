@@ -16,7 +16,7 @@ use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeo
 use nix::sys::eventfd::EventFd;
 use slab::Slab;
 
-use super::engine::{Interest, WAIT_MAX};
+use super::{Interest, WAIT_MAX};
 
 const DOORBELL_KEY: u64 = u64::MAX;
 const EVENTS_PER_TURN: usize = 256;

@@ -25,7 +25,7 @@ use futures_util::future::LocalBoxFuture;
 use crate::{Moment, Runtime};
 use busy_poll::BusyPoll;
 pub use engine::EngineKind;
-pub(crate) use engine::{Engine, Interest, Source};
+pub(crate) use engine::{Engine, Source};
 pub use event_set::EventSet;
 pub(crate) use files::SyncScope;
 pub use pool::unblock;
@@ -36,6 +36,14 @@ use watches::Watches;
 
 /// How long ready tasks may keep the thread before I/O and timers get a turn.
 const TASK_SLICE: Duration = Duration::from_micros(200);
+/// Longer sleeps are taken in parts, so that no timeout overflows the kernel's types.
+const WAIT_MAX: Duration = Duration::from_secs(86_400);
+
+#[derive(Clone, Copy)]
+pub(crate) enum Interest {
+    Read,
+    Write,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReactorOptions {

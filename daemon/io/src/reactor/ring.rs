@@ -135,7 +135,7 @@ impl Ring {
             self.doorbell_watched.set(true);
         }
         let ring = self.ring.borrow();
-        check(match timeout.map(|timeout| Timespec::from(timeout.min(super::engine::WAIT_MAX))) {
+        check(match timeout.map(|timeout| Timespec::from(timeout.min(super::WAIT_MAX))) {
             Some(limit) => {
                 ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&limit))
             }

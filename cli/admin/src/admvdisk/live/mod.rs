@@ -12,10 +12,10 @@ use vdm_protocol::name::VolumeName;
 use vdm_protocol::text::escape;
 pub use warm::describe_pins;
 
-use super::args::device;
 use super::attach;
 use super::progress::watch;
 use crate::error::Error;
+use crate::options::device;
 use crate::output::Output;
 use crate::show::size;
 

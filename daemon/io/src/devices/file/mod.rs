@@ -3,6 +3,7 @@
 mod container;
 mod identity;
 mod initializer;
+mod kind;
 mod layers;
 mod locks;
 mod opening;
@@ -28,8 +29,9 @@ use crate::{
     Fingerprint, IoBuf, IoFuture, Reactor, Runtime, SharedBuf, ZeroMode, unblock, write_zeroes,
 };
 use initializer::Initializer;
+pub use kind::Kind;
 pub use layers::layers;
-pub use opening::{Kind, Opened};
+pub use opening::Opened;
 use presence::Presence;
 pub use space::stored_ranges;
 pub use status::{FileSystem, Status};

@@ -3,7 +3,7 @@
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -11,31 +11,10 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use super::identity::Sysfs;
 use super::locks::{self, Locked};
 use super::status::{self, Status};
-use super::{describe, space};
+use super::{Kind, describe, space};
 use crate::{BUFFER_ALIGN_BYTES, DeviceError, IoBuf, OpenOptions, SECTOR_BYTES, unblock};
 
 const OWNER_ONLY: u32 = 0o600;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Regular,
-    Block,
-    /// A character device that can only be mapped.
-    DeviceDax,
-}
-
-impl Kind {
-    fn of(metadata: &Metadata) -> Option<Self> {
-        match metadata.file_type() {
-            kind if kind.is_file() => Some(Self::Regular),
-            kind if kind.is_block_device() => Some(Self::Block),
-            kind if kind.is_char_device() && Sysfs::char(metadata.rdev()).is_dax() => {
-                Some(Self::DeviceDax)
-            }
-            _ => None,
-        }
-    }
-}
 
 /// A locked file.
 pub struct Opened {

@@ -12,7 +12,7 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use vdm_protocol::nbd::{DEFAULT_PORT, STRING_BYTES_MAX};
 
-use crate::devices::spec::{SpecError, absolute, check_text};
+use crate::devices::spec_text::{SpecError, absolute, check_text};
 
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::devices::spec::{SpecError, absolute};
+use crate::devices::spec_text::{SpecError, absolute};
 
 /// What a backslash can take the meaning from. Before anything else it stands for itself.
 const SPECIAL: [char; 6] = [':', '/', '@', '=', ';', '\\'];
