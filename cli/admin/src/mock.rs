@@ -94,6 +94,7 @@ fn usual_reply(request: &Request, steps: u64) -> Reply {
             child(ChildType::Bed, "/slow/disk", ChildStatus::Present),
             child(ChildType::Fed, SHARED_FED, ChildStatus::Present),
         ]),
+        Request::Info {} => Reply::Info(Default::default()),
         Request::GetPins { .. } => Reply::Pins(Default::default()),
         Request::GetProgress { .. } => Reply::Progress(None),
         Request::Delete { .. } | Request::Unlink { .. } => {

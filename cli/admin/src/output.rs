@@ -8,6 +8,7 @@ use serde_json::json;
 use vdm_protocol::text::{escape, is_unsafe};
 
 use crate::error::Error;
+use crate::terminal;
 
 pub struct Output<'a> {
     stdout: &'a mut dyn Write,
@@ -40,8 +41,9 @@ impl<'a> Output<'a> {
     }
 
     pub fn text(&mut self, text: impl Display) -> Result<(), Error> {
-        let lines: String =
-            text.to_string().lines().map(|line| escape(line).into_owned() + "\n").collect();
+        let text = text.to_string();
+        let wrapped = |line| terminal::wrap(&escape(line), terminal::width()) + "\n";
+        let lines: String = text.lines().map(wrapped).collect();
         self.write(&lines)
     }
 
@@ -71,7 +73,9 @@ impl<'a> Output<'a> {
     pub fn finish(&mut self, program: &str, result: Result<(), Error>) -> u8 {
         let Err(error) = result else { return 0 };
         let message = error.to_string();
-        let _ = writeln!(io::stderr(), "{program}: {}", escape(&message));
+        let line = format!("{program}: {}", escape(&message));
+        let _ =
+            writeln!(io::stderr(), "{}", terminal::wrap(&line, terminal::width_of(io::stderr())));
         if self.json && !self.printed {
             let _ = self.json_line(&json!({ "error": message, "errno": error.errno() }));
         }

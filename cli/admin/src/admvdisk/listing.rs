@@ -3,7 +3,7 @@
 use serde::Serialize;
 use vdm_protocol::attributes::{CacheState, Child, ChildStatus, ChildType, Progress};
 use vdm_protocol::client::{Client, ClientError};
-use vdm_protocol::control::{Pins, Statistic, StatsFlags};
+use vdm_protocol::control::{Pins, Statistic, StatsFlags, VhostUserExport};
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::text::escape;
 
@@ -135,12 +135,21 @@ pub fn one_volume(
     }
     let attributes = &listing.snapshot.attributes;
     let mut sections = vec![listing.activity().unwrap_or_default(), devices.to_string()];
+    let exports = client.info()?.vhost_user.into_iter().filter(|export| export.volume == *name);
+    let describe = |export: VhostUserExport| {
+        format!("exported by vhost-user at {}{}\n", escape(&export.socket), trouble(&export))
+    };
+    sections.push(exports.map(describe).collect());
     sections.extend(listing.pins());
     if attributes.cached {
         sections.push(policy::listing(&attributes.policy));
     }
     sections.extend(report::statistics(&listing.snapshot));
     output.report(&listing, report::compose(&listing.snapshot, sections))
+}
+
+fn trouble(export: &VhostUserExport) -> &'static str {
+    if export.listening { "" } else { "; not open, see the daemon's log" }
 }
 
 pub fn info(client: &mut Client, output: &mut Output) -> Result<(), Error> {
@@ -154,7 +163,7 @@ pub fn info(client: &mut Client, output: &mut Output) -> Result<(), Error> {
         row!(table, "NBD", listener);
     }
     for export in &info.vhost_user {
-        let trouble = if export.listening { "" } else { "; not open, see the daemon's log" };
+        let trouble = trouble(export);
         row!(table, "vhost-user", format!("{} ({}{trouble})", export.socket, export.volume));
     }
     output.report(&info, table)

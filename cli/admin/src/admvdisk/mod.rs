@@ -35,7 +35,7 @@ pub fn command() -> clap::Command {
 }
 
 pub fn main() -> ExitCode {
-    terminal::set_width(terminal::width_of_stdout());
+    terminal::set_width(terminal::width_of(io::stdout()));
     let cli = hints::parse(std::env::args_os()).unwrap_or_else(|error| error.exit());
     run(cli, &mut io::stdout()).into()
 }

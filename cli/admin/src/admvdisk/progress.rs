@@ -19,7 +19,8 @@ pub fn style(template: &str) -> ProgressStyle {
     ProgressStyle::with_template(template).expect("the templates are constants")
 }
 
-/// A bar on stderr, if that is a terminal. It has only a spinner and a message until [`advance`].
+/// A bar on stderr, if that is a terminal. It has no figures until [`advance`]. The message has a
+/// line to itself, because the figures can take 52 columns.
 pub fn bytes_bar() -> ProgressBar {
     let write_amounts = |state: &ProgressState, out: &mut dyn fmt::Write| {
         if let Some(total_bytes) = state.len() {
@@ -28,7 +29,7 @@ pub fn bytes_bar() -> ProgressBar {
     };
     ProgressBar::no_length()
         .with_style(
-            style("{spinner} {msg} {wide_bar} {amounts}").with_key("amounts", write_amounts),
+            style("{spinner} {wide_msg}\n{wide_bar} {amounts}").with_key("amounts", write_amounts),
         )
         .with_finish(ProgressFinish::AndClear)
 }
@@ -100,8 +101,10 @@ fn poll_during<T>(
 
 #[cfg(test)]
 mod tests {
+    use std::io;
     use std::sync::Mutex;
 
+    use indicatif::{ProgressDrawTarget, TermLike};
     use vdm_protocol::control::{Reply, Request};
 
     use super::*;
@@ -114,6 +117,37 @@ mod tests {
             amounts(1 << 29, 1 << 30, 1_048_576.0),
             "512 MiB of 1 GiB, 1 MiB/s, 00:08:32 left"
         );
+    }
+
+    /// A terminal of 60 columns that keeps each piece of text written to it.
+    #[derive(Debug)]
+    struct Narrow(mpsc::Sender<String>);
+
+    #[rustfmt::skip]
+    impl TermLike for Narrow {
+        fn width(&self) -> u16 { 60 }
+        fn write_str(&self, text: &str) -> io::Result<()> {
+            self.0.send(text.to_owned()).map_err(io::Error::other)
+        }
+        fn write_line(&self, text: &str) -> io::Result<()> { self.write_str(text) }
+        fn move_cursor_up(&self, _: usize) -> io::Result<()> { Ok(()) }
+        fn move_cursor_down(&self, _: usize) -> io::Result<()> { Ok(()) }
+        fn move_cursor_right(&self, _: usize) -> io::Result<()> { Ok(()) }
+        fn move_cursor_left(&self, _: usize) -> io::Result<()> { Ok(()) }
+        fn clear_line(&self) -> io::Result<()> { Ok(()) }
+        fn flush(&self) -> io::Result<()> { Ok(()) }
+    }
+
+    #[test]
+    fn the_bar_fits_a_narrow_terminal() {
+        let (terminal, written) = mpsc::channel();
+        let bar = bytes_bar();
+        bar.set_draw_target(ProgressDrawTarget::term_like(Box::new(Narrow(terminal))));
+        advance(&bar, "the-volume-of-the-production-database: draining", 1 << 29, 1 << 30);
+        let lines: Vec<_> = written.try_iter().collect();
+        assert!(lines.concat().contains("database: draining"), "{lines:?}");
+        assert!(lines.concat().contains("512 MiB of 1 GiB"), "{lines:?}");
+        assert!(lines.iter().all(|line| line.chars().count() <= 60), "{lines:?}");
     }
 
     #[test]

@@ -242,6 +242,34 @@ fn listings_show_trouble_and_keep_the_daemons_text_harmless() {
 }
 
 #[test]
+fn a_fed_that_is_being_read_is_listed_as_recovering() {
+    let daemon = Daemon::answering(|request| {
+        let Request::GetAttributes { name, .. } = request else { return None };
+        let mut attributes = snapshot(name.as_str(), 1).attributes;
+        attributes.state = CacheState::Recovering;
+        Some(Ok(Reply::Attributes(attributes)))
+    });
+    assert_shows(&admvdisk(&daemon, "list db").1, &["BED present", "FED recovering"]);
+}
+
+#[test]
+fn a_volume_is_listed_with_its_own_vhost_user_sockets() {
+    let daemon = Daemon::answering(|request| {
+        let Request::Info {} = request else { return None };
+        let export = |volume, listening| VhostUserExport {
+            volume: name(volume),
+            socket: format!("/{volume}.sock"),
+            listening,
+        };
+        let vhost_user = vec![export("db", false), export("logs", true)];
+        Some(Ok(Reply::Info(DaemonInfo { vhost_user, ..DaemonInfo::default() })))
+    });
+    let listed = admvdisk(&daemon, "list db").1;
+    assert_shows(&listed, &["exported by vhost-user at /db.sock; not open"]);
+    assert!(!listed.contains("logs.sock"), "{listed}");
+}
+
+#[test]
 fn shadow_files_are_a_table_of_whatever_the_daemon_counts() {
     let daemon = Daemon::answering(|_| {
         let figure = |name: &str, value| Statistic { name: name.into(), value };
@@ -397,16 +425,15 @@ fn modify_with_a_star_changes_each_match_and_names_those_that_refuse() {
 fn listings_fit_a_narrow_terminal_and_lose_no_word() {
     let daemon = Daemon::new();
     let words = |text: &str| text.split_whitespace().map(str::to_owned).collect::<BTreeSet<_>>();
-    for line in ["list", "list db"] {
+    for line in ["list", "list db", "flush db"] {
         terminal::set_width(usize::MAX);
         let whole = admvdisk(&daemon, line).1;
         for (option, _) in policy::settings(&Policy::default()) {
-            assert!(line == "list" || words(&whole).contains(option), "{option}");
+            assert!(line != "list db" || words(&whole).contains(option), "{option}");
         }
         terminal::set_width(60);
         let narrow = admvdisk(&daemon, line).1;
-        let mut table_rows = narrow.lines().filter(|row| row.trim().contains("  "));
-        assert!(table_rows.all(|row| row.chars().count() <= 60), "{narrow}");
+        assert!(narrow.lines().all(|row| row.chars().count() <= 60), "{narrow}");
         assert_eq!(words(&narrow), words(&whole));
     }
 }

@@ -9,7 +9,8 @@ use crate::show::{count, percent, size};
 use crate::snapshot::{Snapshot, hit_percentage};
 use crate::table::{Table, row};
 
-const BAR_WIDTH: f64 = 30.0;
+/// The longest that fits the terminal is used.
+const BAR_WIDTHS: [f64; 2] = [30.0, 15.0];
 /// A miss ratio this close to the best is not worth a larger cache.
 const CLOSE_ENOUGH: f64 = 0.01;
 
@@ -62,12 +63,24 @@ impl AdviceReport {
         sizes.sort_unstable();
         sizes.dedup();
 
+        let mut tables = BAR_WIDTHS.into_iter().map(|width| self.table(&sizes, width));
+        let table = tables.find(Table::fits).unwrap_or_else(|| self.table(&sizes, 0.0));
+        format!(
+            "{name}: predicted from {} reads and writes of {} buffers\n\n{table}\n\
+             So far, a cache larger than {} would have gained at most a point.\n",
+            count(advice.accesses),
+            size(advice.block_bytes.into()),
+            size(enough_bytes),
+        )
+    }
+
+    fn table(&self, sizes: &[u64], bar_width: f64) -> Table {
         let mut table = Table::new([">CACHE SIZE", ">HIT RATE", ">READS WAIT", "", ""]);
-        for bytes in sizes {
-            let hit_ratio = 1.0 - advice.miss_ratio_at(bytes).unwrap_or(1.0).clamp(0.0, 1.0);
-            let note = if bytes == *fed_bytes {
+        for &bytes in sizes {
+            let hit_ratio = 1.0 - self.advice.miss_ratio_at(bytes).unwrap_or(1.0).clamp(0.0, 1.0);
+            let note = if bytes == self.fed_bytes {
                 format!("now; measured {}", percent(self.measured_hit_percentage))
-            } else if bytes == enough_bytes {
+            } else if Some(bytes) == self.enough_bytes {
                 "enough".to_owned()
             } else {
                 String::new()
@@ -76,17 +89,11 @@ impl AdviceReport {
                 table,
                 size(bytes),
                 percent(Some(100.0 * hit_ratio)),
-                percent(advice.read_wait_ratio_at(bytes).map(|ratio| 100.0 * ratio)),
-                "#".repeat((hit_ratio * BAR_WIDTH).round() as usize),
+                percent(self.advice.read_wait_ratio_at(bytes).map(|ratio| 100.0 * ratio)),
+                "#".repeat((hit_ratio * bar_width).round() as usize),
                 note
             );
         }
-        format!(
-            "{name}: predicted from {} reads and writes of {} buffers\n\n{table}\n\
-             So far, a cache larger than {} would have gained at most a point.\n",
-            count(advice.accesses),
-            size(advice.block_bytes.into()),
-            size(enough_bytes),
-        )
+        table
     }
 }

@@ -10,12 +10,18 @@ use crate::selection::Selection;
 
 const AFTER_HELP: &str = "\
 Examples:
-  vdmstat                    a report on every volume
-  vdmstat db 2               a line every 2 seconds
-  vdmstat --json --reset db  the counters as JSON, then start them again
-  vdmstat --rates 'vm*' 10   events a minute by FED and volume, every 10 seconds
-  vdmstat --advise db        what a larger or smaller FED would do
-  vdmstat --top              a live full-screen view
+  A report on every volume:
+    vdmstat
+  A line every 2 seconds:
+    vdmstat db 2
+  The counters as JSON, which then start again:
+    vdmstat --json --reset db
+  Events a minute by FED and volume, every 10 seconds:
+    vdmstat --rates 'vm*' 10
+  What a larger or smaller FED would do:
+    vdmstat --advise db
+  A live full-screen view:
+    vdmstat --top
 
 Exit status: 0 done, 1 failed, 2 wrong usage.";
 

@@ -38,7 +38,7 @@ pub fn command() -> clap::Command {
 }
 
 pub fn main() -> ExitCode {
-    terminal::set_width(terminal::width_of_stdout());
+    terminal::set_width(terminal::width_of(io::stdout()));
     run(Cli::parse(), &mut io::stdout()).into()
 }
 

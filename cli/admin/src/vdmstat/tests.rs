@@ -178,6 +178,9 @@ fn advice_marks_the_present_size_and_the_size_that_is_enough() {
     ];
     assert_shows(&vdmstat(&daemon, "--advise").1, &wanted);
     assert_eq!(json_of(&daemon, "--advise db")["enough_bytes"], 16 << 20);
+    // A narrow terminal loses the bars, so that each note stays beside its figures.
+    terminal::set_width(60);
+    assert_shows(&vdmstat(&daemon, "--advise").1, &["4 MiB 50.0% 25.0% now; measured 90.0%"]);
 }
 
 #[test]

@@ -20,7 +20,10 @@ pub enum AttachError {
     Refused(String),
     #[error("the daemon restarted meanwhile; try again")]
     Restarted,
-    #[error("the kernel has no NBD driver, and `modprobe nbd` did not load one")]
+    #[error(
+        "the kernel has no NBD driver, and `modprobe nbd` did not load one; install a kernel with \
+         that module, or try --ublk"
+    )]
     NoDriver,
     #[error("the kernel's NBD driver failed: {0}; `dmesg` may say why")]
     Driver(io::Error),

@@ -159,22 +159,23 @@ mod tests {
         for volume in &mut view.sample.volumes {
             volume.attributes.occupancy.dirty_bytes = 25 << 19;
         }
-        let words = |width, row| -> Vec<String> {
-            let line = screen(&view, width, 24).lines().nth(row).unwrap().replace('"', "");
+        let words = |shown: &str, row| -> Vec<String> {
+            let line = shown.lines().nth(row).unwrap().replace('"', "");
             line.split_whitespace().map(str::to_owned).collect()
         };
+        let wide = screen(&view, 200, 24);
         for width in 32..100 {
+            let narrow = screen(&view, width, 24);
             // The headings, the two volumes, the latencies and the FED's headings.
             for row in [2, 3, 4, 7, 22] {
-                let whole = words(200, row);
-                assert!(
-                    words(width, row).iter().all(|word| whole.contains(word)),
-                    "{}",
-                    screen(&view, width, 24)
-                );
+                let whole = words(&wide, row);
+                assert!(words(&narrow, row).iter().all(|word| whole.contains(word)), "{narrow}");
             }
         }
-        assert_eq!(words(60, 3)[..7].join(" "), "database-primary 1000 0 3.9 90.0 12.5 MiB");
+        assert_eq!(
+            words(&screen(&view, 60, 24), 3)[..7].join(" "),
+            "database-primary 1000 0 3.9 90.0 12.5 MiB"
+        );
     }
 
     #[test]
