@@ -11,7 +11,7 @@ use vdm_protocol::control::{Failure, REQUEST_BYTES_MAX, Reply, socket};
 
 use crate::samples::db;
 
-fn connected() -> (Client, UnixStream, UnixListener, TempDir) {
+pub fn connected() -> (Client, UnixStream, UnixListener, TempDir) {
     let dir = tempfile::tempdir().unwrap();
     let listener = UnixListener::bind(dir.path().join("control")).unwrap();
     let client = Client::connect(dir.path().join("control")).unwrap();

@@ -1,6 +1,7 @@
 //! The control packets' bytes, and what happens to bad ones.
 
 mod client;
+mod release;
 mod samples;
 
 use nix::errno::Errno;
@@ -75,6 +76,18 @@ fn the_manuals_example_is_exact() {
     let refused = unhex("56444d43 0000 0000 02000000 0c000000  a1 67 6d657373616765 62 6e6f");
     assert_eq!(Failure::new(2, "no").encode(), refused);
     assert_eq!(reply(&refused), Ok(Err(Failure::new(2, "no"))));
+}
+
+#[test]
+fn maps_are_framed_as_the_manual_says() {
+    assert_eq!(Request::List {}.encode(), packet(2, b"\xa0"));
+    assert!(request(&packet(2, b"")).is_err());
+    assert_eq!(request(&packet(16, b"\xbf\x64name\x62db\xff")), Ok(Request::Flush { name: db() }));
+    let no_duplex = Request::ConnectLists { name: db(), slots: 1, duplex: None };
+    assert_eq!(request(&packet(31, b"\xa2\x64name\x62db\x65slots\x01")), Ok(no_duplex));
+    let attributes = replies().into_iter().find(|reply| matches!(reply, Reply::Attributes(_)));
+    let bytes = attributes.unwrap().encode();
+    assert_eq!((bytes[HEADER_BYTES], bytes.last()), (0xbf, Some(&0xff)));
 }
 
 #[test]
