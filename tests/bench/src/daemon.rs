@@ -4,7 +4,6 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::Value;
-use vdm_protocol::policy::Policy;
 
 use crate::Result;
 use crate::bench::{Bench, Medium};
@@ -78,9 +77,9 @@ impl Daemon {
             "--fed-size",
             &size,
         ])?;
-        admvdisk(&["modify", SECOND_EXPORT, "--sequential-cutoff", "0"])?;
+
         let address = Address::UnixSecond(socket);
-        Load::LARGE_READS.sweep(&address, bench.span_bytes())?;
+        Load::FILLS.sweep(&address, bench.span_bytes())?;
         Ok((daemon, address))
     }
 
@@ -152,14 +151,9 @@ impl Daemon {
         Ok(stats[field].as_u64().ok_or_else(|| format!("vdmstat gave no {field}"))?)
     }
 
-    /// Reads the volume's first `bytes` into the cache, and leaves the default sequential cutoff.
+    /// Brings the volume's first `bytes` into the cache.
     pub fn fill(&self, bytes: u64) -> Result<()> {
-        self.modify(&["--sequential-cutoff", "0"])?;
-        Load::LARGE_READS.sweep(&self.address, bytes)?;
-        self.modify(&[
-            "--sequential-cutoff",
-            &Policy::default().sequential_cutoff_bytes.to_string(),
-        ])
+        Load::FILLS.sweep(&self.address, bytes).map(drop)
     }
 
     /// Runs `work`, and fails if more than one in a thousand of its reads missed the cache.

@@ -19,6 +19,8 @@ pub enum Action {
     /// A write, then a flush once it is answered. The pair counts once.
     WriteFlush,
     WriteFua,
+    /// NBD_CMD_CACHE.
+    Cache,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,6 +42,8 @@ impl Load {
     pub const READS: Self = Self { action: Action::Read, bytes: BLOCK_BYTES, depth: 32 };
     pub const SINGLE_READS: Self = Self { depth: 1, ..Self::READS };
     pub const LARGE_READS: Self = Self { bytes: MIB, depth: 4, ..Self::READS };
+    /// Reads would not do, since a FED that is behind drops their fills.
+    pub const FILLS: Self = Self { action: Action::Cache, ..Self::LARGE_READS };
     pub const WRITES: Self = Self { action: Action::Write, ..Self::READS };
     pub const FLUSHED_WRITES: Self = Self { action: Action::WriteFlush, ..Self::SINGLE_READS };
     pub const FUA_WRITES: Self = Self { action: Action::WriteFua, ..Self::SINGLE_READS };
@@ -176,7 +180,11 @@ impl Driver {
                 _ => CommandFlags::empty(),
             },
         };
-        let command = if reading { Command::READ } else { Command::WRITE };
+        let command = match operation.action {
+            Action::Read => Command::READ,
+            Action::Cache => Command::CACHE,
+            Action::Write | Action::WriteFlush | Action::WriteFua => Command::WRITE,
+        };
         self.queue(slot, command, operation.offset_bytes, operation.bytes);
         self.in_flight += 1;
     }

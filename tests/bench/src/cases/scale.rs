@@ -145,7 +145,9 @@ pub fn sizes(bench: &Bench) -> Result<Vec<Row>> {
 pub fn scattered_recovery(bench: &Bench) -> Result<Vec<Row>> {
     let fill = |daemon: &Daemon, buffers| {
         let offsets = (0..buffers).map(|buffer| buffer * 16 * BLOCK_BYTES);
-        Load::READS.visit(&daemon.address, offsets).map(drop)
+        Load { bytes: BLOCK_BYTES, depth: 32, ..Load::FILLS }
+            .visit(&daemon.address, offsets)
+            .map(drop)
     };
     let fed_bytes = bench.options.large_fed_mib * MIB;
     let mut cache = FullCache::filled_by(bench, Medium::Disk, fed_bytes, fill)?;
