@@ -7,12 +7,13 @@
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+
 use std::future::poll_fn;
 use std::rc::{Rc, Weak};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
+use slab::Slab;
 use vdm_io::sync::Event;
 use vdm_io::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoBuf, IoFuture,
@@ -48,8 +49,7 @@ struct Watch {
     /// Counts ticks, so it stands still while the process is stopped or the machine asleep.
     clock: Cell<Duration>,
     is_ticking: Cell<bool>,
-    requests: RefCell<BTreeMap<u64, Request>>,
-    next_number: Cell<u64>,
+    requests: RefCell<Slab<Request>>,
     is_stalled: Cell<bool>,
     /// A sync failed after its caller had gone. Every later one says so.
     sync_failure: RefCell<Option<DeviceError>>,
@@ -59,12 +59,12 @@ struct Watch {
 /// A request's place in [`Watch::requests`].
 struct Registration {
     watch: Rc<Watch>,
-    number: u64,
+    key: usize,
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        self.watch.requests.borrow_mut().remove(&self.number);
+        self.watch.requests.borrow_mut().remove(self.key);
     }
 }
 
@@ -109,7 +109,7 @@ impl Watchdog {
             clock: Cell::default(),
             is_ticking: Cell::new(false),
             requests: RefCell::default(),
-            next_number: Cell::new(0),
+
             is_stalled: Cell::new(false),
             sync_failure: RefCell::default(),
             is_closing: Cell::new(false),
@@ -152,7 +152,8 @@ impl Watch {
 
     fn oldest_request(&self) -> Duration {
         let requests = self.requests.borrow();
-        requests.values().next().map_or(Duration::ZERO, |oldest| self.clock.get() - oldest.began)
+        let ages = requests.iter().map(|(_, request)| self.clock.get() - request.began);
+        ages.max().unwrap_or_default()
     }
 
     #[inline]
@@ -172,10 +173,10 @@ impl Watch {
             "{} has stalled: it has left a request unanswered for {seconds} s",
             self.name
         );
-        for waker in
-            self.requests.borrow_mut().values_mut().filter_map(|request| request.waker.take())
-        {
-            waker.wake();
+        for (_, request) in self.requests.borrow_mut().iter_mut() {
+            if let Some(waker) = request.waker.take() {
+                waker.wake();
+            }
         }
     }
 
@@ -186,14 +187,14 @@ impl Watch {
             let tick = self.tick();
             watchdog.runtime.sleep(tick).await;
             self.clock.update(|clock| clock + tick);
-            let is_overdue = |request: &Request| {
+            let is_overdue = |(_, request): (usize, &Request)| {
                 let mut deadline = watchdog.deadline.get() + request.grace;
                 if watchdog.is_stopping() {
                     deadline = deadline.min(STOPPING_DEADLINE);
                 }
                 self.clock.get() - request.began > deadline
             };
-            if self.requests.borrow().values().any(is_overdue) {
+            if self.requests.borrow().iter().any(is_overdue) {
                 self.stall();
             } else if self.is_stalled.get() && self.requests.borrow().is_empty() {
                 self.end_stall().await;
@@ -214,13 +215,12 @@ impl Watch {
     }
 
     fn register(self: &Rc<Self>, grace: Duration) -> Registration {
-        let number = self.next_number.replace(self.next_number.get() + 1);
         let request = Request { began: self.clock.get(), grace, waker: None };
-        self.requests.borrow_mut().insert(number, request);
+        let key = self.requests.borrow_mut().insert(request);
         if !self.is_ticking.replace(true) {
             self.watchdog.runtime.spawn(self.clone().keep_time());
         }
-        Registration { watch: self.clone(), number }
+        Registration { watch: self.clone(), key }
     }
 
     async fn run<T: 'static>(
@@ -235,9 +235,7 @@ impl Watch {
                 return Poll::Ready(Ok(result));
             }
             self.check()?;
-            let requests = &mut *self.requests.borrow_mut();
-            let request = requests.get_mut(&registration.number).expect("it is registered");
-            request.waker = Some(context.waker().clone());
+            self.requests.borrow_mut()[registration.key].waker = Some(context.waker().clone());
             Poll::Pending
         });
         let result = answer.await.unwrap_or_else(|stalled| {

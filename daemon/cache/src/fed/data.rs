@@ -54,33 +54,48 @@ pub enum StoreError {
 
 /// The most that one read of the FED covers.
 const READ_BYTES_MAX: u64 = 1 << 20;
+/// Reading over this much that nobody wants costs an SSD, and us, less than a second request does.
+const GAP_BYTES_MAX: u64 = 12 << 10;
 
 impl Fed {
-    /// Reads entries, neighbouring slots together. The slots are not pinned: one that is reused
+    /// Reads entries, those in nearby slots together. The slots are not pinned: one that is reused
     /// meanwhile shows as an entry that is no longer current.
     pub(super) async fn fetch(&self, entries: &[Entry]) -> Result<Vec<Fetched>, DeviceError> {
         self.check()?;
-        let run_max = (READ_BYTES_MAX / self.geometry.bytes(1)) as usize;
-        let runs = entries.chunk_by(|first, second| first.slot.0 + 1 == second.slot.0);
-        let runs = runs.flat_map(|run| run.chunks(run_max));
         let fetched = match entries {
             [_] => self.fetch_run(entries).await,
-            _ => {
-                join_all(runs.map(|run| self.fetch_run(run))).await.into_iter().flatten().collect()
-            }
+            _ => self.fetch_in_slot_order(entries).await,
         };
         self.check().map(|()| fetched)
     }
 
+    async fn fetch_in_slot_order(&self, entries: &[Entry]) -> Vec<Fetched> {
+        let mut places: Vec<usize> = (0..entries.len()).collect();
+        places.sort_unstable_by_key(|&place| entries[place].slot);
+        let sorted: Vec<Entry> = places.iter().map(|&place| entries[place]).collect();
+        let gap_bytes_max = if self.mapped { 0 } else { GAP_BYTES_MAX };
+        let are_together = |one: &Entry, next: &Entry| {
+            let [from, to] = [one, next].map(|entry| self.geometry.bytes(entry.slot.0));
+            to - from <= self.geometry.bytes(1) + gap_bytes_max
+                && from / READ_BYTES_MAX == to / READ_BYTES_MAX
+        };
+        let runs = join_all(sorted.chunk_by(are_together).map(|run| self.fetch_run(run))).await;
+        let mut fetched: Vec<_> = entries.iter().map(|_| Fetched::Gone).collect();
+        for (place, one) in places.into_iter().zip(runs.into_iter().flatten()) {
+            fetched[place] = one;
+        }
+        fetched
+    }
+
+    /// One read from the first entry's slot to the last one's.
     async fn fetch_run(&self, run: &[Entry]) -> Vec<Fetched> {
-        let half = self.halves.first_whole();
-        let data = self.read_slots(&half, run[0].slot, run.len() as u32).await;
+        let (half, first, last) = (self.halves.first_whole(), run[0].slot, run[run.len() - 1].slot);
+        let data = self.read_slots(&half, first, last.0 - first.0 + 1).await;
         let mut fetched = Vec::with_capacity(run.len());
         let block_bytes = self.geometry.block_bytes as usize;
-        for (index, entry) in run.iter().enumerate() {
-            let slot = data
-                .as_ref()
-                .map(|data| data.slice(index * block_bytes..(index + 1) * block_bytes));
+        for entry in run {
+            let start = (entry.slot.0 - first.0) as usize * block_bytes;
+            let slot = data.as_ref().map(|data| data.slice(start..start + block_bytes));
             fetched.push(match slot.filter(|slot| data_checksum(slot) == entry.checksum) {
                 Some(slot) => self.accept(entry, slot),
                 None => Box::pin(self.fetch_again(entry)).await,

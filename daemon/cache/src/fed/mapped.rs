@@ -33,6 +33,7 @@ impl Fed {
     fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
         let table = self.table.borrow();
         table.anticipate(keys.clone());
+        // Looking the rows up together lets those cache misses overlap too.
         self.anticipate_slots(keys.filter_map(|key| Some(table.find(key)?.1.slot)));
     }
 

@@ -11,6 +11,7 @@ mod changes;
 mod cleaning;
 mod commit;
 mod data;
+mod direct;
 mod discards;
 mod half;
 mod halves;

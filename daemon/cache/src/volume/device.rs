@@ -9,7 +9,7 @@ use vdm_io::{
 use vdm_protocol::trace::Op;
 
 use super::pending::PendingRanges;
-use super::read::Keep;
+
 use super::request::Request;
 use super::unaligned::Unaligned;
 use super::{NO_BLOCKS, Volume};
@@ -34,9 +34,7 @@ impl Device for Volume {
 
     fn anticipate(&self, offsets: &[ByteOffset]) {
         let devices = self.backing.devices();
-        for link in
-            devices.iter().flat_map(|devices| devices.links()).filter(|link| link.fed.mapped)
-        {
+        for link in devices.iter().flat_map(|devices| devices.links()) {
             // The offsets are a client's, and have not been checked yet.
             let inside = offsets.iter().filter(|offset| offset.0 < self.backing.whole().end);
             link.anticipate(inside.map(|offset| offset.0));
@@ -59,9 +57,11 @@ impl Device for Volume {
         if let Some(unaligned) = Unaligned::new(self, range) {
             return Box::pin(unaligned.read(buf));
         }
-        Box::pin(self.accounted(Op::Read, range, async move |request| {
-            self.read_into(range, buf, Keep::Decided(&request.decision), &request.count).await
-        }))
+        Box::pin(
+            self.accounted(Op::Read, range, async move |request| {
+                self.read_request(request, buf).await
+            }),
+        )
     }
 
     fn write(&self, offset: ByteOffset, data: SharedBuf) -> IoFuture<'_, ()> {

@@ -106,6 +106,32 @@ impl Volume {
         true
     }
 
+    /// A client's read of whole sectors.
+    pub(super) async fn read_request(
+        &self,
+        request: &Request,
+        mut buf: IoBuf,
+    ) -> Result<IoBuf, DeviceError> {
+        let (range, mode) = (request.range, self.admission.mode());
+        let _blocks = self.lock(range, Access::Shared).await;
+
+        // Unless there may be strays, blocks of other stripes are not on this FED.
+        if let Ok(devices) = self.backing.serving(false)
+            && devices.next.is_none()
+            && let Some(link) = devices.home(range.start)
+            && let Some(first) = link.run_of(range)
+        {
+            if let Some(buf) = link.read_run(range, first, buf, mode.rules).await {
+                request.count.add(link.block_count(range), 0);
+                return Ok(buf);
+            }
+            buf = IoBuf::recycled(range.bytes() as usize);
+        }
+        // Boxed, so that a hit does not pay for the size of this future.
+        let keep = Keep::Decided(&request.decision);
+        Box::pin(self.read_locked(&mode, range, buf, keep, &request.count)).await
+    }
+
     pub(super) async fn read_into(
         &self,
         range: ByteRange,

@@ -36,6 +36,9 @@ const IN_PLACE_BYTES_MAX: usize = SMALL_BUFFER_BYTES / 2;
 const TURN_BYTES: usize = 64 << 10;
 /// What a request counts towards a turn, at the least.
 const REQUEST_BYTES_MIN: usize = 1 << 10;
+/// What a read that waits for the device counts. Its I/O is submitted when the turn ends, and the
+/// device should work on the first of a deep queue while we start the rest.
+const WAITING_READ_BYTES: usize = TURN_BYTES / 4;
 /// A larger request is worth a system call to see whether its client is still there.
 const CHEAP_BYTES_MAX: usize = 1 << 20;
 
@@ -173,9 +176,10 @@ impl Connection<'_> {
             if request.command == Command::DISC {
                 return Ok(());
             }
-            if turn_bytes == 0 && request.command == Command::READ && !inbox.unread().is_empty() {
+            if turn_bytes == 0 && inbox.payload_is_untouched() {
                 self.anticipate(request, inbox.unread());
             }
+            let waiting = self.in_flight.borrow().len();
             match self.check(request) {
                 Err(failure) => self.refuse(inbox, request, failure).await?,
                 Ok(()) if request.command == Command::READ => self.read(inbox, request).await?,
@@ -189,25 +193,26 @@ impl Connection<'_> {
                     self.start(request, None, charge);
                 }
             }
-            turn_bytes += data_bytes(request).max(REQUEST_BYTES_MIN);
+            let is_waiting_read =
+                request.command == Command::READ && self.in_flight.borrow().len() > waiting;
+            let least_bytes = if is_waiting_read { WAITING_READ_BYTES } else { REQUEST_BYTES_MIN };
+            turn_bytes += data_bytes(request).max(least_bytes);
         }
     }
 
-    /// Tells the device where the reads of this turn begin.
-    fn anticipate(&self, first: Request, unread: &[u8]) {
-        let following =
-            unread.chunks(Request::BYTES).map_while(|bytes| Request::parse(bytes).ok()?);
-        let reads = [first]
-            .into_iter()
-            .chain(following)
-            .take_while(|request| request.command == Command::READ);
-        let mut offsets = [ByteOffset(0); TURN_BYTES / 4096];
-        let count = offsets
-            .iter_mut()
-            .zip(reads)
-            .map(|(offset, read)| offset.0 = read.offset_bytes)
-            .count();
-        self.device.anticipate(&offsets[..count]);
+    /// Tells the device where the reads and writes of this turn begin.
+    fn anticipate(&self, mut request: Request, mut unread: &[u8]) {
+        let (mut offsets, mut count) = ([ByteOffset(0); TURN_BYTES / 4096], 0);
+        while count < offsets.len() && matches!(request.command, Command::READ | Command::WRITE) {
+            offsets[count] = ByteOffset(request.offset_bytes);
+            count += 1;
+            unread = unread.get(request.payload_bytes() as usize..).unwrap_or_default();
+            let Ok(Some(next)) = Request::parse(unread) else { break };
+            (request, unread) = (next, &unread[Request::BYTES..]);
+        }
+        if count > 1 {
+            self.device.anticipate(&offsets[..count]);
+        }
     }
 
     async fn read(&self, inbox: &mut Inbox, request: Request) -> Result<(), NbdError> {
