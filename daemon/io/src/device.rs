@@ -198,8 +198,8 @@ pub trait Device: Any {
         false
     }
 
-    /// Says that `read_now` is about to be called at these offsets. A memory device can then wait
-    /// for all their cache misses at once, instead of for each in turn.
+    /// Says that these offsets are about to be read or written, in this order. A device can then wait
+    /// for all their misses in the processor's cache at once, instead of for each in turn.
     fn anticipate(&self, _offsets: &[ByteOffset]) {}
 
     /// Writes without waiting, if that is possible. After `false`, call `write` with the same data.

@@ -217,16 +217,16 @@ impl Connection<'_> {
             return false;
         }
         let mut requests = [Err(Failure::Io); TURN_REQUESTS];
-        let (mut offsets, mut read_count) = ([ByteOffset(0); TURN_REQUESTS], 0);
+        let (mut offsets, mut transfers) = ([ByteOffset(0); TURN_REQUESTS], 0);
         for (request, chain) in requests.iter_mut().zip(&chains[..count]) {
             *request = self.decode(chain);
-            if let Ok(Request::Device(Operation::Read(range))) = request {
-                offsets[read_count] = range.offset();
-                read_count += 1;
+            if let Ok(Request::Device(Operation::Read(range) | Operation::Write(range))) = request {
+                offsets[transfers] = range.offset();
+                transfers += 1;
             }
         }
-        if read_count > 1 {
-            self.device.anticipate(&offsets[..read_count]);
+        if transfers > 1 {
+            self.device.anticipate(&offsets[..transfers]);
         }
         let mut turn_bytes = 0;
         for (request, chain) in requests.into_iter().zip(&chains[..count]) {

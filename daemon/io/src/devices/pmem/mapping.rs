@@ -68,12 +68,12 @@ impl Mapping {
         })
     }
 
-    /// Starts on the page's address translation and first two lines. The processor streams in the
-    /// rest, and asking for more here is slower.
-    pub fn prefetch(&self, offset: ByteOffset) {
-        let page = self.start.wrapping_add(offset.0 as usize);
-        prefetch(page);
-        prefetch(page.wrapping_add(64));
+    /// Starts bringing these bytes into the processor's cache.
+    #[inline]
+    pub fn prefetch(&self, offset: ByteOffset, bytes: usize) {
+        for line in (0..bytes).step_by(64) {
+            prefetch(self.start.wrapping_add(offset.0 as usize + line));
+        }
     }
 
     pub fn store(&self, offset: ByteOffset, data: &[u8]) -> Result<(), BusError> {

@@ -45,6 +45,8 @@ pub struct PmemDevice {
     /// `None` once closed.
     mapping: RefCell<Option<Arc<Mapping>>>,
     prefaulting: Cell<Option<LocalBoxFuture<'static, ()>>>,
+    /// The offsets that are about to be read, in order.
+    anticipated: RefCell<Vec<ByteOffset>>,
     /// Stores need not change the file's time, so `fingerprint` does it for them.
     stored_since_fingerprint: Cell<bool>,
 }
@@ -101,6 +103,7 @@ impl PmemDevice {
             file: device,
             mapping: RefCell::new(Some(mapping)),
             prefaulting: Cell::new(prefaulting),
+            anticipated: RefCell::default(),
             stored_since_fingerprint: Cell::new(false),
         })
     }
@@ -174,13 +177,22 @@ impl Device for PmemDevice {
     }
 
     fn read_now(&self, offset: ByteOffset, out: &mut [u8]) -> bool {
-        self.load(offset, out).is_ok()
+        let is_loaded = self.load(offset, out).is_ok();
+        // The next one comes from memory while the caller checks and sends this one.
+        if let Some(pair) = self.anticipated.borrow().windows(2).find(|pair| pair[0] == offset)
+            && let Some(mapping) = &*self.mapping.borrow()
+        {
+            mapping.prefetch(pair[1], 4096);
+        }
+        is_loaded
     }
 
     fn anticipate(&self, offsets: &[ByteOffset]) {
+        offsets.clone_into(&mut self.anticipated.borrow_mut());
         if let Some(mapping) = &*self.mapping.borrow() {
+            // This starts on the address translations. Asking for more of so many pages is slower.
             for &offset in offsets {
-                mapping.prefetch(offset);
+                mapping.prefetch(offset, 128);
             }
         }
     }
