@@ -51,6 +51,7 @@ pub struct Statistics {
     busy_since: Cell<Moment>,
 
     last_read: Cell<Option<Moment>>,
+    last_miss: Cell<Option<Moment>>,
     /// The block size in which uncached requests are counted and modelled.
     block_bytes: Cell<u32>,
     model: RefCell<Option<(RequestModel, VolumeModel)>>,
@@ -67,6 +68,7 @@ impl Default for Statistics {
             busy_since: Cell::default(),
 
             last_read: Cell::new(None),
+            last_miss: Cell::new(None),
             block_bytes: Cell::new(Geometry::BLOCK_BYTES_MIN),
             model: RefCell::default(),
             advisor: RefCell::new(Advisor::new(Geometry::BLOCK_BYTES_MIN)),
@@ -165,6 +167,11 @@ impl Statistics {
         self.last_read.get()
     }
 
+    /// When a read last needed the BED.
+    pub fn last_miss(&self) -> Option<Moment> {
+        self.last_miss.get()
+    }
+
     #[inline]
     pub fn begin_request(&self, started: Moment) {
         if self.in_progress.replace(self.in_progress.get() + 1) == 0 {
@@ -198,6 +205,9 @@ impl Statistics {
     fn count_usage(&self, done: &Completion, now: Moment) {
         if done.op == Op::Read {
             self.last_read.set(Some(now));
+            if done.count.misses.get() > 0 {
+                self.last_miss.set(Some(now));
+            }
         }
         let usage = &mut *self.usage.borrow_mut();
         if self.in_progress.replace(self.in_progress.get() - 1) == 1 {

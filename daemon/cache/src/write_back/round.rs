@@ -35,11 +35,18 @@ struct Stride {
     run_bytes: u64,
     /// Buffers read from the FED at once.
     gather_buffers: usize,
+    /// What a buffer counts towards [`GATHERING_MAX`].
+    buffer_weight: usize,
 }
 
-const LONG: Stride = Stride { run_bytes: 512 << 10, gather_buffers: 128 };
+const LONG: Stride = Stride { run_bytes: 512 << 10, gather_buffers: 128, buffer_weight: 1 };
 /// A hit waits for at most one step, in the reactor or in the FED's queue.
-const SHORT: Stride = Stride { run_bytes: 64 << 10, gather_buffers: 8 };
+const SHORT: Stride =
+    Stride { run_bytes: 64 << 10, gather_buffers: 8, buffer_weight: GATHERING_MAX / 8 };
+/// A miss between two writes costs a disk two seeks, which take longer than a write of this size.
+const AMONG_MISSES: Stride = Stride { run_bytes: 2 << 20, ..SHORT };
+/// Bounds what all runs together read from the FED at once. Scattered slots need a deep queue.
+const GATHERING_MAX: usize = 512;
 /// What is read from the FED beyond the window, so that the BED never waits for it.
 const AHEAD_BYTES_MIN: u64 = 1 << 20;
 
@@ -112,7 +119,7 @@ impl WriteBack {
             pace,
             refused: self.backing.outage.record().and_then(|record| record.unwritten),
             patient_until: self.context.runtime.now() + self.context.tuning.lull / 4,
-            gathering: Semaphore::new(LONG.gather_buffers as u64),
+            gathering: Semaphore::new(GATHERING_MAX as u64),
             held_bytes: Cell::new(0),
             turn: Cell::new(0),
             progress: Event::default(),
@@ -135,7 +142,7 @@ impl WriteBack {
         runs: &RefCell<Runs<'_>>,
         number: u64,
     ) -> Option<Run> {
-        let (runtime, lull) = (&self.context.runtime, self.context.tuning.lull);
+        let runtime = &self.context.runtime;
         let first = runs.borrow().first_left()?;
         let has_room = || {
             let limit_bytes = self.window.borrow().limit_bytes();
@@ -151,9 +158,7 @@ impl WriteBack {
         if is_over || (is_late && self.should_give_way(round)) {
             return None;
         }
-        let has_readers = self.statistics.last_read().is_some_and(|read| now - read < lull / 10);
-        let is_considerate = matches!(round.pace, Pace::Drain | Pace::Background);
-        let stride = if is_considerate && has_readers { SHORT } else { LONG };
+        let stride = self.stride(round);
         let window = *self.window.borrow();
         let run_bytes = stride.run_bytes.min(window.write_bytes());
         let gap_bytes = if round.pace == Pace::Exact { 0 } else { window.gap_bytes() };
@@ -170,6 +175,19 @@ impl WriteBack {
             self.charge_rate(span.bytes());
         }
         Some(Run { number, span, stride })
+    }
+
+    fn stride(&self, round: &Round<'_>) -> Stride {
+        let (now, lull) = (self.context.runtime.now(), self.context.tuning.lull);
+        let is_recent = |last: Option<Moment>| last.is_some_and(|last| now - last < lull / 10);
+        let is_considerate = matches!(round.pace, Pace::Drain | Pace::Background);
+        if !is_considerate || !is_recent(self.statistics.last_read()) {
+            LONG
+        } else if is_recent(self.statistics.last_miss()) {
+            AMONG_MISSES
+        } else {
+            SHORT
+        }
     }
 
     /// Whether something more pressing waits for the round to end.
@@ -225,7 +243,7 @@ impl WriteBack {
         // Until such a write ends, the clean buffers that it replaces are older than the BED.
         let with_clean = !self.guard.is_writing_around(span);
         // One run at a time where reading takes our own thread, so that the first is soon on its way.
-        let share = (LONG.gather_buffers / stride.gather_buffers * offsets.len()) as u64;
+        let share = (stride.buffer_weight * offsets.len()) as u64;
         let gathering = round
             .gathering
             .acquire(if home(span.start).fed.mapped { u64::MAX } else { share })

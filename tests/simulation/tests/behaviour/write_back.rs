@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use vdm_io::sim::DiskModel;
-use vdm_io::{ByteOffset, ByteRange, DeviceInfo};
+use vdm_io::{ByteOffset, ByteRange, Device, DeviceInfo, IoBuf};
+use vdm_protocol::policy::ReadAhead;
 
 use crate::rig::{BED_BYTES, BLOCK, Rig, block, scattered, slow};
 
@@ -125,4 +126,36 @@ fn neither_the_rate_limit_nor_the_delay_holds_up_a_writer() {
         })
     });
     assert!(limited < 2 * unlimited, "{limited:?} against {unlimited:?}");
+}
+
+#[test]
+fn streams_that_were_written_in_turns_leave_the_fed_in_long_reads() {
+    let rig = roomy();
+    for number in 0..512 {
+        rig.disk().write(block(number), 1);
+        rig.disk().write(block(1024 + number), 2);
+    }
+    rig.idle(2000);
+    let [fed] = rig.traffic(["fed"], || rig.disk().drain().unwrap());
+    assert!(fed.reads < 100, "{fed:?}");
+    assert!((0..512).all(|number| rig.holds("bed", block(1024 + number), 2)));
+}
+
+#[test]
+fn writes_stay_long_while_misses_come_between_them() {
+    let rig = roomy();
+    rig.disk().modify(|policy| policy.read_ahead = ReadAhead::Off);
+    for range in ByteRange::at(ByteOffset(0), 2048 * BLOCK).split(128 * BLOCK) {
+        rig.disk().write(range, 1);
+    }
+    rig.idle(2000);
+    let volume = rig.disk().volume();
+    rig.machine.sim.runtime().spawn(async move {
+        for range in (0..200).map(|number| block(2100 + 2 * number)) {
+            volume.read(range.offset(), IoBuf::recycled(BLOCK as usize)).await.unwrap();
+        }
+    });
+    rig.idle(50);
+    let [bed] = rig.traffic(["bed"], || rig.disk().drain().unwrap());
+    assert!(bed.reads > 5 && bed.written_bytes / bed.writes > 128 << 10, "{bed:?}");
 }
