@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 
 use crate::report::Series;
-use crate::{MIB, Options, Result, process};
+use crate::{MIB, Options, Result, interrupt};
 
 /// Measures one server once.
 pub type Turn<'a> = Box<dyn FnMut() -> Result<f64> + 'a>;
@@ -72,7 +72,7 @@ impl<'a> Bench<'a> {
         let mut results = vec![Series::default(); turns.len()];
         for round in 0..self.options.rounds as usize {
             for place in 0..turns.len() {
-                process::check_interrupt()?;
+                interrupt::check_interrupt()?;
                 let index = (round + place) % turns.len();
                 results[index].0.push(turns[index]()?);
             }

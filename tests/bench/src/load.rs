@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use vdm_protocol::nbd::{Command, CommandFlags, ReplyHeader, Request, SimpleReply};
 
 use crate::link::{Address, Link};
-use crate::{KIB, MIB, Result, process};
+use crate::{KIB, MIB, Result, interrupt};
 
 pub const BLOCK_BYTES: u64 = 4 * KIB;
 
@@ -213,7 +213,7 @@ impl Driver {
             self.start(slot, operation, began);
         }
         while self.in_flight > 0 {
-            process::check_interrupt()?;
+            interrupt::check_interrupt()?;
             sent += self.link.send(&self.outbox[sent..])?;
             if sent * 2 >= self.outbox.len() {
                 self.outbox.drain(..std::mem::take(&mut sent));

@@ -7,6 +7,7 @@ mod cases;
 mod chart;
 mod daemon;
 mod floor;
+mod interrupt;
 mod link;
 mod load;
 mod mount;
@@ -112,7 +113,7 @@ fn measure(options: &Options, results: &mut [Results]) -> bool {
     let mut complete = true;
     for run in 1..=options.runs {
         for (case, runs) in &mut *results {
-            if process::check_interrupt().is_err() {
+            if interrupt::check_interrupt().is_err() {
                 return false;
             }
             let (began, place) = (Instant::now(), format!("run {run}, case {}", case.name));
@@ -158,7 +159,7 @@ fn run_cases(options: &Options) -> Result<ExitCode> {
     if options.chart.is_some() && !is_chosen(programs::NAME) {
         return Err("--chart draws the `programs` case; name that case too".into());
     }
-    process::catch_signals()?;
+    interrupt::catch_signals()?;
     if let Some(directory) = &options.bin {
         process::take_programs_from(std::path::absolute(directory)?);
     }

@@ -3,30 +3,15 @@
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::OnceLock;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-
 use crate::Result;
 use crate::bench::{Bench, Medium};
+use crate::interrupt::check_interrupt;
 
-static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 static PROGRAMS_DIRECTORY: OnceLock<PathBuf> = OnceLock::new();
-
-/// Turns signals into errors, so that servers are stopped and files removed on the way out.
-pub fn catch_signals() -> Result<()> {
-    for signal in [SIGHUP, SIGINT, SIGTERM] {
-        signal_hook::flag::register(signal, INTERRUPTED.clone())?;
-    }
-    Ok(())
-}
-
-pub fn check_interrupt() -> Result<()> {
-    if INTERRUPTED.load(Ordering::Relaxed) { Err("interrupted".into()) } else { Ok(()) }
-}
 
 pub fn take_programs_from(directory: PathBuf) {
     PROGRAMS_DIRECTORY.set(directory).expect("the options are read once");

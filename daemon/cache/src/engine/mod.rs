@@ -14,6 +14,7 @@ mod reopen;
 mod replace;
 mod retry;
 mod start;
+mod start_terms;
 mod unlink;
 mod warm;
 

@@ -6,7 +6,7 @@ use vdm_io::DeviceError;
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
-use super::start::Start;
+use super::start_terms::Start;
 use crate::catalog::VolumeRecord;
 use crate::error::CacheError;
 use crate::meter::Meter;

@@ -10,7 +10,7 @@ use vdm_protocol::attributes::ChildStatus;
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
-use super::start::Start;
+use super::start_terms::Start;
 use crate::backing::back_off;
 use crate::error::CacheError;
 use crate::fed::Fed;

@@ -11,6 +11,7 @@ use super::Engine;
 use super::currency::check_currency;
 use super::grow::take_up_growth;
 use super::reconcile::reconcile;
+use super::start_terms::Start;
 use crate::backing::{Bed, Devices, Home, Layout};
 use crate::catalog::{LinkRecord, VolumeRecord};
 use crate::dual::{grown_record, open_bed};
@@ -21,28 +22,6 @@ use crate::format::FormatError;
 use crate::meter::Meter;
 use crate::units::Uid;
 use crate::volume::{Reconciled, Volume};
-
-/// What a start may take for granted.
-#[derive(Clone, Copy)]
-pub(super) struct Start {
-    /// The BED is accepted although it has changed, or another host has marked it.
-    pub force: bool,
-    /// The volume has had its devices until now.
-    pub was_running: bool,
-    /// The BED is accepted if it has only grown.
-    pub may_grow: bool,
-    /// The start is for the sake of that.
-    pub grow: bool,
-    /// No administrator asked for it.
-    pub is_retry: bool,
-}
-
-impl Start {
-    pub fn of(volume: &Volume) -> Self {
-        let was_running = volume.devices().is_some();
-        Self { force: false, was_running, may_grow: was_running, grow: false, is_retry: false }
-    }
-}
 
 impl Engine {
     /// Reopens the volume's devices and resumes. `force` accepts a BED that has changed, or that

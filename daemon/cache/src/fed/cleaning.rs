@@ -69,9 +69,9 @@ impl Link {
         let mut read = Vec::with_capacity(unread.len());
         if self.fed.mapped {
             for entries in std::mem::take(&mut unread).chunks(AHEAD_BLOCKS) {
-                self.fed.anticipate_slots(entries.iter().map(|entry| entry.slot));
+                self.anticipate_slots(entries.iter().map(|entry| entry.slot));
                 for entry in entries {
-                    if self.fed.copy_now(entry, entry.valid, &mut data[entry.valid.within(span)]) {
+                    if self.copy_now(entry, entry.valid, &mut data[entry.valid.within(span)]) {
                         read.push(*entry);
                     } else {
                         unread.push(*entry);

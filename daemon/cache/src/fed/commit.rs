@@ -10,6 +10,7 @@ use vdm_io::sync::Semaphore;
 
 use super::ring::Ring;
 use super::snapshot::{Circumstances, Commit, CommitState};
+use super::trim::trim_later;
 use super::{Fed, Half};
 use crate::catalog::FedRecord;
 use crate::format::Geometry;
@@ -70,7 +71,7 @@ impl Fed {
             self.leave_other_half_behind().await.inspect_err(|error| self.fail(error.clone()))?;
         }
         self.commits.version.set(version);
-        self.trim_later();
+        trim_later(self);
         Ok(())
     }
 

@@ -14,48 +14,12 @@ use super::{EVERYTHING, Fed};
 use crate::format::{DirectoryEntry, Discard, DiscardKind, Entry, Key};
 use crate::replace::{Arrival, Rules};
 use crate::swap::Activity;
-use crate::units::{Block, LinkIndex, Uid};
+use crate::units::{Block, LinkIndex};
 
 #[derive(Clone)]
 pub struct Link {
     pub fed: Rc<Fed>,
     pub(super) index: LinkIndex,
-}
-
-impl Fed {
-    pub fn link(self: &Rc<Self>, id: Uid) -> Option<Link> {
-        self.table.borrow().find_link(id).map(|index| Link { fed: self.clone(), index })
-    }
-
-    pub fn links(self: &Rc<Self>) -> Vec<Link> {
-        self.table.borrow().links().map(|(index, _)| Link { fed: self.clone(), index }).collect()
-    }
-
-    /// Adds a volume to the directory. `None` if that is full of links that `is_named` knows.
-    pub fn add_link(
-        self: &Rc<Self>,
-        directory: DirectoryEntry,
-        is_named: impl Fn(Uid) -> bool,
-    ) -> Option<Link> {
-        let table = &mut *self.table.borrow_mut();
-        let index = table.add_link(directory.clone()).or_else(|| {
-            // An interrupted link leaves an empty place that no volume names.
-            let (orphan, _) = table.links().find(|(index, link)| {
-                table.holdings(*index).is_empty() && !is_named(link.directory.link)
-            })?;
-            table.remove_link(orphan);
-            table.add_link(directory)
-        })?;
-        Some(Link { fed: self.clone(), index })
-    }
-
-    /// Takes a link's buffers and its place in the directory away, if it has any.
-    pub async fn remove_link(self: &Rc<Self>, id: Uid) -> Result<(), DeviceError> {
-        let Some(link) = self.link(id) else { return Ok(()) };
-        link.clear().await;
-        self.table.borrow_mut().remove_link(link.index);
-        self.commit().await
-    }
 }
 
 impl Link {

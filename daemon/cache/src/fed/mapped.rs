@@ -2,10 +2,10 @@
 
 use vdm_io::{ByteOffset, ByteRange, IoBuf};
 
-use super::{Fed, Link};
+use super::Link;
 use crate::format::{Entry, Key, data_checksum};
 use crate::replace::{Arrival, Rules};
-use crate::units::{BufferId, LinkIndex, Slot};
+use crate::units::{BufferId, Slot};
 
 /// How many blocks ahead the processor is told of.
 pub const AHEAD_BLOCKS: usize = 16;
@@ -13,25 +13,8 @@ pub const AHEAD_BLOCKS: usize = 16;
 impl Link {
     /// Starts fetching the blocks at the first of these offsets into the processor's cache.
     pub fn anticipate(&self, offsets: impl Iterator<Item = u64> + Clone) {
-        self.fed.anticipate(offsets.map(|offset| self.key_at(offset)));
-    }
-
-    /// Serves `range`, if all of it is there and sound.
-    #[inline]
-    pub fn read_now(&self, range: ByteRange, out: &mut [u8], rules: Rules) -> bool {
-        self.fed.read_now(self.index, range, out, rules)
-    }
-
-    /// Stores one whole dirty block. Returns whether it was a hit, or `None` if nothing was done.
-    #[inline]
-    pub fn write_now(&self, offset: u64, data: &[u8], arrival: Arrival) -> Option<bool> {
-        self.fed.write_now(self.key_at(offset), data, arrival)
-    }
-}
-
-impl Fed {
-    fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
-        let table = self.table.borrow();
+        let keys = offsets.map(|offset| self.key_at(offset));
+        let table = self.fed.table.borrow();
         table.anticipate(keys.clone());
         // Looking the rows up together lets those cache misses overlap too.
         self.anticipate_slots(keys.filter_map(|key| Some(table.find(key)?.1.slot)));
@@ -42,24 +25,25 @@ impl Fed {
         let mut offsets = [ByteOffset(0); AHEAD_BLOCKS];
         let mut count = 0;
         for (offset, slot) in offsets.iter_mut().zip(slots) {
-            *offset = self.geometry.slot_offset(slot);
+            *offset = self.fed.geometry.slot_offset(slot);
             count += 1;
         }
-        self.halves.first_whole().device.anticipate(&offsets[..count]);
+        self.fed.halves.first_whole().device.anticipate(&offsets[..count]);
     }
 
     /// Copies the `wanted` bytes of an entry, if the FED is mapped and the slot is sound.
     #[inline]
     pub(super) fn copy_now(&self, entry: &Entry, wanted: ByteRange, out: &mut [u8]) -> bool {
-        let halves = self.halves.borrow();
-        let Some(half) = halves.iter().find(|half| half.is_whole()).filter(|_| self.mapped) else {
+        let halves = self.fed.halves.borrow();
+        let Some(half) = halves.iter().find(|half| half.is_whole()).filter(|_| self.fed.mapped)
+        else {
             return false;
         };
         let read = |slot: &mut [u8]| {
-            half.device.read_now(self.geometry.slot_offset(entry.slot), slot)
+            half.device.read_now(self.fed.geometry.slot_offset(entry.slot), slot)
                 && data_checksum(slot) == entry.checksum
         };
-        let whole = self.geometry.block_range(entry.key.block());
+        let whole = self.fed.geometry.block_range(entry.key.block());
         if wanted == whole {
             return read(out);
         }
@@ -71,22 +55,23 @@ impl Fed {
         is_sound
     }
 
-    fn read_now(&self, link: LinkIndex, range: ByteRange, out: &mut [u8], rules: Rules) -> bool {
-        let table = &mut *self.table.borrow_mut();
+    /// Serves `range`, if all of it is there and sound.
+    pub fn read_now(&self, range: ByteRange, out: &mut [u8], rules: Rules) -> bool {
+        let (link, table) = (self.index, &mut *self.fed.table.borrow_mut());
         // The first use of a block that was read ahead may call for more, which is for the slow path.
         let find = |block| {
             table.find(Key::new(link, block)).filter(|(buffer, _)| !table.is_unused(*buffer))
         };
 
-        let count = self.geometry.block_count(range) as usize;
+        let count = self.fed.geometry.block_count(range) as usize;
         // Looking all the blocks up before copying any lets their cache misses overlap.
         let (one, mut many): ([_; 1], Vec<_>);
         let found: &[(BufferId, Entry)] = if count == 1 {
-            let Some(only) = find(self.geometry.block_at(range.start)) else { return false };
+            let Some(only) = find(self.fed.geometry.block_at(range.start)) else { return false };
             one = [only];
             &one
         } else {
-            let blocks = || self.geometry.blocks(range);
+            let blocks = || self.fed.geometry.blocks(range);
             table.anticipate(blocks().map(|block| Key::new(link, block)));
             many = Vec::with_capacity(count);
             many.extend(blocks().map_while(find));
@@ -96,25 +81,26 @@ impl Fed {
             &many
         };
         let is_whole = |entry: &Entry| {
-            entry.valid.bytes() == self.geometry.bytes(1) && range.contains(entry.valid)
+            entry.valid.bytes() == self.fed.geometry.bytes(1) && range.contains(entry.valid)
         };
         let adjoin = |(_, one): &(_, Entry), (_, next): &(_, Entry)| {
             one.slot.0 + 1 == next.slot.0 && is_whole(one) && is_whole(next)
         };
         let mut copy = |run: &[(BufferId, Entry)]| match run {
             [(_, entry)] => {
-                let wanted = self.geometry.block_range(entry.key.block()).intersect(range);
+                let wanted = self.fed.geometry.block_range(entry.key.block()).intersect(range);
                 entry.valid.contains(wanted)
                     && self.copy_now(entry, wanted, &mut out[wanted.within(range)])
             }
             _ => {
                 let out = &mut out[run[0].1.valid.span(run[run.len() - 1].1.valid).within(range)];
-                self.halves
+                self.fed
+                    .halves
                     .first_whole()
                     .device
-                    .read_now(self.geometry.slot_offset(run[0].1.slot), out)
+                    .read_now(self.fed.geometry.slot_offset(run[0].1.slot), out)
                     && out
-                        .chunks(self.geometry.block_bytes as usize)
+                        .chunks(self.fed.geometry.block_bytes as usize)
                         .zip(run)
                         .all(|(slot, (_, entry))| data_checksum(slot) == entry.checksum)
             }
@@ -137,25 +123,26 @@ impl Fed {
         true
     }
 
-    fn write_now(&self, key: Key, data: &[u8], arrival: Arrival) -> Option<bool> {
-        let halves = self.halves.borrow();
+    /// Stores one whole dirty block. Returns whether it was a hit, or `None` if nothing was done.
+    pub fn write_now(&self, offset: u64, data: &[u8], arrival: Arrival) -> Option<bool> {
+        let (key, halves) = (self.key_at(offset), self.fed.halves.borrow());
         let [half] = &**halves else { return None };
-        if !self.mapped || !self.has_room() {
+        if !self.fed.mapped || !self.fed.has_room() {
             return None;
         }
-        let table = &mut *self.table.borrow_mut();
+        let table = &mut *self.fed.table.borrow_mut();
         let slot = table.slots.take()?;
-        let valid = self.geometry.block_range(key.block());
+        let valid = self.fed.geometry.block_range(key.block());
         let entry = Entry { key, dirty: true, slot, checksum: data_checksum(data), valid };
         let old = table.find(key);
-        self.wake.notify();
-        if !half.device.write_now(self.geometry.slot_offset(slot), data)
+        self.fed.wake.notify();
+        if !half.device.write_now(self.fed.geometry.slot_offset(slot), data)
             || table.install(&entry, arrival).is_err()
         {
             table.slots.put_back(slot);
             return None;
         }
-        self.count_written(data.len());
+        self.fed.count_written(data.len());
         if let Some((buffer, _)) = old {
             table.hit(buffer, true, arrival.rules);
         }

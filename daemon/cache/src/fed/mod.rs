@@ -59,10 +59,11 @@ pub use table::Table;
 use trim::Trimmer;
 use vdm_io::sync::{Event, Semaphore};
 use vdm_io::{ByteOffset, ByteRange, DeviceError, IoBuf};
+use vdm_protocol::attributes::FedStats;
 
 use crate::context::Context;
 use crate::copy_state::CopyState;
-use crate::format::{Geometry, Superblock};
+use crate::format::{DirectoryEntry, Geometry, Superblock};
 use crate::units::Uid;
 
 pub const EVERYTHING: ByteRange = ByteRange { start: 0, end: u64::MAX };
@@ -189,5 +190,55 @@ impl Fed {
     /// Asks for a commit in the background, after a change that nobody waits for.
     pub fn commit_soon(&self) {
         self.wake.notify();
+    }
+
+    pub fn link(self: &Rc<Self>, id: Uid) -> Option<Link> {
+        self.table.borrow().find_link(id).map(|index| Link { fed: self.clone(), index })
+    }
+
+    pub fn links(self: &Rc<Self>) -> Vec<Link> {
+        self.table.borrow().links().map(|(index, _)| Link { fed: self.clone(), index }).collect()
+    }
+
+    /// Adds a volume to the directory. `None` if that is full of links that `is_named` knows.
+    pub fn add_link(
+        self: &Rc<Self>,
+        directory: DirectoryEntry,
+        is_named: impl Fn(Uid) -> bool,
+    ) -> Option<Link> {
+        let table = &mut *self.table.borrow_mut();
+        let index = table.add_link(directory.clone()).or_else(|| {
+            // An interrupted link leaves an empty place that no volume names.
+            let (orphan, _) = table.links().find(|(index, link)| {
+                table.holdings(*index).is_empty() && !is_named(link.directory.link)
+            })?;
+            table.remove_link(orphan);
+            table.add_link(directory)
+        })?;
+        Some(Link { fed: self.clone(), index })
+    }
+
+    /// Takes a link's buffers and its place in the directory away, if it has any.
+    pub async fn remove_link(self: &Rc<Self>, id: Uid) -> Result<(), DeviceError> {
+        let Some(link) = self.link(id) else { return Ok(()) };
+        link.clear().await;
+        self.table.borrow_mut().remove_link(link.index);
+        self.commit().await
+    }
+
+    #[inline]
+    fn count_written(&self, bytes: usize) {
+        self.counters.borrow_mut().written_bytes += bytes as u64;
+    }
+
+    /// Buffers read and written a second, since the statistics were last reset.
+    pub fn load(&self) -> u64 {
+        let stats = self.stats(false);
+        let elapsed = self.context.runtime.now() - self.counters.borrow().since;
+        (stats.read_count + stats.write_count) / elapsed.as_secs().max(1)
+    }
+
+    pub fn stats(&self, reset: bool) -> FedStats {
+        report::stats(self, reset)
     }
 }

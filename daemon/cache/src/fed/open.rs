@@ -5,6 +5,7 @@ use std::rc::Rc;
 use vdm_io::{ByteRange, DeviceError};
 
 use super::blank::write_header;
+use super::migrate::vacate_ring;
 use super::reconcile::recover_halves;
 use super::snapshot::CommitState;
 use super::{Fed, Half, Header, Loaded, OpenFeds, Table, Take};
@@ -128,7 +129,7 @@ impl Fed {
             let _committing = fed.commits.lock.acquire(1).await;
             fed.on_halves(async |half| half.renew_superblocks(&header.superblock).await).await?;
             if !fed.table.borrow().slots.is_ring_free() {
-                fed.vacate_ring().await?;
+                vacate_ring(&fed).await?;
             }
             if !is_settled || fed.has_uncommitted() {
                 // A half that is away stays whole in the catalog until a volume starts without it.

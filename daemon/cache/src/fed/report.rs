@@ -9,8 +9,8 @@ use super::{Fed, LinkStatus};
 pub struct FedCounters {
     pub syncs: u64,
     pub repairs: u64,
-    written_bytes: u64,
-    since: Moment,
+    pub written_bytes: u64,
+    pub since: Moment,
 }
 
 impl FedCounters {
@@ -19,72 +19,49 @@ impl FedCounters {
     }
 }
 
-impl Fed {
-    #[inline]
-    pub(super) fn count_written(&self, bytes: usize) {
-        self.counters.borrow_mut().written_bytes += bytes as u64;
-    }
-
-    fn data_blocks(&self, buffers: u32) -> u64 {
-        self.geometry.bytes(buffers) / SECTOR_BYTES
-    }
-
-    /// Buffers read and written a second, since the statistics were last reset.
-    pub fn load(&self) -> u64 {
-        let stats = self.stats(false);
-        let elapsed = self.context.runtime.now() - self.counters.borrow().since;
-        (stats.read_count + stats.write_count) / elapsed.as_secs().max(1)
-    }
-
-    pub fn stats(&self, reset: bool) -> FedStats {
-        let counters = *self.counters.borrow();
-        let mut stats = FedStats {
-            fed: self.name(),
-            block_bytes: self.geometry.block_bytes,
-            runtype: self
-                .context
-                .registry
-                .get()
-                .fed(self.id)
-                .map(|fed| fed.runtype)
-                .unwrap_or_default(),
-            sync_count: counters.syncs,
-            repair_count: counters.repairs,
-            written_bytes: counters.written_bytes,
-            total_buffers_count: self.geometry.buffers.into(),
-            total_data_blocks_count: self.data_blocks(self.geometry.buffers),
-            ..FedStats::default()
-        };
-        let table = &mut *self.table.borrow_mut();
-        for (_, link) in table.links() {
-            let (census, counters) = (link.census, link.counters);
-            stats.read_count += counters.reads;
-            stats.write_count += counters.writes;
-            stats.drop_count += counters.drops;
-            stats.dirty_buffers_count += u64::from(census.dirty);
-            if link.status == LinkStatus::Offline {
-                stats.buffer_nodes_awaiting_recovery_count += u64::from(census.resident);
-                stats.data_blocks_awaiting_recovery_count += self.data_blocks(census.resident);
-            } else {
-                stats.allocated_buffer_nodes_count += u64::from(census.resident);
-                stats.allocated_data_blocks_count += link.resident_sectors;
-            }
-            stats.volumes.extend(link.directory.name.parse().map(|volume| FedShare {
-                volume,
-                read_count: counters.reads,
-                write_count: counters.writes,
-                drop_count: counters.drops,
-                allocated_buffer_nodes_count: census.resident.into(),
-                dirty_buffers_count: census.dirty.into(),
-            }));
+pub(super) fn stats(fed: &Fed, reset: bool) -> FedStats {
+    let data_blocks = |buffers| fed.geometry.bytes(buffers) / SECTOR_BYTES;
+    let counters = *fed.counters.borrow();
+    let mut stats = FedStats {
+        fed: fed.name(),
+        block_bytes: fed.geometry.block_bytes,
+        runtype: fed.context.registry.get().fed(fed.id).map(|fed| fed.runtype).unwrap_or_default(),
+        sync_count: counters.syncs,
+        repair_count: counters.repairs,
+        written_bytes: counters.written_bytes,
+        total_buffers_count: fed.geometry.buffers.into(),
+        total_data_blocks_count: data_blocks(fed.geometry.buffers),
+        ..FedStats::default()
+    };
+    let table = &mut *fed.table.borrow_mut();
+    for (_, link) in table.links() {
+        let (census, counters) = (link.census, link.counters);
+        stats.read_count += counters.reads;
+        stats.write_count += counters.writes;
+        stats.drop_count += counters.drops;
+        stats.dirty_buffers_count += u64::from(census.dirty);
+        if link.status == LinkStatus::Offline {
+            stats.buffer_nodes_awaiting_recovery_count += u64::from(census.resident);
+            stats.data_blocks_awaiting_recovery_count += data_blocks(census.resident);
+        } else {
+            stats.allocated_buffer_nodes_count += u64::from(census.resident);
+            stats.allocated_data_blocks_count += link.resident_sectors;
         }
-        if reset {
-            self.counters.replace(FedCounters::since(self.context.runtime.now()));
-            for id in table.links().map(|(id, _)| id).collect::<Vec<_>>() {
-                let counters = &mut table.link_mut(id).counters;
-                (counters.reads, counters.writes, counters.drops) = (0, 0, 0);
-            }
-        }
-        stats
+        stats.volumes.extend(link.directory.name.parse().map(|volume| FedShare {
+            volume,
+            read_count: counters.reads,
+            write_count: counters.writes,
+            drop_count: counters.drops,
+            allocated_buffer_nodes_count: census.resident.into(),
+            dirty_buffers_count: census.dirty.into(),
+        }));
     }
+    if reset {
+        fed.counters.replace(FedCounters::since(fed.context.runtime.now()));
+        for id in table.links().map(|(id, _)| id).collect::<Vec<_>>() {
+            let counters = &mut table.link_mut(id).counters;
+            (counters.reads, counters.writes, counters.drops) = (0, 0, 0);
+        }
+    }
+    stats
 }

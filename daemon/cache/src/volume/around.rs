@@ -2,7 +2,7 @@
 
 use vdm_io::{ByteRange, DeviceError};
 
-use super::read::fetch_one;
+use super::parts::fetch_one;
 use crate::backing::{Backing, Devices, IoError};
 use crate::format::Entry;
 use crate::guard::{BedGuard, Change, Operation, WriteIntent};

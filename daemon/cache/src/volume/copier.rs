@@ -8,7 +8,7 @@ use std::cell::Cell;
 use futures_util::future::join_all;
 use vdm_io::{ByteRange, IoBuf, SharedBuf};
 
-use super::read::copy_overlap;
+use super::parts::copy_overlap;
 use crate::backing::Layout;
 use crate::fed::{EVERYTHING, Fetched, HEAT_PINNED, Link};
 use crate::format::Entry;

@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use vdm_io::sync::{Access, Permit, RangeGuard, Semaphore};
 use vdm_io::{ByteRange, IoBuf, SharedBuf};
 
-use super::read::{Reader, add_run, copy_overlap};
+use super::parts::{Reader, add_run, copy_overlap};
 use super::staging::{Fetch, Staging};
 use super::{NO_BLOCKS, Volume};
 use crate::admission::{AHEAD_BYTES_MAX, BedSpeed, Mode, Room, View};

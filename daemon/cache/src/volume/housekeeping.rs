@@ -11,7 +11,7 @@ use vdm_protocol::policy::Policy;
 
 use super::Volume;
 use super::freeze::answer_snapshots;
-use super::read::Keep;
+use super::parts::Keep;
 use super::warm::Warmer;
 use crate::backing::Backing;
 use crate::fed::EVERYTHING;

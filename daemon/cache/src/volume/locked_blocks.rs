@@ -10,7 +10,7 @@ use vdm_protocol::lists::BLOCK_BYTES;
 use vdm_protocol::trace::Op;
 
 use super::Volume;
-use super::read::Keep;
+use super::parts::Keep;
 use super::request::Request;
 use crate::admission::Mode;
 use crate::backing::{Devices, IoError};

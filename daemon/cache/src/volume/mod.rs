@@ -19,6 +19,7 @@ mod freeze;
 mod housekeeping;
 mod lifecycle;
 mod locked_blocks;
+mod parts;
 mod pending;
 mod read;
 mod reading;

@@ -8,7 +8,7 @@ use vdm_io::{ByteRange, IoBuf, SharedBuf};
 
 use super::Volume;
 use super::fills::Staged;
-use super::read::{CachedPart, Keep, Reader, add_run, cached_part, copy_overlap};
+use super::parts::{CachedPart, Keep, Reader, add_run, cached_part, copy_overlap};
 use super::request::run_all;
 use super::staging::Piece;
 use crate::admission::{Mode, View};

@@ -10,7 +10,7 @@ use vdm_io::{ByteRange, Device, DeviceError, Extent, IoBuf, SECTOR_BYTES, Shared
 use vdm_protocol::trace::Op;
 
 use super::Volume;
-use super::read::Keep;
+use super::parts::Keep;
 use super::request::Request;
 use crate::statistics::HitCount;
 

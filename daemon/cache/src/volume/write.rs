@@ -5,7 +5,7 @@ use vdm_io::{ByteRange, DeviceError, IoBuf, SharedBuf};
 
 use super::Volume;
 use super::around::WriteAround;
-use super::read::{Reader, copy_overlap, fetch_one};
+use super::parts::{Reader, copy_overlap, fetch_one};
 use super::request::{Request, run_all};
 use crate::admission::Mode;
 use crate::backing::{Devices, IoError};

@@ -10,9 +10,10 @@ use super::jobs::{JOBS, LARGE_FILE, Site, TREE};
 use crate::bench::{Bench, Medium};
 use crate::chart::Gain;
 use crate::daemon::{Daemon, Fed};
+use crate::interrupt::check_interrupt;
 use crate::mount::BlockDevice;
 use crate::peers::Peer;
-use crate::process::{check_interrupt, output};
+use crate::process::output;
 use crate::report::{Row, Series};
 use crate::{GIB, Result};
 
