@@ -127,7 +127,9 @@ impl Epoll {
                         wanted -= flag;
                     }
                     waiters.times_fired += 1;
-                    waiters.wakers.drain(..).for_each(Waker::wake);
+                    for waker in waiters.wakers.drain(..) {
+                        waker.wake();
+                    }
                 }
             }
             // Narrowing a watch on an open descriptor cannot fail.

@@ -57,12 +57,18 @@ impl Pool {
         {
             return;
         }
-        let worker = || self.receiver.iter().for_each(|job| self.run(job));
+        let worker = || {
+            for job in &self.receiver {
+                self.run(job);
+            }
+        };
         if thread::Builder::new().name(self.name.into()).spawn(worker).is_ok() {
             self.spare.fetch_add(1, SeqCst);
         } else if self.threads.fetch_sub(1, SeqCst) == 1 {
             // With no thread at all, stalling the caller is better than never answering it.
-            self.receiver.try_iter().for_each(|job| self.run(job));
+            for job in self.receiver.try_iter() {
+                self.run(job);
+            }
         }
     }
 

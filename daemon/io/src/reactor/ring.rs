@@ -155,7 +155,8 @@ impl Ring {
                 key => {
                     let done = State::Done(completion.result());
                     match std::mem::replace(&mut operations[key as usize], done) {
-                        State::InFlight(waker) => waker.into_iter().for_each(Waker::wake),
+                        State::InFlight(Some(waker)) => waker.wake(),
+                        State::InFlight(None) => {}
                         _ => drop(operations.remove(key as usize)),
                     }
                 }

@@ -122,7 +122,9 @@ impl Tasks {
         let (key, queues, inbox) = (unfinished.vacant_key(), self.0.clone(), self.0.inbox.clone());
         let future = async move {
             future.await;
-            queues.unfinished.borrow_mut().try_remove(key).into_iter().for_each(Task::detach);
+            if let Some(task) = queues.unfinished.borrow_mut().try_remove(key) {
+                task.detach();
+            }
         };
         let (runnable, task) = async_task::spawn_local(future, move |task| inbox.schedule(task));
         unfinished.insert(task);

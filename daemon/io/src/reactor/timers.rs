@@ -61,7 +61,9 @@ impl Timers {
         {
             first.remove().wake();
         }
-        self.yielded.borrow_mut().drain(..).for_each(Waker::wake);
+        for waker in self.yielded.borrow_mut().drain(..) {
+            waker.wake();
+        }
     }
 }
 

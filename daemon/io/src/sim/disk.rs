@@ -144,7 +144,9 @@ impl SimDisk {
 
     /// The process died but the power stayed on: a later sync covers what it left unsynced.
     pub fn abandon_io(&self) {
-        self.contents.borrow_mut().unsynced.iter_mut().for_each(|change| change.completed = true);
+        for change in &mut self.contents.borrow_mut().unsynced {
+            change.completed = true;
+        }
     }
 
     /// Whether a power cut now would change nothing.
@@ -240,10 +242,10 @@ impl SimDisk {
     }
 
     fn fail_if(&self, mishap: Mishap, probability: f64) -> Result<(), DeviceError> {
-        match self.suffers(mishap, probability) {
-            true => Err(DeviceError::Io("simulated I/O error".into())),
-            false => Ok(()),
+        if self.suffers(mishap, probability) {
+            return Err(DeviceError::Io("simulated I/O error".into()));
         }
+        Ok(())
     }
 
     fn begin_read(&self, range: ByteRange) -> Result<(), DeviceError> {
@@ -410,9 +412,10 @@ impl Device for SimDisk {
     }
 
     fn trim(&self, range: ByteRange) -> IoFuture<'_, ()> {
-        match self.sim.chance(0.5) {
-            true => Box::pin(self.change(range, None)),
-            false => Box::pin(ready(Ok(()))),
+        if self.sim.chance(0.5) {
+            Box::pin(self.change(range, None))
+        } else {
+            Box::pin(ready(Ok(())))
         }
     }
 

@@ -79,7 +79,9 @@ impl State {
     }
 
     fn wake_first(&self) {
-        self.waiting.values().take(1).for_each(Waker::wake_by_ref);
+        if let Some(first) = self.waiting.values().next() {
+            first.wake_by_ref();
+        }
     }
 }
 
