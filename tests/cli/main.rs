@@ -145,6 +145,16 @@ fn the_daemon_says_how_to_link_a_fed_that_its_options_cannot() {
 }
 
 #[test]
+fn a_device_that_cannot_be_opened_is_named_once() {
+    for line in
+        ["vdmcached --state-dir state --log-level error --bed absent", "admvdisk fed check absent"]
+    {
+        let Ran { status, stderr, .. } = Sandbox::new().run(line);
+        assert_eq!((status, stderr.matches("/absent").count()), (Some(1), 1), "{stderr}");
+    }
+}
+
+#[test]
 fn odd_bytes_in_a_path_are_an_error_and_reach_no_terminal() {
     let sandbox = Sandbox::new();
     for reader in READERS {

@@ -16,10 +16,8 @@ pub enum Error {
     Client(#[from] ClientError),
     #[error(transparent)]
     Reactor(#[from] ReactorError),
-    #[error(transparent)]
-    Device(DeviceError),
-    #[error("{device}: {cause}")]
-    NamedDevice { device: String, cause: DeviceError },
+    #[error("{}", .cause.naming(.device))]
+    Device { device: String, cause: DeviceError },
     #[error("{}", about_fed(.fed, .cause))]
     Offline { fed: String, cause: Box<CacheError> },
     #[error("{0} is damaged; `admvdisk fed rescue` saves the dirty data that is still whole")]

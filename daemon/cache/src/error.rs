@@ -17,7 +17,7 @@ pub enum CacheError {
     NameTaken(VolumeName),
     #[error("{device} is already in use as {role}; choose another device")]
     DeviceTaken { device: String, role: String },
-    #[error("{device}: {source}")]
+    #[error("{}", .source.naming(.device))]
     Device { device: String, source: DeviceError },
     #[error("{device}: {source}")]
     Format { device: String, source: FormatError },

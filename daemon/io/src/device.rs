@@ -124,6 +124,15 @@ pub enum DeviceError {
     ShuttingDown,
 }
 
+impl DeviceError {
+    /// The message, with `device` before it unless it names that already.
+    pub fn naming(&self, device: &str) -> String {
+        let padded = format!(" {self} ");
+        let is_named = [' ', ':'].iter().any(|end| padded.contains(&format!(" {device}{end}")));
+        if is_named { self.to_string() } else { format!("{device}: {self}") }
+    }
+}
+
 /// What stays the same while a device is open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DeviceInfo {

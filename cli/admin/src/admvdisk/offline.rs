@@ -119,14 +119,7 @@ async fn open(
 }
 
 fn device_error(device: &str) -> impl FnOnce(DeviceError) -> Error {
-    move |cause| {
-        let is_named = cause.to_string().contains(device);
-        if is_named {
-            Error::Device(cause)
-        } else {
-            Error::NamedDevice { device: device.to_owned(), cause }
-        }
-    }
+    move |cause| Error::Device { device: device.to_owned(), cause }
 }
 
 fn about(fed: &str) -> impl FnOnce(CacheError) -> Error {
