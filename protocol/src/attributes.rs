@@ -103,6 +103,25 @@ pub struct Attributes {
     /// Its devices that are stalled or being tried again.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub device_waits: Vec<DeviceWait>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub journal: Option<JournalStatus>,
+}
+
+/// A volume's journal. While the volume is down, only the device is known.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JournalStatus {
+    pub device: String,
+    /// How far back the volume would go if its FEDs were lost now. `None` while it is down.
+    pub lag_milliseconds: Option<u64>,
+    pub lag_max_seconds: u32,
+    pub size_bytes: u64,
+    /// What the dirty data would take of it.
+    pub needed_bytes: u64,
+    pub checkpoint_count: u64,
+    /// The moment that BED and journal held when the volume started, in milliseconds since 1970.
+    pub start_moment_milliseconds: u64,
+    /// Writes were going straight to the BED, so they held that moment or a later one.
+    pub start_may_be_later: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -74,6 +74,7 @@ pub fn snapshot(volume: &str, steps: u64) -> Snapshot {
         policy: Policy::default(),
         write_lists: None,
         device_waits: Vec::new(),
+        journal: None,
     };
     Snapshot { attributes, feds: vec![fed], usage }
 }

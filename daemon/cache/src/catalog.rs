@@ -40,6 +40,16 @@ pub struct VolumeRecord {
     /// of the links under which those can be told from the rest.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub strays_under: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub journal: Option<JournalRecord>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JournalRecord {
+    pub device: String,
+    pub id: Uid,
+    /// The journal's header has this serial or a later one, unless it is an earlier copy.
+    pub serial: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -186,10 +196,16 @@ impl VolumeRecord {
             links: self.links.len() as u16,
             links_digest: self.links_digest(),
             dual: self.dual.is_some(),
+            journal: self.journal_name(),
             stripe_shift: self.stripe_bytes.ilog2() as u16,
             witness: Witness::default(),
             intents: Intents::none(intent_region_bytes),
         }
+    }
+
+    /// What a FED is told of the journal.
+    pub(crate) fn journal_name(&self) -> Option<(Uid, String)> {
+        self.journal.as_ref().map(|journal| (journal.id, journal.device.clone()))
     }
 
     pub(crate) fn beds(&self) -> Vec<&str> {
@@ -211,10 +227,16 @@ impl Catalog {
         std::iter::from_fn(|| Some(self.take_group(self.volumes.first()?.id))).collect()
     }
 
-    /// Every BED, FED, mirror half and dual copy.
+    /// Every BED, FED, mirror half, dual copy and journal.
     pub fn devices(&self) -> impl Iterator<Item = &str> {
         let halves = self.feds.iter().flat_map(|fed| &fed.halves);
-        self.volumes.iter().flat_map(VolumeRecord::beds).chain(halves.map(|half| &*half.device))
+        let journals =
+            self.volumes.iter().filter_map(|volume| Some(&*volume.journal.as_ref()?.device));
+        self.volumes
+            .iter()
+            .flat_map(VolumeRecord::beds)
+            .chain(halves.map(|half| &*half.device))
+            .chain(journals)
     }
 
     /// Removes and returns a volume with all that links join it to.
@@ -234,6 +256,9 @@ impl Catalog {
     pub(crate) fn role_of(&self, device: &str) -> Option<String> {
         let volume = self.volumes.iter().find(|volume| volume.beds().contains(&device));
         let role = volume.map(|volume| format!("the BED of {}", volume.name));
+        let has_it = |it: &&VolumeRecord| it.journal.as_ref().is_some_and(|it| it.device == device);
+        let journaled = self.volumes.iter().find(has_it);
+        let role = role.or(journaled.map(|volume| format!("the journal of {}", volume.name)));
         role.or_else(|| self.fed_on(device).map(|_| "a FED".to_owned()))
     }
 

@@ -15,6 +15,11 @@ pub trait Host {
 
     /// Replaces this engine's part of the stored state, atomically and durably.
     fn save(&self, catalog: Catalog) -> IoFuture<'_, ()>;
+
+    /// The time since 1970, by which a journal names its moment. Zero if it is unknown.
+    fn wall_clock(&self) -> Duration {
+        Duration::ZERO
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

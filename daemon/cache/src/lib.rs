@@ -20,6 +20,7 @@ pub mod format;
 mod guard;
 mod health;
 mod host;
+mod journal;
 pub mod lists;
 mod metadata;
 mod meter;
@@ -36,9 +37,10 @@ mod watchdog;
 mod write_back;
 
 pub use catalog::{
-    Catalog, CopyRecord, DualRecord, FedRecord, LinkRecord, StampRecord, VolumeRecord,
+    Catalog, CopyRecord, DualRecord, FedRecord, JournalRecord, LinkRecord, StampRecord,
+    VolumeRecord,
 };
-pub use engine::{CreateOptions, Engine, LinkOptions, ReplaceOptions};
+pub use engine::{CreateOptions, Engine, JournalOptions, LinkOptions, ReplaceOptions};
 pub use error::{CacheError, Loss};
 pub use host::{Host, Role, Settings, Tuning};
 pub use units::Uid;

@@ -260,6 +260,12 @@ pub async fn rescue_with_progress(
         [dirty.last().map(|last| last.valid.end), discards.last().map(|last| last.range.end)];
     let Some(end) = ends.into_iter().flatten().max() else { return Ok(report) };
 
+    if let Some((_, journal)) = directory.journal.as_ref().filter(|_| !options.force) {
+        return Err(CacheError::Refused(format!(
+            "volume {} has a journal on {journal}, which a rescue would leave out of date; start the volume instead, or add --force and never replay that journal",
+            directory.name
+        )));
+    }
     let size_bytes = bed.info().size_bytes;
     let sighting = observe(&*bed, [(directory.bed_bytes, &directory.witness)]).await;
     let sighting = sighting.map_err(CacheError::device(BED))?;

@@ -116,6 +116,7 @@ pub fn replies() -> Vec<Reply> {
             policy: Policy::default(),
             write_lists: None,
             device_waits: Vec::new(),
+            journal: None,
         }),
         Reply::Children(vec![Child {
             child_type: ChildType::Fed,

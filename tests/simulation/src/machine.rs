@@ -136,6 +136,10 @@ impl Host for Machine {
         })
     }
 
+    fn wall_clock(&self) -> Duration {
+        self.sim.runtime().now().0
+    }
+
     fn save(&self, mut catalog: Catalog) -> IoFuture<'_, ()> {
         if self.moving.get() {
             for group in self.catalog.borrow().clone().into_groups() {

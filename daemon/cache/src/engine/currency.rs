@@ -90,6 +90,7 @@ fn has_same_devices(record: &VolumeRecord, directory: &DirectoryEntry) -> bool {
     directory.links_digest == links_digest(record.links.iter().map(|link| link.id))
         && record.links.iter().all(|link| !link.dropped_out)
         && (&directory.bed, directory.dual) == (&record.bed, record.dual.is_some())
+        && directory.journal == record.journal_name()
 }
 
 fn accept_old_record(

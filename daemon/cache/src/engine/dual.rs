@@ -6,6 +6,7 @@ use vdm_io::{Device, DeviceError};
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
+use super::journal::check_fits_journal;
 
 use crate::backing::Devices;
 use crate::catalog::{CopyRecord, DualRecord, VolumeRecord};
@@ -28,6 +29,9 @@ impl Engine {
             return Err(CacheError::Refused(format!(
                 "{name} is dual-logged already; run `admvdisk dual {name} --stop` first"
             )));
+        }
+        if record.journal.is_some() {
+            check_fits_journal(name, &record.policy, true)?;
         }
         let claim = self.claim([to.as_str()]).await;
         self.check_device_is_free(&to)?;

@@ -4,6 +4,7 @@ mod claims;
 mod currency;
 mod dual;
 mod grow;
+mod journal;
 mod link;
 mod policy;
 mod reclaim;
@@ -22,6 +23,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use futures_util::future::join_all;
+pub use journal::JournalOptions;
 pub use link::LinkOptions;
 pub use replace::ReplaceOptions;
 use vdm_io::sync::{Permit, RangeLock};
@@ -283,6 +285,7 @@ impl Engine {
             restored: false,
             pins: Vec::new(),
             strays_under: None,
+            journal: None,
         })
     }
 

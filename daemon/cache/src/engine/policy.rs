@@ -6,6 +6,7 @@ use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::{Policy, RunType};
 
 use super::Engine;
+use super::journal::check_fits_journal;
 use crate::error::CacheError;
 use crate::fed::Fed;
 use crate::host::Settings;
@@ -16,7 +17,10 @@ impl Engine {
     /// Saves a policy and puts it into effect, which may take a drain.
     pub async fn modify(&self, name: &VolumeName, policy: Policy) -> Result<(), CacheError> {
         policy.check()?;
-        let (volume, _, _turn) = self.administer(name).await?;
+        let (volume, record, _turn) = self.administer(name).await?;
+        if record.journal.is_some() {
+            check_fits_journal(name, &policy, false)?;
+        }
         if policy.stat_fed_bytes > 0 {
             self.geometry(policy.stat_fed_bytes, Some(volume.block_bytes()))
                 .map_err(CacheError::format("the modelled FED"))?;

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use vdm_protocol::name::VolumeName;
 
 use super::{CreateOptions, Engine};
-use crate::catalog::{Catalog, FedRecord, LinkRecord, VolumeRecord, links_digest};
+use crate::catalog::{Catalog, FedRecord, JournalRecord, LinkRecord, VolumeRecord, links_digest};
 use crate::error::CacheError;
 use crate::fed::{Fed, Half, Header, Link};
 use crate::format::{DirectoryEntry, Superblock};
@@ -91,6 +91,10 @@ impl Engine {
             links: found.iter().map(link).collect(),
             stripe_bytes: 1 << first.stripe_shift,
             restored: true,
+            journal: found
+                .iter()
+                .find_map(|(_, entry)| entry.journal.clone())
+                .map(|(id, device)| JournalRecord { device, id, serial: 0 }),
             ..self.plan_volume(name.clone(), bed.to_owned(), options, true).await?
         };
         let feds = found

@@ -70,7 +70,12 @@ pub async fn reconcile(
         // There is nowhere to keep more, so no write need wait for it.
         None => Witness { identity: sighting.witness().identity, ..Witness::default() },
     };
-    Ok(Reconciled { devices: devices.clone(), witness, was_marked: holder.is_some() })
+    Ok(Reconciled {
+        devices: devices.clone(),
+        witness,
+        was_marked: holder.is_some(),
+        is_forced: force,
+    })
 }
 
 /// Refuses a changed BED that dirty data would be mixed with, or that is another volume's.

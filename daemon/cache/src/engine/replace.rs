@@ -117,6 +117,7 @@ impl Engine {
             added: None,
             removed: Some(removed),
             moved_buffers_max: Some(u64::from(fed.geometry.buffers) * share / total),
+            rolls_back: false,
         };
         let joined = if record.link_to(fed.id()).is_none() { Some(&fed) } else { None };
         let draining = self.relink(volume, relink, joined, Some(&claim)).await?;

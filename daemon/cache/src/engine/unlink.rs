@@ -47,7 +47,11 @@ impl Engine {
         }
         let fate = if discard_dirty { Fate::Discarded } else { Fate::Moved };
         let loss = self.unlink_fed(&volume, fed.id, fate).await?;
-        if volume.state() == CacheState::SealedFedFailed || volume.devices().is_none() {
+        let is_rolling_back = record.journal.is_some() && loss != Loss::NOTHING;
+        if volume.state() == CacheState::SealedFedFailed
+            || volume.devices().is_none()
+            || is_rolling_back
+        {
             // The FED may have been all that kept it down. If not, the volume says what else does.
             let _ = self.restart(&volume, false).await;
         }
@@ -101,6 +105,7 @@ impl Engine {
             added: None,
             removed: volume.record().and_then(|record| record.link_to(fed).cloned()),
             moved_buffers_max: (fate == Fate::Moved).then_some(0),
+            rolls_back: false,
         };
         self.relink(volume, relink, None, None).await.map(|_| Loss::NOTHING)
     }
@@ -114,7 +119,7 @@ impl Engine {
         let _claim = self.claim_fed(fed).await;
         let at_stake = async |link: &LinkRecord| self.at_stake(volume, link).await;
         let (link, loss) = volume.lifecycle().remove_link(fed, discard_dirty, at_stake).await?;
-        if loss != Loss::NOTHING {
+        if loss != Loss::NOTHING && volume.journal_status().is_none() {
             tracing::warn!("volume {}: {loss}", volume.name());
         }
         self.clear_up_after(&link).await;

@@ -112,7 +112,12 @@ impl Fed {
         Fetched::Sound(slot)
     }
 
-    async fn read_slots(&self, half: &Half, first: Slot, slots: u32) -> Option<SharedBuf> {
+    pub(super) async fn read_slots(
+        &self,
+        half: &Half,
+        first: Slot,
+        slots: u32,
+    ) -> Option<SharedBuf> {
         let offset = self.geometry.slot_offset(first);
         let mut buf = IoBuf::recycled(self.geometry.bytes(slots) as usize);
         if half.device.read_now(offset, &mut buf) {

@@ -30,6 +30,15 @@ pub struct Slots {
     used_in_ring: u32,
     /// No slot from this one on has been taken since [`Slots::forget_taken`].
     taken_below: u32,
+    /// `None` until a journal first needs it.
+    frozen: Option<Box<FrozenSlots>>,
+}
+
+/// Slots that a journal's checkpoint has yet to read.
+struct FrozenSlots {
+    all: BitSet,
+    /// Those that would otherwise be free.
+    parked: BitSet,
 }
 
 impl Slots {
@@ -46,6 +55,7 @@ impl Slots {
             first_ring_slot,
             used_in_ring: 0,
             taken_below: 0,
+            frozen: None,
         }
     }
 
@@ -142,7 +152,34 @@ impl Slots {
         slots
     }
 
+    /// Keeps a slot that is in use from coming free until [`Slots::thaw`].
+    pub fn freeze(&mut self, slot: Slot, geometry: &Geometry) {
+        let none = || BitSet::new(geometry.slots);
+        let new = || Box::new(FrozenSlots { all: none(), parked: none() });
+        self.frozen.get_or_insert_with(new).all.insert(slot.0);
+    }
+
+    pub fn thaw(&mut self, slot: Slot) {
+        let Some(frozen) = &mut self.frozen else { return };
+        if frozen.all.remove(slot.0) && frozen.parked.remove(slot.0) {
+            self.put_back(slot);
+        }
+    }
+
+    /// The slots that only being frozen keeps from being free.
+    pub fn parked(&self) -> impl Iterator<Item = Slot> {
+        self.frozen.iter().flat_map(|frozen| frozen.parked.iter().map(Slot))
+    }
+
+    pub fn parked_count(&self) -> u32 {
+        self.frozen.as_ref().map_or(0, |frozen| frozen.parked.len())
+    }
+
     pub fn put_back(&mut self, slot: Slot) {
+        if let Some(frozen) = self.frozen.as_mut().filter(|frozen| frozen.all.contains(slot.0)) {
+            frozen.parked.insert(slot.0);
+            return;
+        }
         self.free.insert(slot.0);
         self.lowest_free = self.lowest_free.min(slot.0);
     }

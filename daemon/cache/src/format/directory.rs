@@ -23,6 +23,8 @@ pub struct DirectoryEntry {
     pub links_digest: u64,
     /// The BED has a second copy, which `bed` does not name.
     pub dual: bool,
+    /// The id and the device of the volume's journal.
+    pub journal: Option<(Uid, String)>,
     pub read_only: bool,
     /// Rises as the volume is used, here before it does in the catalog.
     pub generation: u64,
@@ -43,8 +45,10 @@ const INTENTS: Tag = Tag::required(5);
 const GENERATIONS: Tag = Tag::required(6);
 const WRITES: Tag = Tag::optional(7);
 const READ_ONLY: Tag = Tag::optional(8);
+const JOURNAL: Tag = Tag::required(20);
 
 const NAME_BYTES_MAX: usize = 64;
+pub const JOURNAL_NAME_BYTES_MAX: usize = 512;
 /// The most that each field takes, but for the BED's name, which is cut to the room that is left.
 const FIELD_BYTES_MAX: &[usize] = &[
     NAME_BYTES_MAX,
@@ -54,6 +58,7 @@ const FIELD_BYTES_MAX: &[usize] = &[
     size_of::<[U64; 2]>(),
     size_of::<RawWrites>(),
     1,
+    size_of::<U64>() + JOURNAL_NAME_BYTES_MAX,
 ];
 const BED_BYTES_GUARANTEED: usize = 256;
 
@@ -157,6 +162,10 @@ impl DirectoryEntry {
         fields.put(READ_ONLY, &[self.read_only.into()]);
         fields.put(INTENTS, &self.intents.encode());
         fields.put(NAME, cut_text(&self.name, NAME_BYTES_MAX));
+        if let Some((id, device)) = &self.journal {
+            let device = cut_text(device, JOURNAL_NAME_BYTES_MAX);
+            fields.put(JOURNAL, &[&id.0.to_le_bytes(), device].concat());
+        }
         fields.put(BED, cut_text(&self.bed, fields.room()));
         body
     }
@@ -180,6 +189,10 @@ impl DirectoryEntry {
             name: get_text(fields.take(NAME)),
             bed: get_text(fields.take(BED)),
             dual: fields.take(DUAL) == [1],
+            journal: fields
+                .take(JOURNAL)
+                .split_first_chunk()
+                .map(|(id, device)| (Uid(u64::from_le_bytes(*id)), get_text(device))),
             witness: RawWitness::ref_from_bytes(fields.take(WITNESS)).or(Err(damaged()))?.get(),
             ..Self::from_raw(link, Intents::parse(fields.take(INTENTS)).ok_or_else(damaged)?)
         };
@@ -213,6 +226,7 @@ impl DirectoryEntry {
             stripe_shift: raw.stripe_shift.get().min(20),
             links_digest: raw.links_digest.get(),
             dual: false,
+            journal: None,
             read_only: false,
             generation: 0,
             saved_generation: 0,
@@ -246,6 +260,7 @@ mod tests {
             links: 2,
             links_digest: 9,
             dual: true,
+            journal: Some((Uid(3), "rbd:pool/journal".into())),
             read_only: true,
             generation: 8,
             saved_generation: 7,

@@ -12,6 +12,7 @@ mod page;
 mod witness;
 
 pub use directory::DirectoryEntry;
+pub(crate) use directory::JOURNAL_NAME_BYTES_MAX;
 pub use discard::{Discard, DiscardKind, RawDiscard};
 pub use entry::{Entry, Key, RawEntry, data_checksum};
 pub use fields::Tag;

@@ -79,9 +79,13 @@ impl HolderMark {
         Ok(())
     }
 
-    /// As the volume starts, makes the mark of a BED that `was_marked` or not say what is true.
-    pub async fn restore(&self, devices: &Devices, was_marked: bool) -> Result<(), DeviceError> {
-        let is_needed = devices.has_unwritten();
+    /// As the volume starts, makes the mark of a BED that `was_marked` or not say whether it `is_needed`.
+    pub async fn restore(
+        &self,
+        devices: &Devices,
+        was_marked: bool,
+        is_needed: bool,
+    ) -> Result<(), DeviceError> {
         if (is_needed || was_marked) && !self.backing.info().read_only {
             devices.bed.device.set_holder(is_needed.then(|| self.text())).await?;
         }

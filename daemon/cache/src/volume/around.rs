@@ -40,11 +40,19 @@ impl<'a> WriteAround<'a> {
     ) -> Result<WriteIntent<'a>, IoError> {
         self.devices.bed.check()?;
         let blocks = range.align_out(self.backing.lock_bytes()).intersect(self.backing.whole());
+        let mut through = None;
+        if self.write_back.has_journal() {
+            through = Some(self.write_back.begin_writing_through(self.devices).await?);
+        }
         self.write_back.clear_discards(self.devices, blocks).await?;
         // A write-back in flight could otherwise land on top of us.
         let _writing = self.guard.lock(blocks).await;
         let intent = self.guard.begin_write(blocks, Change::Around, ahead_bytes).await?;
-        let result = self.supersede(&intent, range, operation).await;
+        let mut result = self.supersede(&intent, range, operation).await;
+        if through.is_some() && result.is_ok() {
+            // A power cut could otherwise keep a later write without this one.
+            result = self.sync_bed().await;
+        }
         if !matches!(result, Ok(()) | Err(IoError::Device(DeviceError::Unsupported))) {
             self.purge(range, false).await;
         }
@@ -88,11 +96,16 @@ impl<'a> WriteAround<'a> {
         if covers_dirty {
             // Any commit may make the dropping durable. Had the BED then still to be synced, a power
             // cut would take both the flushed data and what replaced it.
-            if let Err(error) = self.devices.bed.sync().await {
-                self.backing.note_bed_failure(&self.devices.bed, "sync");
-                return Err(error.into());
-            }
+            self.sync_bed().await?;
             self.purge(range, true).await;
+        }
+        Ok(())
+    }
+
+    async fn sync_bed(&self) -> Result<(), IoError> {
+        if let Err(error) = self.devices.bed.sync().await {
+            self.backing.note_bed_failure(&self.devices.bed, "sync");
+            return Err(error.into());
         }
         Ok(())
     }

@@ -64,6 +64,7 @@ impl<'a> Control<'a> {
     pub async fn drain_all(self) -> Result<Draining<'a>, CacheError> {
         // Or clients' writes would have to wait for the BED too.
         self.0.lifecycle().reconnect().await?;
+        self.0.journal().catch_up().await?;
         let draining = self.0.write_back.begin_drain();
         self.0.wait_for_requests().await;
         self.0.write_back.drain(|_| true).await?;
@@ -117,6 +118,7 @@ impl<'a> Control<'a> {
         let Volume { backing, guard, copies, admission, .. } = self.0;
         let _quiesced = self.0.quiesce().await;
         backing.make_durable().await?;
+        self.0.journal().give_up_contents().await?;
         let intent = loop {
             backing.up()?;
             match guard.begin_write(backing.whole(), change, 0).await {

@@ -14,7 +14,8 @@ use crate::error::{CacheError, Loss};
 use crate::fed::{Link, LinkStatus};
 use crate::format::{DirectoryEntry, FormatError, Witness};
 use crate::guard::{Change, HolderMark};
-use crate::health::Event;
+use crate::health::{Cause, Event};
+use crate::journal::State;
 use crate::meter::Meter;
 use crate::units::Uid;
 
@@ -24,6 +25,8 @@ pub struct Reconciled {
     pub witness: Witness,
     /// The BED has a holder's mark.
     pub was_marked: bool,
+    /// An administrator accepts the BED as it is.
+    pub is_forced: bool,
 }
 
 /// Devices that are being tried again, and why the last try failed.
@@ -58,7 +61,8 @@ impl Lifecycle<'_> {
                 volume.record().filter(|_| !volume.is_stopping()).map(|record| record.clone());
             let record = record.ok_or((CacheError::Stopping, false))?;
             let reconciled = open(&record, &meter).await?;
-            self.attach(&record, reconciled).await.map_err(|error| (error, false))
+            self.attach(&record, reconciled).await.map_err(|error| (error, false))?;
+            volume.journal().replay().await.map_err(|error| (error, false))
         };
         let result = start.await;
         health.apply(match &result {
@@ -77,6 +81,10 @@ impl Lifecycle<'_> {
                 }
             }
         });
+        if result.is_err() {
+            // Nothing may be read from a BED that a replay has left between two moments.
+            self.detach().await;
+        }
         volume.recovery.take();
         volume.control().load_policy();
         volume.backing.review_outage();
@@ -89,9 +97,10 @@ impl Lifecycle<'_> {
         Ok(())
     }
 
-    /// Opens the BED again, if it has failed under the running volume.
+    /// Opens the BED and the journal again, if they have failed under the running volume.
     pub async fn reconnect(self) -> Result<(), CacheError> {
-        Reconnect(self.0).attempt().await
+        Reconnect(self.0).attempt().await?;
+        self.0.journal().reconnect().await
     }
 
     /// Has the requests that wait for the BED look at the watchdog again.
@@ -168,6 +177,7 @@ impl Lifecycle<'_> {
             backing.doubts.note_detached(&link.fed);
             self.take_offline(link);
         }
+        self.0.write_back.close_journal().await;
         devices.bed.close().await;
     }
 
@@ -178,7 +188,14 @@ impl Lifecycle<'_> {
 
     async fn attach(self, record: &VolumeRecord, reconciled: Reconciled) -> Result<(), CacheError> {
         let backing = &self.0.backing;
-        if let Err(error) = self.vouch_for(record, &reconciled).await {
+        let vouch = async {
+            if let Some(journal) = self.0.journal().open(record, &reconciled).await? {
+                self.0.write_back.attach_journal(&journal, &reconciled.devices);
+            }
+            self.vouch_for(record, &reconciled).await
+        };
+        if let Err(error) = vouch.await {
+            self.0.write_back.close_journal().await;
             let _ = reconciled.devices.bed.device.close().await;
             return Err(error);
         }
@@ -204,7 +221,7 @@ impl Lifecycle<'_> {
         record: &VolumeRecord,
         reconciled: &Reconciled,
     ) -> Result<(), CacheError> {
-        let (Reconciled { devices, witness, was_marked }, guard) = (reconciled, &self.0.guard);
+        let (Reconciled { devices, witness, was_marked, .. }, guard) = (reconciled, &self.0.guard);
         let size_bytes = devices.bed.device.info().size_bytes;
         for link in devices.links() {
             pending::purge_replaced(link).await;
@@ -215,7 +232,11 @@ impl Lifecycle<'_> {
         }
         guard.reset(devices, witness.clone());
         self.0.backing.generations.advance(&self.0.backing, devices, Occasion::Start).await?;
-        guard.mark.restore(devices, *was_marked).await.map_err(CacheError::device(&record.bed))?;
+        let state = self.0.write_back.journal().and_then(|journal| journal.state());
+        // Until the replay has ended, the BED alone is of no use to another host.
+        let is_needed = devices.has_unwritten() || state == Some(State::Committed);
+        let marked = guard.mark.restore(devices, *was_marked, is_needed).await;
+        marked.map_err(CacheError::device(&record.bed))?;
         if size_bytes != record.size_bytes {
             let VolumeRecord { name, size_bytes: old_bytes, .. } = record;
             tracing::warn!("volume {name} now has {size_bytes} bytes, not {old_bytes}");
@@ -272,7 +293,12 @@ impl Lifecycle<'_> {
         if loss != Loss::NOTHING {
             volume.copies.invalidate_all();
         }
-        let relink = Relink { removed: Some(record.clone()), ..Relink::default() };
+        // What the other FEDs hold belongs to a later moment than the journal's.
+        let rolls_back = loss != Loss::NOTHING && volume.journal_status().is_some();
+        if rolls_back {
+            backing.seal(Cause::FedFailed, "it is going back to the moment in its journal".into());
+        }
+        let relink = Relink { removed: Some(record.clone()), rolls_back, ..Relink::default() };
         self.switch_links(&relink, false).await?;
         Ok((record, loss))
     }

@@ -246,7 +246,8 @@ impl Batch<'_> {
             }
         }
         volume.guard.mark.set(devices).await?;
-        let on_links = shares.iter().map(|(link, indexes)| self.cache_on(volume, link, indexes));
+        let on_links =
+            shares.iter().map(|(link, indexes)| self.cache_on(volume, devices, link, indexes));
         for done in join_all(on_links).await {
             for &index in done? {
                 cached[index] = true;
@@ -259,6 +260,7 @@ impl Batch<'_> {
     async fn cache_on<'a>(
         &self,
         volume: &Volume,
+        devices: &Devices,
         link: &Link,
         indexes: &'a [usize],
     ) -> Result<&'a [usize], IoError> {
@@ -268,6 +270,13 @@ impl Batch<'_> {
         let old: Vec<_> = (0..stores.len()).map(touch).collect();
         let new_dirty = old.iter().filter(|old| !old.is_some_and(|old| old.dirty)).count();
         volume.write_back.throttle(link, new_dirty as u64).await?;
+        let mut _room = None;
+        if volume.write_back.has_journal() {
+            _room = Box::pin(volume.write_back.reserve(devices, link, stores.len() as u64)).await?;
+            if _room.is_none() {
+                return Ok(&[]);
+            }
+        }
 
         let (data, rules) = (gather(&stores, self.data), self.mode.rules);
         let (count, result) = link.store_each(&data, range_of, Freshness::Dirty, rules).await;

@@ -17,6 +17,7 @@ mod device;
 mod fills;
 mod freeze;
 mod housekeeping;
+mod journal;
 mod lifecycle;
 mod locked_blocks;
 mod parts;
@@ -40,6 +41,7 @@ pub use control::BedContents;
 pub(crate) use control::Control;
 use fills::Fills;
 pub(crate) use freeze::Freeze;
+use journal::JournalControl;
 pub(crate) use lifecycle::{Lifecycle, Reconciled, Retry};
 pub(crate) use locked_blocks::{LockedBlocks, Store, gather};
 pub(crate) use relink::Relink;
@@ -196,6 +198,10 @@ impl Volume {
         Lifecycle(self)
     }
 
+    pub(crate) fn journal(&self) -> JournalControl<'_> {
+        JournalControl(self)
+    }
+
     pub(crate) fn warmer(&self) -> Warmer<'_> {
         Warmer(self)
     }
@@ -261,6 +267,7 @@ impl Volume {
     /// Settles the BED of a volume that is quiesced.
     async fn tidy(&self, devices: &Devices) {
         self.guard.tidy(devices, true, || true).await;
+        self.journal().settle(devices).await;
     }
 
     /// Whether one segment of a request that is not bypassed may take buffers.

@@ -34,6 +34,8 @@ pub struct Relink {
     pub removed: Option<LinkRecord>,
     /// The most buffers that the added link takes at once. `None` drops the blocks that would move.
     pub moved_buffers_max: Option<u64>,
+    /// What the other FEDs hold is given up too.
+    pub rolls_back: bool,
 }
 
 /// The move in progress.
@@ -112,6 +114,9 @@ impl Relink {
             stripe_bytes = self.stripe_bytes_after(volume, record);
             record.stripe_bytes = stripe_bytes;
             record.links.retain(|link| self.keeps(link));
+            for link in &mut record.links {
+                link.dropped_out |= self.rolls_back;
+            }
             record.links.extend(self.added.iter().map(|home| home.record.clone()));
             if moved {
                 record.strays_under = Some(record.links_digest());
@@ -179,6 +184,7 @@ impl Relink {
             copier.copy_all().await;
         }
 
+        volume.journal().catch_up().await?;
         let draining = volume.write_back.begin_drain();
         volume.wait_for_requests().await;
         let devices = backing.up()?;

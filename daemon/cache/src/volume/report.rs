@@ -5,7 +5,8 @@ use std::rc::Rc;
 
 use vdm_io::Device;
 use vdm_protocol::attributes::{
-    Attributes, CacheState, Child, ChildStatus, ChildType, FedStats, Occupancy, Progress, Usage,
+    Attributes, CacheState, Child, ChildStatus, ChildType, FedStats, JournalStatus, Occupancy,
+    Progress, Usage,
 };
 use vdm_protocol::control::Pins;
 use vdm_protocol::trace::Advice;
@@ -65,6 +66,7 @@ impl Volume {
             occupancy: self.occupancy(),
             policy: mode.policy.clone(),
             write_lists: self.copies.stats(),
+            journal: self.journal_status(),
         };
         if reset {
             self.statistics.reset();
@@ -169,6 +171,10 @@ impl Volume {
             );
         }
         children
+    }
+
+    pub fn journal_status(&self) -> Option<JournalStatus> {
+        self.write_back.journal_status()
     }
 
     pub fn usage(&self) -> Usage {

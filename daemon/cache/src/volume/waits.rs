@@ -17,7 +17,8 @@ pub(super) fn device_waits(volume: &Volume) -> Vec<DeviceWait> {
     let feds = record.links.iter().filter_map(|link| catalog.fed(link.fed));
     let halves = feds.flat_map(|fed| &fed.halves).map(|half| half.device.as_str());
     let mut waits = Vec::new();
-    for device in record.beds().into_iter().chain(halves) {
+    let journal = record.journal.as_ref().map(|journal| journal.device.as_str());
+    for device in record.beds().into_iter().chain(halves).chain(journal) {
         let age = context.watchdog.oldest_request(device);
         if age >= SHOWN_AFTER || context.watchdog.check(device).is_err() {
             let (device, reason) = (device.to_owned(), "it does not answer".to_owned());
@@ -41,6 +42,9 @@ pub(super) fn device_waits(volume: &Volume) -> Vec<DeviceWait> {
     };
     if let Some(outage) = backing.outage.record().filter(|_| backing.health.is_up()) {
         add_retried(&record.bed, outage.since, &outage.reason);
+    }
+    if let Some((journal, trouble)) = journal.zip(volume.write_back.journal_trouble()) {
+        add_retried(journal, trouble.since, &trouble.reason);
     }
     if let Some(retry) = &*volume.retry.borrow() {
         for device in &retry.devices {

@@ -54,6 +54,7 @@ impl Volume {
             && self.guard.mark.is_set()
             && !mode.flushes_eagerly()
             && self.write_back.has_room(link)
+            && self.write_back.journal_has_room(link, link.block_count(range))
             && link.fed.check().is_ok()
             && link.status() != LinkStatus::Offline;
         self.backing.wake.notify();
@@ -85,7 +86,10 @@ impl Volume {
 
     #[inline]
     pub(super) fn may_dirty(&self, link: &Link, mode: &Mode) -> bool {
-        mode.writes_back() && !link.fed.volatile && !self.write_back.is_draining()
+        mode.writes_back()
+            && !link.fed.volatile
+            && !self.write_back.is_draining()
+            && !self.write_back.must_write_through()
     }
 
     pub(super) async fn write_request(
@@ -114,6 +118,7 @@ impl Volume {
                 // Going around a dirty buffer costs a sync of the BED, which is more than a stream saves.
                 let is_costly = || {
                     self.guard.is_frozen()
+                        || self.write_back.has_journal()
                         || devices.bed.check().is_err()
                         || devices.holds(range, true)
                         || devices.has_discards(range)
@@ -189,7 +194,16 @@ impl Volume {
         }
         let already_dirty = cached.iter().filter(|entry| entry.dirty).count() as u64;
         self.write_back.throttle(link, link.block_count(range) - already_dirty).await?;
+        let mut room = None;
+        if self.write_back.has_journal() {
+            room =
+                Box::pin(self.write_back.reserve(devices, link, link.block_count(range))).await?;
+            if room.is_none() {
+                return Box::pin(self.write_through(segment)).await;
+            }
+        }
         let stored = self.store(segment, Freshness::Dirty).await;
+        drop(room);
         self.backing.wake.notify();
         if !stored? {
             return around().await;

@@ -12,7 +12,7 @@ use futures_util::{StreamExt, stream};
 use vdm_io::sync::Event;
 use vdm_io::{ByteRange, DeviceError, ZeroMode};
 
-use super::{Counted, WriteBack};
+use super::{Counted, Pace, WriteBack};
 use crate::backing::{Devices, IoError};
 use crate::error::CacheError;
 use crate::format::{Discard, DiscardKind};
@@ -37,6 +37,10 @@ pub struct Arrivals {
 pub struct Arrival<'a>(&'a Arrivals, ByteRange);
 
 impl Arrivals {
+    pub fn ranges(&self) -> Vec<ByteRange> {
+        self.ranges.borrow().clone()
+    }
+
     fn overlap(&self, range: ByteRange) -> bool {
         self.ranges.borrow().iter().any(|other| other.overlaps(range))
     }
@@ -51,16 +55,10 @@ impl Drop for Arrival<'_> {
 
 /// The first of the pending ranges in the sorted `places`, with like neighbours of any link merged.
 fn next_batch(devices: &Devices, places: &[ByteRange]) -> Vec<Discard> {
-    let is_quick = devices.bed.zeroes_quickly() == Some(true);
-    let mut bytes_left = if is_quick { QUICK_BYTES_MAX } else { SLOW_BYTES_MAX };
+    let mut bytes_left = bytes_max(devices, DiscardKind::Zero);
     let mut batch = Vec::<Discard>::new();
     for mut discard in places.iter().flat_map(|&place| devices.discards(place)) {
-        // Space that must stay allocated may have to be written on any BED.
-        let weight = if is_quick && discard.kind == DiscardKind::ZeroAllocated {
-            QUICK_BYTES_MAX / SLOW_BYTES_MAX
-        } else {
-            1
-        };
+        let weight = bytes_max(devices, DiscardKind::Zero) / bytes_max(devices, discard.kind);
         let bytes = discard.range.bytes().min((bytes_left / weight).next_multiple_of(1 << 20));
         discard.range.end = discard.range.start + bytes;
         match batch.last_mut() {
@@ -86,6 +84,10 @@ impl WriteBack {
 
     /// Returns once nothing is pending in `range`, where the caller keeps more from arriving.
     pub async fn clear_discards(&self, devices: &Devices, range: ByteRange) -> Result<(), IoError> {
+        if self.has_journal() {
+            let (now, is_clear) = (self.context.runtime.now(), || !devices.has_discards(range));
+            self.wait_for_checkpoints(devices, now, is_clear).await?;
+        }
         while devices.has_discards(range) {
             self.pass_on(devices, &self.windows(&[range])).await?;
         }
@@ -124,7 +126,11 @@ impl WriteBack {
 
     /// Passes on one batch from the start of the volume. Returns whether there was any.
     pub(super) async fn pass_on_some(&self) -> Result<bool, CacheError> {
-        let _rounds = self.between_rounds().await;
+        let rounds = self.between_rounds().await;
+        if self.has_journal() {
+            drop(rounds);
+            return Box::pin(self.checkpoint(Pace::Drain)).await;
+        }
         let (devices, whole) = (self.backing.up()?, self.backing.whole());
         if !devices.has_discards(whole) {
             return Ok(false);
@@ -213,7 +219,14 @@ impl WriteBack {
     }
 }
 
-async fn apply(
+/// The most of a range that one request passes on.
+pub(super) fn bytes_max(devices: &Devices, kind: DiscardKind) -> u64 {
+    // Space that must stay allocated may have to be written on any BED.
+    let is_quick = devices.bed.zeroes_quickly() == Some(true) && kind != DiscardKind::ZeroAllocated;
+    if is_quick { QUICK_BYTES_MAX } else { SLOW_BYTES_MAX }
+}
+
+pub(super) async fn apply(
     intent: &WriteIntent<'_>,
     devices: &Devices,
     discard: Discard,

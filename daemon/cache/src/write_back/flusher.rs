@@ -64,9 +64,9 @@ impl WriteBack {
     }
 
     fn writable_devices(&self) -> Option<Rc<Devices>> {
-        self.backing
-            .devices()
-            .filter(|devices| self.backing.health.is_up() && devices.bed.check().is_ok())
+        self.backing.devices().filter(|devices| {
+            self.backing.health.is_up() && devices.bed.check().is_ok() && !self.has_journal()
+        })
     }
 
     /// Whether the cycle flusher has anything to do. During a drain it would only be in the way.
@@ -77,7 +77,7 @@ impl WriteBack {
             && devices.has_unwritten()
     }
 
-    fn is_pressed(&self, link: &Link) -> bool {
+    pub(super) fn is_pressed(&self, link: &Link) -> bool {
         let overdue_max = link.share_buffers().div_ceil(OVERDUE_SHARE);
         self.pressure(link) >= PRESSURE_HURRY
             || link.overdue_buffers().min(link.holdings().dirty_buffers) >= overdue_max

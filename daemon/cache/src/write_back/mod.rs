@@ -1,7 +1,9 @@
 //! Writing dirty buffers to the BED: what goes when, and how fast.
 
+mod checkpoint;
 mod discards;
 mod flusher;
+mod journaling;
 mod pacing;
 mod round;
 mod runs;
@@ -13,6 +15,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use discards::Arrivals;
+use journaling::Journaling;
 use pacing::Pacing;
 pub use round::Pace;
 use vdm_io::sync::{Permit, Semaphore};
@@ -67,6 +70,7 @@ pub struct WriteBack {
     pacing: Pacing,
     arrivals: Arrivals,
     clearing_trims: Cell<u32>,
+    journaling: Journaling,
 }
 
 /// Adds one to a count while it lasts.
@@ -111,6 +115,7 @@ impl WriteBack {
             pacing: Pacing::default(),
             arrivals: Arrivals::default(),
             clearing_trims: Cell::new(0),
+            journaling: Journaling::default(),
         }
     }
 

@@ -54,12 +54,13 @@ impl Pacing {
 }
 
 impl WriteBack {
-    /// The link's dirty buffers as a fraction of what `dirty-max` allows.
+    /// The link's dirty buffers as a fraction of what `dirty-max` allows, or a journal.
     #[inline]
     pub(super) fn pressure(&self, link: &Link) -> f64 {
         let percentage = self.settings.get().dirty_max_percentage.max(1);
-        f64::from(link.holdings().dirty_buffers) * 100.0
-            / (f64::from(link.share_buffers()) * f64::from(percentage))
+        let of_max = f64::from(link.holdings().dirty_buffers) * 100.0
+            / (f64::from(link.share_buffers()) * f64::from(percentage));
+        if self.has_journal() { of_max.max(self.journal_pressure()) } else { of_max }
     }
 
     /// How many times its own write-back time a new dirty buffer costs its writer, if anything. It

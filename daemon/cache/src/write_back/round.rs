@@ -95,8 +95,18 @@ struct Gathered<'a, 'g> {
 impl WriteBack {
     /// Writes back those of the blocks at the sorted `offsets` that are dirty.
     pub async fn round(&self, mut offsets: Vec<u64>, pace: Pace) -> Result<Outcome, CacheError> {
-        let _rounds =
-            if pace == Pace::Exact { self.pause().await } else { self.between_rounds().await };
+        let rounds = if pace == Pace::Exact && !self.has_journal() {
+            self.pause().await
+        } else {
+            self.between_rounds().await
+        };
+        if self.has_journal() {
+            drop(rounds);
+            if !offsets.is_empty() {
+                Box::pin(self.checkpoint(pace)).await?;
+            }
+            return Ok(Outcome::default());
+        }
         let (devices, size_bytes) = (self.backing.up()?, self.backing.whole().end);
         devices.bed.check().map_err(|source| self.backing.bed_error(source))?;
         // The FEDs may have changed since the offsets were picked.
