@@ -33,6 +33,15 @@ groups:
           summary: "Volume {{ $labels.volume }} holds dirty data and writes none back"
           description: "Its BED may be stalled. Until it drains, the FED has the only copy."
 
+      - alert: VdmJournalBehind
+        expr: vdm_journal_lag_seconds > 2 * vdm_journal_lag_max_seconds
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Losing the FEDs of volume {{ $labels.volume }} would take it back by {{ $value | humanizeDuration }}"
+          description: "Its BED or its journal is away, or slower than its writers. `admvdisk list {{ $labels.volume }}` says which."
+
       - alert: VdmDeviceWaitedFor
         expr: vdm_device_wait_seconds > 30
         labels:

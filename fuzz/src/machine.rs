@@ -1,4 +1,4 @@
-//! A cache engine on two simulated disks.
+//! A cache engine on three simulated disks.
 
 use std::rc::Rc;
 
@@ -12,12 +12,17 @@ pub const DISK_BYTES: u64 = 2 << 20;
 pub struct Disks {
     pub bed: Rc<SimDisk>,
     pub fed: Rc<SimDisk>,
+    pub journal: Rc<SimDisk>,
 }
 
 impl Host for Disks {
     fn open<'a>(&'a self, device: &'a str, _: Role) -> IoFuture<'a, Rc<dyn Device>> {
         Box::pin(async move {
-            Ok(if device == "bed" { self.bed.clone() } else { self.fed.clone() } as _)
+            Ok(match device {
+                "bed" => self.bed.clone(),
+                "journal" => self.journal.clone(),
+                _ => self.fed.clone(),
+            } as _)
         })
     }
 
@@ -36,8 +41,8 @@ impl Machine {
     pub fn blank() -> Self {
         let sim = Sim::new(0);
         let model = || DiskModel { fingerprinted: false, ..DiskModel::plain(DISK_BYTES) };
-        let disks =
-            Rc::new(Disks { bed: SimDisk::new(&sim, model()), fed: SimDisk::new(&sim, model()) });
+        let [bed, fed, journal] = [(); 3].map(|()| SimDisk::new(&sim, model()));
+        let disks = Rc::new(Disks { bed, fed, journal });
         let engine = Engine::new(sim.runtime(), disks.clone(), Settings::default());
         Self { sim, disks, engine }
     }

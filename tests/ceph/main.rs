@@ -165,3 +165,92 @@ fn outages_of_the_osd_pass_with_no_error_and_no_option() {
     ledger.verify_image(&site.read("image"));
     drop(restarted);
 }
+
+#[test]
+#[ignore = "needs the cluster of tests/ceph/run"]
+fn ceph_journals_let_another_host_take_over_a_marked_image() {
+    let site = Site::new();
+    for image in ["rbd/journaled", "rbd/its-journal"] {
+        rbd(&["create", "--size", "16M", image]).succeeds();
+    }
+    let mut first = host(&site, "first", "journaled").start();
+    first.admin("journal disk --to rbd:rbd/its-journal --lag 1h");
+    first.admin("modify disk --write-back-delay 1h");
+    let kept = first.make_dirty("disk", MIB);
+    first.admin("flush disk");
+    first.make_dirty("disk", MIB);
+    first.stop();
+    rbd(&["image-meta", "get", "rbd/journaled", "vdmcache.holder"]).succeeds();
+
+    let mut second = Launch::new(&site, "").named("second").start();
+    second.admin("create disk --bed rbd:rbd/journaled --journal rbd:rbd/its-journal");
+    second.assert_starts_with("disk", &kept);
+    second.stop();
+    assert!(!rbd(&["image-meta", "list", "rbd/journaled"]).succeeds().contains("holder"));
+    first.start_again();
+    assert_eq!(first.state("disk"), "down");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL, FUSE and a cluster, and takes several minutes: tests/run losses"]
+fn losses_of_the_host_leave_a_clean_file_system_and_a_database_that_adds_up() {
+    let site = Site::new();
+    rbd(&["create", "--size", "512M", "rbd/db"]).succeeds();
+    rbd(&["create", "--size", "32M", "rbd/db-journal"]).succeeds();
+    let mut daemon = Daemon::start(&site, "--bed rbd:rbd/db --fed fed --fed-size 64M");
+    daemon.admin("journal disk --to rbd:rbd/db-journal --lag 1");
+    let (mut server, mut mounted) = Postgres::set_up(&site, &daemon);
+    run(&mut server.command("psql", "postgres -c checkpoint")).succeeds();
+    tool("sync", &["-f", &site.path("root")]).succeeds();
+    daemon.admin("flush disk");
+
+    let mut replays = 0;
+    for round in 0..20 {
+        let before = server.transactions();
+        let mut load =
+            Process::spawn(quiet(&mut server.command("pgbench", "-n -c 4 -T 170 postgres")));
+        wait_until("transactions commit", || server.transactions() > before + 100);
+        // The second checkpoint from now has what is committed now.
+        let checkpoints = || daemon.stat("disk")["journal"]["checkpoint_count"].as_u64().unwrap();
+        let (safe, seen) = (server.transactions(), checkpoints());
+        wait_until("two checkpoints are committed", || checkpoints() >= seen + 2);
+        if round % 2 == 0 {
+            std::thread::sleep(std::time::Duration::from_millis(fastrand::u64(..3000)));
+        } else {
+            // A replay is short, so half of the moments are chosen from just after a commit.
+            let mut control = vdm_protocol::client::Client::connect(daemon.control_path()).unwrap();
+            let (name, flags) =
+                ("disk".parse().unwrap(), vdm_protocol::control::StatsFlags::Return);
+            let mut count =
+                || control.attributes(&name, flags).unwrap().journal.unwrap().checkpoint_count;
+            let seen = count();
+            while count() == seen {
+                assert_eq!(load.exited(), None);
+                std::thread::sleep(std::time::Duration::from_millis(2));
+            }
+            std::thread::sleep(std::time::Duration::from_millis(fastrand::u64(..30)));
+        }
+        daemon.kill();
+        load.wait();
+        drop((server, mounted));
+        std::fs::remove_file(site.path("fed")).unwrap();
+        std::fs::remove_dir_all(daemon.state_dir()).unwrap();
+
+        daemon = Daemon::start(&site, "");
+        let said = daemon.admin(
+            "create disk --bed rbd:rbd/db --journal rbd:rbd/db-journal --fed fed --fed-size 64M",
+        );
+        replays += u32::from(daemon.log().contains("replaying"));
+        // The first run only replays ext4's own journal. The second may find nothing wrong.
+        let check = r#"e2fsck -p -E journal_only "$0" && e2fsck -fn "$0""#;
+        mounted = Mounted::attach(&site, &daemon, &["sh", "-c", check]);
+        server = Postgres::in_site(&site);
+        server.start();
+        server.assert_balances_add_up();
+        let found = server.transactions();
+        assert!(found >= safe, "{found} of {safe} transactions in round {round}");
+        println!("round {round}: {found} transactions, {replays} replays so far. {}", said.trim());
+    }
+    drop((server, mounted));
+    assert!(replays > 0, "no loss came during a replay");
+}

@@ -9,6 +9,7 @@ mod devices;
 mod earlier_copies;
 mod files;
 mod guide;
+mod journal;
 mod live;
 mod metrics;
 mod operations;

@@ -37,6 +37,8 @@ fn samples_match_the_traffic_and_the_alerts_name_real_metrics() {
     );
     let daemon = Daemon::start(&site, &line);
     daemon.admin(&format!("create other --bed mem:1M --fed {odd_name}"));
+    daemon.admin("journal disk --to journal --size 2M --lag 1h");
+    daemon.admin("modify disk --write-back-delay 1h");
     daemon.make_dirty("disk", 64 * KIB);
     let mut client = daemon.connect("disk");
     for _ in 0..3 {
@@ -50,6 +52,7 @@ fn samples_match_the_traffic_and_the_alerts_name_real_metrics() {
         ("vdm_volume_read_hits_total other", 0),
         ("vdm_volume_dirty_bytes disk", 64 * KIB),
         ("vdm_volume_connections disk", 1),
+        ("vdm_journal_lag_max_seconds disk", 3600),
         ("vdm_request_bytes_total disk read", 24 * KIB),
         ("vdm_request_duration_seconds_count disk read", 3),
         ("vdm_request_duration_seconds_bucket +Inf disk read", 3),

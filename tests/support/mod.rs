@@ -4,6 +4,7 @@
 #![allow(dead_code, unused_imports, reason = "each test program uses a different part")]
 
 mod daemon;
+mod database;
 mod load;
 mod loop_device;
 mod nbd;
@@ -12,6 +13,7 @@ mod process;
 mod site;
 
 pub use daemon::{Daemon, Launch};
+pub use database::{Mounted, Postgres};
 pub use load::{Ledger, Load};
 pub use loop_device::LoopDevice;
 pub use nbd::{Client, NbdError};

@@ -1,6 +1,6 @@
 //! The sections of a volume's report that both programs print.
 
-use vdm_protocol::attributes::{FedStats, RequestUsage};
+use vdm_protocol::attributes::{FedStats, JournalStatus, RequestUsage};
 use vdm_protocol::lists::ListStats;
 use vdm_protocol::text::escape;
 
@@ -34,9 +34,29 @@ pub fn statistics(snapshot: &Snapshot) -> Vec<String> {
     if snapshot.attributes.cached {
         sections.extend([hits(snapshot), occupancy(snapshot)]);
     }
+    sections.extend(snapshot.attributes.journal.iter().map(journal));
     sections.extend(snapshot.attributes.write_lists.iter().map(write_lists));
     sections.extend(snapshot.feds.iter().map(fed));
     sections
+}
+
+fn journal(journal: &JournalStatus) -> String {
+    let title = format!("journal {}", escape(&journal.device));
+    if journal.lag_milliseconds.is_none() {
+        return title;
+    }
+    format!(
+        "{title}\n  lag {}, of at most {}s\n  {} of {} needed, {} checkpoints",
+        lag(journal),
+        journal.lag_max_seconds,
+        size(journal.needed_bytes),
+        size(journal.size_bytes),
+        count(journal.checkpoint_count),
+    )
+}
+
+pub fn lag(journal: &JournalStatus) -> String {
+    journal.lag_milliseconds.map_or("-".to_owned(), |lag| format!("{:.1}s", lag as f64 / 1e3))
 }
 
 fn write_lists(stats: &ListStats) -> String {

@@ -172,6 +172,11 @@ impl Client {
         pins(name: &VolumeName) = GetPins -> Pins(Pins);
         replace(name: &VolumeName, fed: &str, with: &str, size_bytes: Option<u64>, force: bool)
             = Replace;
+        journal_start(name: &VolumeName, to: &str, size_bytes: Option<u64>,
+            lag_seconds: Option<u32>, force: bool) = JournalStart;
+        journal_stop(name: &VolumeName, force: bool) = JournalStop;
+        create_with_journal(name: &VolumeName, bed: &str, journal: &str, force: bool)
+            = CreateWithJournal;
         export_vhost_user(name: &VolumeName, socket: &str) = ExportVhostUser;
         stop_vhost_user(name: &VolumeName, socket: &str) = StopVhostUser;
     }

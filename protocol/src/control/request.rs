@@ -157,6 +157,17 @@ requests! {
     47 Replace { name: VolumeName, fed: String, with: String, size_bytes: Option<u64>, force: bool }
     /// Detaches either half of a mirror.
     50 Unmirror { name: VolumeName, fed: String }
+    /// With the journal that the volume has, it sets the lag.
+    60 JournalStart {
+        name: VolumeName,
+        to: String,
+        size_bytes: Option<u64>,
+        lag_seconds: Option<u32>,
+        force: bool,
+    }
+    61 JournalStop { name: VolumeName, force: bool }
+    /// Replays the journal. The new volume's attributes say which moment it has.
+    62 CreateWithJournal { name: VolumeName, bed: String, journal: String, force: bool }
 }
 
 impl Request {

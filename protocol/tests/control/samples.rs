@@ -74,6 +74,20 @@ pub fn requests() -> Vec<Request> {
         Request::GetPins { name: db() },
         Request::Replace { name: db(), fed: fed(), with: bed(), size_bytes: None, force: false },
         Request::Unmirror { name: db(), fed: fed() },
+        Request::JournalStart {
+            name: db(),
+            to: "/j".into(),
+            size_bytes: None,
+            lag_seconds: Some(5),
+            force: false,
+        },
+        Request::JournalStop { name: db(), force: false },
+        Request::CreateWithJournal {
+            name: db(),
+            bed: "/b".into(),
+            journal: "/j".into(),
+            force: false,
+        },
     ]
 }
 

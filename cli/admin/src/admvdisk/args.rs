@@ -58,7 +58,7 @@ pub enum Operation {
         #[command(flatten)]
         volume: Volume,
         /// Give up the dirty data instead. Writes that are only in the cache are lost for good,
-        /// and the BED keeps a mixture of old and new data that can ruin a file system
+        /// and without a journal the BED keeps a mixture of moments that can ruin a file system
         #[arg(long)]
         discard_dirty: bool,
     },
@@ -98,7 +98,7 @@ pub enum Operation {
         #[arg(long, conflicts_with = "discard_dirty")]
         half: bool,
         /// Give up the dirty data instead. Writes that are only on this device are lost for good,
-        /// and the BED keeps a mixture of old and new data that can ruin a file system
+        /// and without a journal the BED keeps a mixture of moments that can ruin a file system
         #[arg(long)]
         discard_dirty: bool,
     },
@@ -168,6 +168,15 @@ pub enum Operation {
     },
     #[command(flatten)]
     Live(super::live::Operation),
+    /// Give a live volume a journal, so that losing its FEDs is like a power cut a little earlier
+    ///
+    /// Dirty data then goes to the BED through the journal, all of one moment at a time.
+    #[command(after_help = "Examples:
+  admvdisk journal db --to /slow/db.journal
+  admvdisk journal db --to rbd:pool/db-journal --lag 10
+  admvdisk create db --bed rbd:pool/db --journal rbd:pool/db-journal    # on another host
+  admvdisk journal db --stop")]
+    Journal(super::journal::Journal),
     /// Copy a live volume to a second device, and then keep the two identical
     #[command(after_help = "Examples:
   admvdisk dual db --to /dev/sdc
@@ -237,12 +246,16 @@ fn volumes(text: &str) -> Result<Volumes, BadVolumeName> {
 }
 
 #[derive(Args)]
+#[command(group = ArgGroup::new("forcible").multiple(true).args(["fed", "journal"]))]
 pub struct Create {
     /// The name of the volume and of its NBD export
     pub name: VolumeName,
     /// The device that holds the data
     #[arg(long, value_name = "DEV", value_parser = device)]
     pub bed: String,
+    /// Replay the journal that this BED had on a host that is lost, and go on with it
+    #[arg(long, value_name = "DEV", value_parser = device, conflicts_with_all = ["no_cache", "read_only"])]
+    pub journal: Option<String>,
     /// Serve the BED directly, until `insert`
     #[arg(long, conflicts_with = "fed")]
     pub no_cache: bool,
@@ -258,8 +271,9 @@ pub struct Create {
     /// The size of a new FED's buffers, up to 1M. Larger ones need less RAM [default: 4K]
     #[arg(long, value_name = "SIZE", value_parser = block_bytes, requires = "fed")]
     pub block_size: Option<u32>,
-    /// Format each new FED even though it holds something else, which is lost for good
-    #[arg(long, requires = "fed")]
+    /// Format each new FED even though it holds something else, which is lost for good. With
+    /// --journal instead, replay that onto a BED that it does not recognise
+    #[arg(long, requires = "forcible")]
     pub force: bool,
 }
 

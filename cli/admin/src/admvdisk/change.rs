@@ -12,6 +12,7 @@ use vdm_protocol::policy::RunType;
 use vdm_protocol::text::escape;
 
 use super::args::{Create, Dual, FedChoice, Link};
+use super::journal::describe_moment;
 use super::policy::settings;
 use super::progress::watch;
 use crate::error::Error;
@@ -27,7 +28,7 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    fn new(message: String) -> Self {
+    pub fn new(message: String) -> Self {
         Self { message, loss: None }
     }
 
@@ -62,8 +63,21 @@ impl Outcome {
 
 pub fn create(client: &mut Client, args: Create) -> Result<Outcome, Error> {
     let (name, bed) = (args.name, args.bed);
-    client.create(&name, &bed, !args.no_cache, args.read_only)?;
+    let mut moment = None;
+    match &args.journal {
+        Some(_) if args.force && !args.fed.is_empty() => {
+            return Err(Error::Usage(
+                "--force could mean the journal or the FED; leave out --fed, and run `admvdisk link` afterwards".to_owned(),
+            ));
+        }
+        Some(journal) => {
+            client.create_with_journal(&name, &bed, journal, args.force)?;
+            moment = describe_moment(&client.attributes(&name, StatsFlags::Return)?);
+        }
+        None => client.create(&name, &bed, !args.no_cache, args.read_only)?,
+    }
     let mut outcome = Outcome::new(format!("Created {name} on {bed}."))
+        .noting(moment.is_some(), &moment.unwrap_or_default())
         .noting(args.fed.is_empty() && !args.no_cache, "Nothing is cached until you link a FED.");
     for fed in args.fed {
         let mut options = Link {
@@ -169,7 +183,15 @@ pub fn unlink(
     discard_dirty: bool,
 ) -> Result<Outcome, Error> {
     let loss = watch(client, name, |client| client.unlink(name, fed, discard_dirty))?;
-    Ok(Outcome::new(format!("Unlinked {fed} from {name}.")).losing(loss, discard_dirty))
+    let outcome = Outcome::new(format!("Unlinked {fed} from {name}."));
+    if loss.dirty_bytes != Some(0)
+        && let Ok(attributes) = client.attributes(name, StatsFlags::Return)
+        && let Some(moment) = describe_moment(&attributes)
+    {
+        let note = format!("LOST: the writes since the journal's last checkpoint. {moment}");
+        return Ok(Outcome { loss: Some(loss), ..outcome }.noting(true, &note));
+    }
+    Ok(outcome.losing(loss, discard_dirty))
 }
 
 pub fn unmirror(client: &mut Client, name: &VolumeName, half: &str) -> Result<Outcome, Error> {

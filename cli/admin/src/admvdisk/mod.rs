@@ -4,6 +4,7 @@ mod args;
 mod attach;
 mod change;
 mod hints;
+mod journal;
 mod listing;
 mod live;
 mod offline;
@@ -92,6 +93,7 @@ fn perform(operation: Operation, common: &CommonOptions, output: &mut Output) ->
         Operation::Export { volume, vhost_user, stop } => {
             change::export(&mut connect()?, &volume.name, &vhost_user, stop)
         }
+        Operation::Journal(args) => journal::run(&mut connect()?, args),
         Operation::Dual(args) => change::dual(&mut connect()?, args),
         Operation::Reopen { volume, bed } => change::reopen(&mut connect()?, &volume.name, &bed),
         Operation::Widen(volume) => change::widen(&mut connect()?, &volume.name),

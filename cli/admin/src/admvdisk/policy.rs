@@ -170,7 +170,7 @@ fn retention() -> impl TypedValueParser<Value = u32> {
     clap::value_parser!(u32).range(0..=Policy::RETENTION_MAX.into())
 }
 
-fn seconds(text: &str) -> Result<u32, &'static str> {
+pub fn seconds(text: &str) -> Result<u32, &'static str> {
     let units = [("s", 1), ("m", 60), ("min", 60), ("h", 3600), ("d", 86_400)];
     let in_unit =
         |(unit, seconds)| text.strip_suffix(unit)?.trim().parse::<u32>().ok()?.checked_mul(seconds);

@@ -6,6 +6,7 @@ use vdm_protocol::attributes::CacheState;
 use super::rates::{Rates, Sample};
 use crate::error::Error;
 use crate::output::Output;
+use crate::report::lag;
 use crate::show::{duration, rate, shorten, word};
 use crate::snapshot::Snapshot;
 use crate::terminal;
@@ -104,6 +105,9 @@ impl Lines {
         }
         for (snapshot, rates) in now.rates_since(before) {
             let mut line = self.line(snapshot.name().as_str(), cells(snapshot, &rates));
+            if let Some(journal) = &snapshot.attributes.journal {
+                line += &format!("  lag {}", lag(journal));
+            }
             for wait in &snapshot.attributes.device_waits {
                 line += &format!("  {} {} s", word(wait.kind), wait.seconds);
             }

@@ -2,7 +2,7 @@
 
 use std::os::fd::OwnedFd;
 
-use vdm_cache::{CreateOptions, LinkOptions, ReplaceOptions, Volume};
+use vdm_cache::{CreateOptions, JournalOptions, LinkOptions, ReplaceOptions, Volume};
 use vdm_io::{Device, Peer};
 use vdm_protocol::attributes::ChildType;
 use vdm_protocol::control::{ByteRange, DaemonInfo, DiskSize, FedLoad, Loss, Reply, Request};
@@ -151,6 +151,18 @@ pub async fn run(
                 None => None,
             };
             engine!(dual_stop(name, keep.as_deref())).await.map(done)
+        }
+
+        Request::JournalStart { name, to, size_bytes, lag_seconds, force } => {
+            let device = name_child(service, &name, &to).await?;
+            let options = JournalOptions { device, size_bytes, lag_seconds, force };
+            volumes.journal_start(&name, options).await.map(done)
+        }
+        Request::JournalStop { name, force } => engine!(journal_stop(name, force)).await.map(done),
+        Request::CreateWithJournal { name, bed, journal, force } => {
+            let (bed, journal) =
+                (volumes.name_device(&bed).await?, volumes.name_device(&journal).await?);
+            volumes.create_with_journal(name, bed, journal, force).await.map(done)
         }
 
         Request::Reopen { name, bed } => {

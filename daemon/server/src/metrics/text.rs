@@ -9,8 +9,8 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use serde::Serialize;
 use vdm_protocol::attributes::{
-    Attributes, CacheState, Child, ChildStatus, Counters, FedShare, FedStats, Latency, Occupancy,
-    Progress, Usage, WaitKind,
+    Attributes, CacheState, Child, ChildStatus, Counters, FedShare, FedStats, JournalStatus,
+    Latency, Occupancy, Progress, Usage, WaitKind,
 };
 use vdm_protocol::control::DaemonInfo;
 use vdm_protocol::text::escape;
@@ -168,6 +168,37 @@ impl Families {
         for child in &snapshot.children {
             self.add_child(volume.1, child);
             self.add_waits(attributes, &child.device);
+        }
+        if let Some(journal) = &attributes.journal {
+            self.add_journal(volume.1, journal);
+            self.add_waits(attributes, &journal.device);
+        }
+    }
+
+    /// Nothing is known of the journal of a volume that is down.
+    fn add_journal(&mut self, volume: &str, journal: &JournalStatus) {
+        use Value::{Counter, Gauge};
+        let Some(lag_milliseconds) = journal.lag_milliseconds else { return };
+        for (name, help, value) in [
+            (
+                "journal_lag_seconds",
+                "How far back a loss of the FEDs would take the volume.",
+                Gauge(lag_milliseconds.div_ceil(1000)),
+            ),
+            (
+                "journal_lag_max_seconds",
+                "The lag that was asked for.",
+                Gauge(journal.lag_max_seconds.into()),
+            ),
+            ("journal_size_bytes", "The journal's size.", Gauge(journal.size_bytes)),
+            (
+                "journal_needed_bytes",
+                "What the dirty data would take of it.",
+                Gauge(journal.needed_bytes),
+            ),
+            ("journal_checkpoints", "Checkpoints committed.", Counter(journal.checkpoint_count)),
+        ] {
+            self.add(name, help, &[("volume", volume)], value);
         }
     }
 

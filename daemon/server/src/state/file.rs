@@ -12,7 +12,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 const MAGIC: &str = "vdmcache-state";
-const VERSION: u32 = 1;
+pub const PLAIN_VERSION: u32 = 1;
+/// Only while a volume has a journal, which a daemon that knows just version 1 would pass over.
+pub const VERSION: u32 = 2;
 const FILE: &str = "state";
 const NEXT_FILE: &str = "state.new";
 
@@ -35,7 +37,7 @@ pub enum StateError {
     #[error("cannot save the state file {path:?}: {cause}")]
     Write { path: PathBuf, cause: io::Error },
     #[error(
-        "the state file {path:?} has version {version}, and this vdmcached reads only version \
+        "the state file {path:?} has version {version}, and this vdmcached reads only up to version \
          {VERSION}; run the newer release that wrote it"
     )]
     Newer { path: PathBuf, version: u32 },
@@ -103,19 +105,19 @@ impl StateDir {
     }
 
     /// After a power cut the file holds the old contents or the new. `contents` is told which file
-    /// it is going into.
+    /// it is going into, and also gives the version that a reader must know.
     pub fn replace<T: Serialize>(
         &self,
-        contents: impl FnOnce(Option<FileId>) -> T,
+        contents: impl FnOnce(Option<FileId>) -> (u32, T),
     ) -> Result<(), StateError> {
         let (path, next) = (self.path.join(FILE), self.path.join(NEXT_FILE));
         let write = || {
             let mut options = File::options();
             options.write(true).create(true).truncate(true).mode(0o600);
             let mut file = options.custom_flags(nix::libc::O_NOFOLLOW).open(&next)?;
-            let contents = contents(FileId::of(&file.metadata()?));
+            let (version, contents) = contents(FileId::of(&file.metadata()?));
             let body = serde_json::to_string_pretty(&contents)? + "\n";
-            let text = format!("{MAGIC} {VERSION} {}\n{body}", checksum(body.as_bytes()));
+            let text = format!("{MAGIC} {version} {}\n{body}", checksum(body.as_bytes()));
             file.write_all(text.as_bytes())?;
             // Without this the rename could reach the disk before the bytes do.
             file.sync_all()?;
@@ -149,10 +151,14 @@ fn decode<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T, StateErro
         bytes.split_at(bytes.iter().position(|&byte| byte == b'\n').map_or(0, |end| end + 1));
     let mut words = str::from_utf8(header).unwrap_or_default().split_whitespace();
     match (words.next(), words.next().map(str::parse), words.next()) {
-        (Some(MAGIC), Some(Ok(VERSION)), Some(stored)) if stored == checksum(body) => {
+        (Some(MAGIC), Some(Ok(PLAIN_VERSION..=VERSION)), Some(stored))
+            if stored == checksum(body) =>
+        {
             serde_json::from_slice(body).map_err(|error| damaged(&error.to_string()))
         }
-        (Some(MAGIC), Some(Ok(VERSION)), _) => Err(damaged("its checksum is wrong")),
+        (Some(MAGIC), Some(Ok(PLAIN_VERSION..=VERSION)), _) => {
+            Err(damaged("its checksum is wrong"))
+        }
         (Some(MAGIC), Some(Ok(version)), _) if version > VERSION => {
             Err(StateError::Newer { path: path.into(), version })
         }
@@ -169,7 +175,7 @@ mod tests {
         let temp = tempfile::tempdir().unwrap();
         let dir = StateDir::open(temp.path()).unwrap();
         assert_eq!(dir.load::<Vec<u32>>().unwrap(), None);
-        dir.replace(|_| [10, 20]).unwrap();
+        dir.replace(|_| (PLAIN_VERSION, [10, 20])).unwrap();
         assert_eq!(dir.load().unwrap(), Some([10, 20]));
         let good = fs::read(temp.path().join(FILE)).unwrap();
         let read = |bytes: &[u8]| decode::<Vec<u32>>(Path::new(FILE), bytes);

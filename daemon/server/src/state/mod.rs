@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use file::{FileId, StateDir};
+use file::{FileId, PLAIN_VERSION, StateDir, VERSION};
 pub use file::{StateError, create_durably};
 use serde::{Deserialize, Serialize};
 use vdm_cache::{Catalog, Uid};
@@ -176,12 +176,11 @@ impl Store {
         let dir = self.dir.lock().expect("a panic ends the process");
         let stopped_cleanly = self.parts().stopped_cleanly;
         let service_generation = self.service_generation;
-        dir.replace(|file| Contents {
-            service_generation,
-            stopped_cleanly,
-            file,
-            catalog: self.catalog(),
-            vhost_user: self.exports(),
+        let (catalog, vhost_user) = (self.catalog(), self.exports());
+        let has_journal = catalog.volumes.iter().any(|volume| volume.journal.is_some());
+        let version = if has_journal { VERSION } else { PLAIN_VERSION };
+        dir.replace(|file| {
+            (version, Contents { service_generation, stopped_cleanly, file, catalog, vhost_user })
         })
     }
 

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, SystemTime};
 
 use vdm_cache::{Catalog, Engine, Host, Role};
 use vdm_io::sync::Semaphore;
@@ -108,6 +109,10 @@ impl Host for ThreadHost {
             };
             opened
         })
+    }
+
+    fn wall_clock(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
     }
 
     fn save(&self, catalog: Catalog) -> IoFuture<'_, ()> {

@@ -5,7 +5,7 @@
 use std::rc::Rc;
 
 use futures_util::future::join_all;
-use vdm_cache::{Catalog, CreateOptions, LinkOptions, Loss};
+use vdm_cache::{Catalog, CreateOptions, JournalOptions, LinkOptions, Loss};
 use vdm_protocol::control::PolicyUpdate;
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::RunType;
@@ -36,6 +36,47 @@ impl Volumes {
         self.check_no_overlap(&bed, options.read_only).await?;
         let job = async move |worker: Rc<Worker>| worker.engine.create(name, bed, options).await;
         Ok(self.least_loaded_thread()?.run(job).await?)
+    }
+
+    pub async fn create_with_journal(
+        &self,
+        name: VolumeName,
+        bed: String,
+        journal: String,
+        force: bool,
+    ) -> Result<(), VolumeError> {
+        self.check_name_is_free(&name)?;
+        check_new_bed(&bed).await?;
+        let devices = || [&bed, &journal].into_iter().cloned().map(Need::Device);
+        let _claim =
+            self.claims.take(|| devices().chain([Need::Name(name.clone())]).collect()).await;
+        self.check_name_is_free(&name)?;
+        for device in [&bed, &journal] {
+            self.check_device_is_free(device)?;
+            self.check_no_overlap(device, false).await?;
+        }
+        let job = async move |worker: Rc<Worker>| {
+            worker.engine.create_with_journal(name, bed, journal, force).await
+        };
+        Ok(self.least_loaded_thread()?.run(job).await?)
+    }
+
+    pub async fn journal_start(
+        &self,
+        name: &VolumeName,
+        options: JournalOptions,
+    ) -> Result<(), VolumeError> {
+        let device = &options.device;
+        let _claim = self
+            .claims
+            .take(|| vec![Need::Visit(name.clone()), Need::Device(device.clone())])
+            .await;
+        self.check_no_overlap(device, false).await?;
+        self.check_not_on_another_thread(device, self.thread_of(name)?.index)?;
+        self.on_claimed(name, async move |worker, served| {
+            Ok(worker.engine.journal_start(&served.volume.name(), options).await?)
+        })
+        .await
     }
 
     /// Rebuilds a volume from what its FEDs say, if they know it.

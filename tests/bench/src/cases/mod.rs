@@ -5,6 +5,7 @@ mod convert;
 mod drain;
 mod hits;
 mod jobs;
+mod journal;
 mod lists;
 mod overhead;
 pub mod programs;
@@ -42,6 +43,7 @@ pub const CASES: &[Case] = &[
     case("vhost-user", "hits and writes by vhost-user, from a pmem FED", vhost_user::hits),
     case("flush", "write + flush over a slow BED", slow_bed::flush),
     case("flush-new", "write + flush on a new file FED", slow_bed::flush_on_new_fed),
+    case("journal", "what a journal costs flushes and slow storage", journal::cost),
     case("lists", "durable blocks by write list and by FUA", lists::durable_blocks),
     case("miss", "misses and pass-through over a slow BED", slow_bed::miss),
     case("drain", "the speed of draining", drain::speed),

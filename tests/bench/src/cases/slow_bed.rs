@@ -50,10 +50,10 @@ pub fn flush_on_new_fed(bench: &Bench) -> Result<Vec<Row>> {
     Ok(vec![row.against("qemu-nbd on the FED's disk", &theirs)])
 }
 
-/// The sum of the reads in the log of nbdkit's `log` filter.
-fn logged_read_bytes(log: &Path) -> Result<u64> {
-    let mut bytes = 0;
-    for line in fs::read_to_string(log)?.lines().filter(|line| line.contains(" Read id=")) {
+/// The sum of one `kind` of request, such as `Read`, in the log of nbdkit's `log` filter.
+pub fn logged_bytes(log: &Path, kind: &str) -> Result<u64> {
+    let (mut bytes, start) = (0, format!(" {kind} id="));
+    for line in fs::read_to_string(log)?.lines().filter(|line| line.contains(&start)) {
         if let Some(count) = line.split(' ').find_map(|word| word.strip_prefix("count=0x")) {
             bytes += u64::from_str_radix(count, 16)?;
         }
@@ -70,11 +70,11 @@ pub fn fetched(bench: &Bench) -> Result<Vec<Row>> {
         let bed = Peer::logged_slow_bed(bench, volume_bytes, &log)?;
         let fed = Fed::roomy(bench, Medium::Tmpfs);
         let daemon = Daemon::start(bench, &bed.address.uri(), Some(&fed))?;
-        let before = logged_read_bytes(&log)?;
+        let before = logged_bytes(&log, "Read")?;
         let load = Load { bytes: kib * KIB, depth: 8, ..Load::READS };
         let time = bench.options.turn * bench.options.rounds;
         let asked = load.run(&daemon.address, volume_bytes, time)?.operations * load.bytes;
-        let fetched = logged_read_bytes(&log)? - before;
+        let fetched = logged_bytes(&log, "Read")? - before;
         if fetched < asked / 2 {
             return Err(format!("the BED logged reads of only {fetched} of {asked} bytes").into());
         }

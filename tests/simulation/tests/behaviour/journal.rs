@@ -76,7 +76,10 @@ fn the_lag_bounds_the_moment_and_the_new_host_is_told_it() {
         rig.disk().write(block(second), 1);
         rig.idle(1000);
         let lag = status(&rig).lag_milliseconds.unwrap();
-        assert!((1..=30_000).contains(&lag), "{lag} ms after {second} s");
+        assert!(
+            lag <= 30_000 && (lag > 0) == (rig.disk().dirty() > 0),
+            "{lag} ms after {second} s"
+        );
     }
     assert_eq!(status(&rig).checkpoint_count, 3);
     let lost = rig.machine.sim.runtime().now().0;
