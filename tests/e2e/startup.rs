@@ -106,7 +106,7 @@ fn a_damaged_or_newer_state_file_is_reported_and_kept() {
     for (bad, words) in [
         (good.replace("8388608", "8388609"), "damaged"),
         (String::new(), "damaged"),
-        (good.replace("vdmcache-state 1", "vdmcache-state 2"), "newer release"),
+        (good.replace("vdmcache-state 1", "vdmcache-state 3"), "newer release"),
     ] {
         fs::write(&path, &bad).unwrap();
         Launch::new(&site, LINE).fails_with(words);

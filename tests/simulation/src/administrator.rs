@@ -1,7 +1,9 @@
 //! An administrator who changes topology and policy under the clients' feet.
 
 use futures_util::future::join_all;
-use vdm_cache::{BedContents, CacheError, CreateOptions, Engine, LinkOptions, VolumeRecord};
+use vdm_cache::{
+    BedContents, CacheError, CreateOptions, Engine, JournalOptions, LinkOptions, VolumeRecord,
+};
 use vdm_io::Device;
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::{Flusher, MetadataRange, Policy, ReadAhead, Replacement, RunType};
@@ -22,6 +24,9 @@ pub async fn work(world: &World, engine: &Engine, operations: u64) {
             if record_of(engine, subject).is_none_or(|record| record.links.is_empty()) {
                 perform(world, engine, subject, operation).await;
             }
+        }
+        if subject.journal.is_some() && world.chance(0.7) {
+            perform(world, engine, subject, "journal").await;
         }
     }
     for _ in 0..operations {
@@ -99,7 +104,20 @@ async fn attempt(
         ("modify", Some(fed)) if world.chance(0.1) => {
             engine.set_fed_runtype(fed.name(), runtype(world)).await
         }
-        ("modify", _) => engine.modify(name, policy(world, subject)).await,
+        ("modify", _) => {
+            let mut policy = policy(world, subject);
+            policy.cache_only_meta_data &= subject.journal.is_none();
+            engine.modify(name, policy).await
+        }
+        ("journal", _) => {
+            let device = subject.journal.clone().expect("the world has journals");
+            let lag_seconds = Some(*world.pick(&[1, 30]));
+            // A volume that is removed leaves its journal as it is.
+            let options = JournalOptions { device, size_bytes: None, lag_seconds, force: true };
+            engine.journal_start(name, options).await
+        }
+        // A volume cannot be dual-logged beside a journal.
+        ("dual", _) if record.journal.is_some() => engine.journal_stop(name, false).await,
         ("flush", _) => engine.flush(name).await,
         ("extract", _) if record.cached => engine.extract(name).await,
         ("insert", _) if !record.cached => engine.insert(name).await,
@@ -119,7 +137,11 @@ async fn attempt(
                 )
                 .await
         }
-        ("dual", _) if record.dual.is_none() && record.bed == subject.beds[0] => {
+        ("dual", _)
+            if subject.journal.is_none()
+                && record.dual.is_none()
+                && record.bed == subject.beds[0] =>
+        {
             engine.dual_start(name, subject.beds[1].clone(), true).await
         }
         ("undual", _) if record.dual.is_some() => {

@@ -15,7 +15,7 @@ const RESUMPTION_TIME_MAX: Duration = Duration::from_secs(30);
 /// Has one device answer nothing, for less or more than its deadline.
 pub async fn hang_a_device(world: &World, engine: &Engine) {
     let name = if world.chance(0.6) {
-        world.pick(&world.pick(&world.subjects).beds)
+        world.pick(&world.subjects).pick_disk(world)
     } else {
         world.pick(&world.pick(&world.feds).disks)
     };

@@ -62,7 +62,7 @@ fn break_something(world: &World, engine: &Engine) {
     let machine = &world.machine;
     let name = match world.below(10) {
         0 => return machine.save_error.set(0.5),
-        1..4 => world.pick(&world.pick(&world.subjects).beds).clone(),
+        1..4 => world.pick(&world.subjects).pick_disk(world).clone(),
         _ => pick_a_fed_disk(world, engine),
     };
     let (disk, sound) = (machine.disk(&name), Faults::default());

@@ -32,6 +32,8 @@ pub struct Plan {
     pub boots: u32,
     /// The I/O of the second boot at which to cut the power, instead of a random one.
     pub second_cut: Option<u64>,
+    /// Volumes are given journals, and keep their FEDs.
+    pub journals: bool,
 }
 
 impl Plan {
@@ -46,7 +48,7 @@ impl Plan {
         ][(seed % 6) as usize];
         // Boots that are never cut short run several times as long.
         let boots = if hazard == Hazard::FedCorruption { 4 } else { 24 };
-        Self { seed, hazard, boots, second_cut: None }
+        Self { seed, hazard, boots, second_cut: None, journals: false }
     }
 }
 
@@ -89,7 +91,7 @@ pub fn run(plan: Plan) -> Report {
 
 /// The same, without naming the plan.
 pub(crate) fn play(plan: Plan) -> Report {
-    let (world, mut power_cuts) = (World::new(plan.seed, plan.hazard), 0);
+    let (world, mut power_cuts) = (World::new(plan.seed, plan.hazard, plan.journals), 0);
     let (machine, sim) = (&world.machine, &world.machine.sim);
     let mut was_killed = false;
     for boot in 0..plan.boots {

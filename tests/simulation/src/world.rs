@@ -21,6 +21,8 @@ const FED_METADATA_BYTES: u64 = 45 * 4096;
 pub struct Subject {
     /// The BED, and the disk that it may be dual-logged to.
     pub beds: [String; 2],
+    /// The disk for its journal, in a world that has those.
+    pub journal: Option<String>,
     pub whole: ByteRange,
     pub ledger: RefCell<Ledger>,
     /// Clients take one unit. Whoever replaces the volume takes all, as the server does.
@@ -53,7 +55,7 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(seed: u64, hazard: Hazard) -> Rc<Self> {
+    pub fn new(seed: u64, hazard: Hazard, journals: bool) -> Rc<Self> {
         let machine = Machine::new(seed, small_tuning());
         let sim = &machine.sim;
         let pick = |choices: &[u64]| choices[sim.below(choices.len() as u64) as usize];
@@ -86,8 +88,14 @@ impl World {
                 machine.add_disk(name, model(size_bytes, sector_bytes, &[50, 500, 2000]))
             });
             let whole = ByteRange { start: 0, end: size_bytes };
+            let journal = journals.then(|| format!("journal{index}"));
+            if let Some(journal) = &journal {
+                let size_bytes = pick(&[96 << 10, 1 << 20]);
+                machine.add_disk(journal, model(size_bytes, sector_bytes, &[50, 500, 2000]));
+            }
             Subject {
                 beds,
+                journal,
                 whole,
                 ledger: RefCell::new(Ledger::new(index + 1, size_bytes, disks.into())),
                 gate: Semaphore::new(1000),
@@ -170,6 +178,14 @@ impl World {
 }
 
 impl Subject {
+    /// One of the slow disks that its volume may use.
+    pub fn pick_disk(&self, world: &World) -> &String {
+        match &self.journal {
+            Some(journal) if world.chance(0.5) => journal,
+            _ => world.pick(&self.beds),
+        }
+    }
+
     pub fn volume(&self, engine: &Engine) -> Option<Rc<Volume>> {
         let has_our_bed = |volume: &Rc<Volume>| {
             volume.children().first().is_some_and(|bed| self.beds.contains(&bed.device))

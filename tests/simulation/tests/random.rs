@@ -52,7 +52,12 @@ fn promises_hold_through_cuts_and_faults_in_every_topology_and_operation() {
 fn flushed_writes_survive_a_power_cut_at_each_io_from_the_start_of_recovery() {
     for seed in 0..4 {
         for cut in 1..400 {
-            run(Plan { seed, hazard: Hazard::PowerCuts, boots: 2, second_cut: Some(cut) });
+            run(Plan {
+                hazard: Hazard::PowerCuts,
+                boots: 2,
+                second_cut: Some(cut),
+                ..Plan::new(seed)
+            });
         }
     }
 }

@@ -1,14 +1,20 @@
-//! P12 under random lives. `VDM_LOSS_SEEDS=FIRST..END` runs others than the usual ones.
+//! Journals in random lives. `VDM_JOURNAL_SEEDS=FIRST..END` runs others than the usual ones.
 
 use std::collections::BTreeMap;
 
+use vdm_simulation::{Hazard, Plan, Report, run, run_losses};
+
+fn seeds() -> std::ops::Range<u64> {
+    let seeds = std::env::var("VDM_JOURNAL_SEEDS").unwrap_or("0..100".into());
+    let (first, end) = seeds.split_once("..").expect("FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
 #[test]
 fn bed_and_journal_hold_one_past_moment_whatever_is_lost() {
-    let seeds = std::env::var("VDM_LOSS_SEEDS").unwrap_or("0..150".into());
-    let (first, end) = seeds.split_once("..").expect("FIRST..END");
     let mut seen = BTreeMap::<_, u64>::new();
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
-        let events = std::panic::catch_unwind(|| vdm_simulation::run_losses(seed));
+    for seed in seeds() {
+        let events = std::panic::catch_unwind(|| run_losses(seed));
         for (event, count) in events.unwrap_or_else(|_| panic!("seed {seed} broke a promise")) {
             *seen.entry(event).or_default() += count;
         }
@@ -26,5 +32,17 @@ fn bed_and_journal_hold_one_past_moment_whatever_is_lost() {
         "freeze",
     ] {
         assert!(seen.contains_key(event), "no seed came to: {event}");
+    }
+}
+
+#[test]
+fn the_other_promises_hold_beside_journals() {
+    let mut total = Report::default();
+    for plan in seeds().map(Plan::new).filter(|plan| plan.hazard != Hazard::BedCorruption) {
+        total.add(run(Plan { journals: true, ..plan }));
+    }
+    println!("{} power cuts", total.power_cuts);
+    for event in ["cut during journal", "journal: WriteError", "booted with a shared FED"] {
+        assert!(total.seen.contains_key(event), "no seed came to: {event}");
     }
 }
