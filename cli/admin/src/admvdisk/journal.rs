@@ -6,15 +6,16 @@ use vdm_protocol::client::Client;
 use vdm_protocol::control::StatsFlags;
 use vdm_protocol::name::VolumeName;
 
-use super::args::device;
 use super::change::Outcome;
 use super::policy::seconds;
 use super::progress::watch;
 use crate::error::Error;
+use crate::options::device;
 use crate::show::size;
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("action").required(true).multiple(true).args(["to", "lag", "stop"]))]
+#[command(group = ArgGroup::new("forcible").multiple(true).args(["to", "stop"]))]
 pub struct Journal {
     /// The volume
     name: VolumeName,
@@ -32,7 +33,7 @@ pub struct Journal {
     stop: bool,
     /// Overwrite a device that holds something, which is lost for good. With --stop, give up the
     /// journal of a volume that is not up
-    #[arg(long)]
+    #[arg(long, requires = "forcible")]
     force: bool,
 }
 

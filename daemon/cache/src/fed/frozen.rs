@@ -6,7 +6,7 @@ use std::cell::{Cell, RefCell};
 use futures_util::future::join_all;
 use vdm_io::{DeviceError, SharedBuf};
 
-use super::{EVERYTHING, Link};
+use super::{EVERYTHING, Fetched, Link};
 use crate::bitset::BitSet;
 use crate::format::{Discard, Entry, data_checksum};
 use crate::units::BufferId;
@@ -26,6 +26,21 @@ pub struct FrozenLink {
 }
 
 impl Link {
+    /// A dirty entry that was found damaged and still is. The fault may have been in the reading.
+    pub async fn find_damaged(&self) -> Result<Option<Entry>, DeviceError> {
+        let suspects: Vec<_> = {
+            let table = self.fed.table.borrow();
+            let entries = table.damaged.iter().map(|buffer| table.entry(BufferId(buffer)));
+            entries.filter(|entry| entry.key.link() == self.index).collect()
+        };
+        for entry in suspects {
+            if let [Fetched::Damaged] = self.fetch(&[entry]).await?[..] {
+                return Ok(Some(entry));
+            }
+        }
+        Ok(None)
+    }
+
     /// Also begins the cleaning of each entry, which [`Link::finish_cleaning`] ends.
     pub fn freeze(&self) -> FrozenLink {
         let discards = self.discards(EVERYTHING);

@@ -75,15 +75,16 @@ impl Frozen {
 impl Journal {
     /// Makes the frozen set the journal's checkpoint, and returns its items. It is given up if the
     /// journal does nothing for as long as `patience` while a FED lacks the slots that it holds.
+    /// `go_on` is told the bytes of each batch before that is copied, and may end it too.
     pub async fn commit(
         &self,
         frozen: &Frozen,
         devices: &Devices,
         patience: Duration,
-        is_interrupted: impl Fn() -> bool,
+        go_on: impl Fn(u64) -> bool,
     ) -> Result<Vec<Item>, Failure> {
         assert!(self.state().is_some_and(|state| state != State::Committed));
-        let (items, end) = self.copy(frozen, patience, is_interrupted).await?;
+        let (items, end) = self.copy(frozen, patience, go_on).await?;
         let (table, bytes) = encode_table(&items, end);
         self.check_fits(table.range())?;
         for part in table.range().split(ITEM_DATA_BYTES_MAX) {
@@ -115,7 +116,7 @@ impl Journal {
         &self,
         frozen: &Frozen,
         patience: Duration,
-        is_interrupted: impl Fn() -> bool,
+        go_on: impl Fn(u64) -> bool,
     ) -> Result<(Vec<Item>, u64), Failure> {
         let discards = frozen.links.iter().flat_map(|link| &link.discards);
         let mut items: Vec<_> = discards
@@ -125,13 +126,14 @@ impl Journal {
         let (mut end, copied, failure) = (DATA_START, Cell::new(0), RefCell::new(None));
         let buffers_max = (self.context.tuning.round_buffers / 4).max(3);
         let batches = std::iter::from_fn(|| {
-            if is_interrupted() {
-                failure.borrow_mut().get_or_insert(Failure::Interrupted);
-            }
             if failure.borrow().is_some() {
                 return None;
             }
             let batch = frozen.next_batch(buffers_max, end)?;
+            if !go_on(batch.stored.bytes()) {
+                failure.replace(Some(Failure::Interrupted));
+                return None;
+            }
             end = batch.stored.end;
             Some(batch)
         });

@@ -33,6 +33,8 @@ use crate::units::Uid;
 const FILE_BYTES_DEFAULT: u64 = 1 << 30;
 const DEVICE_BYTES_DEFAULT: u64 = 4 << 30;
 const LAG_SECONDS_DEFAULT: u32 = 30;
+/// As a FED, a new file would be written with zeroes, which slow storage should be spared.
+const ROLE: Role = Role::Bed { read_only: false };
 
 /// Why a step of a checkpoint was not done.
 #[derive(Debug)]
@@ -113,6 +115,20 @@ async fn read_header(
     }
 }
 
+async fn open_or_create(
+    context: &Context,
+    name: &str,
+    size_bytes: u64,
+) -> Result<Rc<dyn Device>, DeviceError> {
+    match context.open(name, ROLE).await {
+        Err(DeviceError::Missing(_)) => (),
+        Ok(empty) if empty.info().size_bytes == 0 => empty.close().await?,
+        opened => return opened,
+    }
+    context.open(name, Role::Fed { create_bytes: Some(size_bytes) }).await?.close().await?;
+    context.open(name, ROLE).await
+}
+
 /// How much of the device a new journal takes, if it may take it.
 async fn choose_size(
     name: &str,
@@ -124,6 +140,8 @@ async fn choose_size(
     let size_bytes = size_bytes.unwrap_or(info.size_bytes.min(DEVICE_BYTES_DEFAULT));
     let why = if info.volatile {
         "is lost with the daemon; a journal must be as durable as the BED".to_owned()
+    } else if info.read_only {
+        "is read-only".to_owned()
     } else if u64::from(info.sector_bytes) > PAGE_BYTES {
         "has sectors of over 4 KiB; name another device".to_owned()
     } else if info.size_bytes < size_bytes.max(min_bytes) {
@@ -175,8 +193,7 @@ impl Journal {
                 "{size_bytes} bytes is too small for a journal; give it at least {min_bytes}"
             )));
         }
-        let create_bytes = size_bytes.or(Some(FILE_BYTES_DEFAULT));
-        let device = context.open(name, Role::Fed { create_bytes }).await;
+        let device = open_or_create(context, name, size_bytes.unwrap_or(FILE_BYTES_DEFAULT)).await;
         let device = device.map_err(CacheError::device(name))?;
         let format = async {
             let header = Header {
@@ -207,7 +224,7 @@ impl Journal {
 
     /// Opens any journal, and writes nothing.
     pub async fn open(context: &Rc<Context>, name: &str) -> Result<Rc<Self>, CacheError> {
-        let device = context.open(name, Role::Fed { create_bytes: None }).await;
+        let device = context.open(name, ROLE).await;
         let device = device.map_err(CacheError::device(name))?;
         let error = match read_header(&*device).await {
             Ok(Ok(found)) => return Ok(Self::new(context, name, device, found)),

@@ -269,13 +269,16 @@ impl Batch<'_> {
         let touch = |place| link.touch(range_of(place), true, self.mode.rules).pop();
         let old: Vec<_> = (0..stores.len()).map(touch).collect();
         let new_dirty = old.iter().filter(|old| !old.is_some_and(|old| old.dirty)).count();
-        volume.write_back.throttle(link, new_dirty as u64).await?;
         let mut _room = None;
         if volume.write_back.has_journal() {
-            _room = Box::pin(volume.write_back.reserve(devices, link, stores.len() as u64)).await?;
+            let reserve =
+                volume.write_back.reserve(devices, link, stores.len() as u64, new_dirty == 0);
+            _room = Box::pin(reserve).await?;
             if _room.is_none() {
                 return Ok(&[]);
             }
+        } else {
+            volume.write_back.throttle(link, new_dirty as u64).await?;
         }
 
         let (data, rules) = (gather(&stores, self.data), self.mode.rules);

@@ -54,7 +54,7 @@ impl Volume {
             && self.guard.mark.is_set()
             && !mode.flushes_eagerly()
             && self.write_back.has_room(link)
-            && self.write_back.journal_has_room(link, link.block_count(range))
+            && self.write_back.journal_has_room(devices, link, link.block_count(range))
             && link.fed.check().is_ok()
             && link.status() != LinkStatus::Offline;
         self.backing.wake.notify();
@@ -193,14 +193,15 @@ impl Volume {
             Box::pin(self.guard.mark.set(devices)).await?;
         }
         let already_dirty = cached.iter().filter(|entry| entry.dirty).count() as u64;
-        self.write_back.throttle(link, link.block_count(range) - already_dirty).await?;
-        let mut room = None;
+        let (blocks, mut room) = (link.block_count(range), None);
         if self.write_back.has_journal() {
-            room =
-                Box::pin(self.write_back.reserve(devices, link, link.block_count(range))).await?;
+            let reserve = self.write_back.reserve(devices, link, blocks, already_dirty == blocks);
+            room = Box::pin(reserve).await?;
             if room.is_none() {
                 return Box::pin(self.write_through(segment)).await;
             }
+        } else {
+            self.write_back.throttle(link, blocks - already_dirty).await?;
         }
         let stored = self.store(segment, Freshness::Dirty).await;
         drop(room);

@@ -42,6 +42,7 @@ impl WriteBack {
         let devices = self.backing.up()?;
         let result = self.advance(&journal, &devices, pace).await;
         drop(running);
+        self.journaling.pace.take();
         for link in self.backing.devices().iter().flat_map(|devices| devices.links()) {
             link.release_wanted(|_| true);
         }
@@ -108,28 +109,34 @@ impl WriteBack {
         devices: &Devices,
         pace: Pace,
     ) -> Result<(), Failure> {
+        // A checkpoint must be whole, so all that it copied before such a block would be in vain.
+        for link in devices.links() {
+            if let Some(entry) = link.find_damaged().await.or(Err(IoError::Fed))? {
+                return Err(CacheError::DirtyDamaged { range: entry.valid }.into());
+            }
+        }
         let (journaling, runtime) = (&self.journaling, &self.context.runtime);
         let (began, bytes) = (runtime.now(), journaling.dirty_bytes(devices));
         let frozen = Frozen::take(devices, self.wall_clock_milliseconds());
+        self.begin_pace(devices);
         let patience = PATIENCE * (1 << journaling.setbacks().min(6));
-        let items = journal.commit(&frozen, devices, patience, || self.must_end(pace)).await?;
+        let go_on = |bytes| {
+            self.advance_pace(bytes);
+            !self.must_end(pace)
+        };
+        let items = journal.commit(&frozen, devices, patience, go_on).await?;
         journaling.note_commit(began, runtime.now(), bytes);
         self.replay(journal, devices, &items, pace).await?;
 
         // Were one FED to commit new dirty data before another has committed this, a crash could
         // leave more than the journal holds.
-        let _room = journaling.hold_room(&self.backing, bytes);
+        let _room = (frozen.links.len() > 1).then(|| journaling.hold_room(&self.backing, bytes));
         let _clearing = Counted::new(&self.clearing_trims);
         for link in &frozen.links {
             self.clear_ranges(link);
             self.clean_blocks(link).await;
         }
-        devices.commit().await.or(Err(IoError::Fed))?;
-        let buffers: usize = frozen.links.iter().map(|link| link.entries.len()).sum();
-        if pace != Pace::Background && buffers > self.context.tuning.round_buffers / 16 {
-            self.pacing.learn_cost((runtime.now() - began) / buffers as u32);
-        }
-        Ok(())
+        Ok(devices.commit().await.or(Err(IoError::Fed))?)
     }
 
     /// Whether the volume is stopping, or an administrator waits for a checkpoint that nobody needs.
@@ -206,6 +213,7 @@ impl WriteBack {
         let blocks = self.statistics.block_count(range);
         self.statistics.count(|counters| counters.bed_write_count += blocks);
         self.advance_meter(range.bytes());
+        self.advance_pace(range.bytes());
         written.map_err(Failure::of_bed)
     }
 

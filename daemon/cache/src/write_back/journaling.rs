@@ -15,17 +15,39 @@ use vdm_protocol::attributes::JournalStatus;
 
 use super::{Counted, Pace, WriteBack};
 use crate::backing::{Backing, Devices, IoError, back_off};
+use crate::error::CacheError;
 use crate::fed::Link;
 use crate::journal::{Failure, ITEM_BYTES, Journal, State};
 
 /// What a copy to the journal is taken to cost until one has been timed.
 const MEBIBYTE_COST_DEFAULT: Duration = Duration::from_millis(50);
+/// A checkpoint begins at this fullness. The next is then as large as itself.
+const FULLNESS_DUE: f64 = 0.5;
 
 /// Why the last checkpoint failed, if not for the BED or a FED.
 #[derive(Clone)]
 pub struct Trouble {
     pub since: Moment,
     pub reason: String,
+    /// Waiting will not help.
+    is_lasting: bool,
+}
+
+/// Nothing turns clean until a checkpoint ends. So that writers do not take all the room at once and
+/// then stand still, they get half of it at its start, and the rest in step with it.
+#[derive(Clone, Copy)]
+pub(super) struct WriterPace {
+    fullness_at_start: f64,
+    /// Each byte counts twice: for the journal, and for the BED.
+    total_bytes: u64,
+    done_bytes: u64,
+}
+
+impl WriterPace {
+    fn fullness_max(self) -> f64 {
+        let done = (self.done_bytes as f64 / self.total_bytes.max(1) as f64).min(1.0);
+        (self.fullness_at_start + (1.0 - self.fullness_at_start) * (1.0 + done) / 2.0).min(1.0)
+    }
 }
 
 pub(super) struct Journaling {
@@ -37,6 +59,7 @@ pub(super) struct Journaling {
     /// The dirty data is from before the start, so its age is unknown.
     is_overdue: Cell<bool>,
     mebibyte_cost: Cell<Duration>,
+    pub pace: Cell<Option<WriterPace>>,
     reserved_bytes: Cell<u64>,
     /// Writers wait for room in turn, or small ones could keep a large one waiting for ever.
     reserving: Semaphore,
@@ -88,6 +111,7 @@ impl Default for Journaling {
             behind_since: Cell::default(),
             is_overdue: Cell::default(),
             mebibyte_cost: Cell::new(MEBIBYTE_COST_DEFAULT),
+            pace: Cell::default(),
             reserved_bytes: Cell::default(),
             reserving: Semaphore::new(1),
             waiters: Cell::default(),
@@ -209,33 +233,59 @@ impl WriteBack {
         self.journal_room().is_some_and(|(capacity, _)| capacity == 0)
     }
 
-    /// The dirty buffers as a fraction of what the journal holds.
-    #[inline]
-    pub(super) fn journal_pressure(&self) -> f64 {
-        self.journal_room().map_or(0.0, |(capacity, dirty)| dirty as f64 / capacity.max(1) as f64)
+    /// The dirty buffers as a fraction of what the journal holds, or of `dirty-max` if that is more.
+    fn fullness(&self, devices: &Devices) -> f64 {
+        let (capacity, dirty) = self.journal_room().unwrap_or_default();
+        let of_journal = dirty as f64 / capacity.max(1) as f64;
+        devices.links().map(|link| self.pressure(link)).fold(of_journal, f64::max)
     }
 
-    /// Whether so many more blocks may turn dirty at once.
-    #[inline]
-    pub fn journal_has_room(&self, link: &Link, blocks: u64) -> bool {
+    pub(super) fn begin_pace(&self, devices: &Devices) {
+        let total_bytes = devices.links().map(|link| 2 * link.holdings().dirty_bytes).sum();
+        let fullness_at_start = self.fullness(devices);
+        self.journaling.pace.set(Some(WriterPace {
+            fullness_at_start,
+            total_bytes,
+            done_bytes: 0,
+        }));
+    }
+
+    pub(super) fn advance_pace(&self, bytes: u64) {
+        let advance = |pace: WriterPace| WriterPace { done_bytes: pace.done_bytes + bytes, ..pace };
+        self.journaling.pace.update(|pace| pace.map(advance));
+        self.backing.wake.notify();
+    }
+
+    /// Whether so many blocks may be written at once. Any of them may turn clean before it is.
+    fn fits(&self, link: &Link, blocks: u64) -> bool {
         self.journal_room().is_none_or(|(capacity, dirty)| {
             dirty + self.journaling.reserved_bytes.get() + cost_bytes(link, blocks) <= capacity
         })
     }
 
-    /// Waits until the journal has room for so many more dirty blocks. `None` if they are too many
-    /// for it, and have to be written through.
+    /// Whether so many more blocks may turn dirty at once, as far as a journal is concerned.
+    #[inline]
+    pub fn journal_has_room(&self, devices: &Devices, link: &Link, blocks: u64) -> bool {
+        let fullness_max = || self.journaling.pace.get().map_or(1.0, WriterPace::fullness_max);
+        !self.has_journal() || (self.fits(link, blocks) && self.fullness(devices) < fullness_max())
+    }
+
+    /// Takes the place of [`WriteBack::throttle`]: waits until so many blocks may be written, which
+    /// may all be dirty already. `None` if they are too many, and have to be written through.
     pub async fn reserve(
         &self,
         devices: &Devices,
         link: &Link,
         blocks: u64,
+        are_dirty: bool,
     ) -> Result<Option<Reservation<'_>>, IoError> {
         let (bytes, began) = (cost_bytes(link, blocks), self.context.runtime.now());
         let is_too_much = || self.journal_room().is_some_and(|(capacity, _)| bytes > capacity / 2);
-        let _turn = self.journaling.reserving.acquire(1).await;
-        let is_decided = || is_too_much() || self.journal_has_room(link, blocks);
-        self.wait_for_checkpoints(devices, began, is_decided).await?;
+        if !(are_dirty && self.fits(link, blocks)) {
+            let _turn = self.journaling.reserving.acquire(1).await;
+            let is_decided = || is_too_much() || self.journal_has_room(devices, link, blocks);
+            self.wait_for_checkpoints(devices, began, is_decided).await?;
+        }
         Ok((!is_too_much()).then(|| self.journaling.hold_room(&self.backing, bytes)))
     }
 
@@ -277,8 +327,9 @@ impl WriteBack {
                 return Some(failed);
             }
             let is_late = runtime.now() - began >= context.settings.borrow().bed_wait;
-            let trouble =
-                self.journal_trouble().filter(|_| is_late || context.watchdog.is_stopping());
+            let trouble = self
+                .journal_trouble()
+                .filter(|it| it.is_lasting || is_late || context.watchdog.is_stopping());
             trouble.map(|trouble| Err(DeviceError::Io(trouble.reason)))
         };
         let _waiting = Counted::new(&self.journaling.waiters);
@@ -293,12 +344,12 @@ impl WriteBack {
         }
     }
 
-    /// Whether a request waits for a checkpoint, or is being slowed until there is one.
+    /// Whether a request or an administrator waits for a checkpoint.
     pub(super) fn is_checkpoint_awaited(&self, devices: &Devices) -> bool {
         self.journaling.waiters.get() > 0
             || self.is_draining()
             || !self.eager.borrow().is_empty()
-            || devices.links().any(|link| link.has_wanted() || self.throttle_factor(link).is_some())
+            || devices.links().any(|link| link.has_wanted())
     }
 
     /// How long it is until a checkpoint must begin, if it is to be committed within the lag.
@@ -329,7 +380,11 @@ impl WriteBack {
         if is_asked || (devices.has_unwritten() && self.is_checkpoint_awaited(&devices)) {
             return Some(Pace::Urgent);
         }
-        let is_due = || devices.links().any(is_pressed) || self.is_checkpoint_old(&devices);
+        let is_due = || {
+            self.fullness(&devices) >= FULLNESS_DUE
+                || devices.links().any(is_pressed)
+                || self.is_checkpoint_old(&devices)
+        };
         (self.journaling.setbacks() > 0 || (devices.has_unwritten() && is_due()))
             .then_some(Pace::Background)
     }
@@ -374,7 +429,7 @@ impl WriteBack {
         journaling
             .setbacks
             .update(|count| if outcome.is_ok() { 0 } else { count.saturating_add(1) });
-        self.pacing.end_round(!matches!(outcome, Err(Failure::Journal(_))));
+
         if self.backing.devices().is_some_and(|devices| !devices.has_unwritten()) {
             journaling.behind_since.take();
         }
@@ -387,7 +442,10 @@ impl WriteBack {
                 if earlier.is_none() {
                     tracing::error!("volume {name}: {reason}; the cache serves what it can");
                 }
-                journaling.trouble.replace(Some(Trouble { since: earlier.unwrap_or(now), reason }));
+                let is_lasting =
+                    earlier.is_some() && matches!(error, CacheError::DirtyDamaged { .. });
+                let since = earlier.unwrap_or(now);
+                journaling.trouble.replace(Some(Trouble { since, reason, is_lasting }));
             }
             (Ok(_), Some(since)) => {
                 let seconds = (now - since).as_secs();

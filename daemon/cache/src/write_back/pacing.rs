@@ -54,13 +54,12 @@ impl Pacing {
 }
 
 impl WriteBack {
-    /// The link's dirty buffers as a fraction of what `dirty-max` allows, or a journal.
+    /// The link's dirty buffers as a fraction of what `dirty-max` allows.
     #[inline]
     pub(super) fn pressure(&self, link: &Link) -> f64 {
         let percentage = self.settings.get().dirty_max_percentage.max(1);
-        let of_max = f64::from(link.holdings().dirty_buffers) * 100.0
-            / (f64::from(link.share_buffers()) * f64::from(percentage));
-        if self.has_journal() { of_max.max(self.journal_pressure()) } else { of_max }
+        f64::from(link.holdings().dirty_buffers) * 100.0
+            / (f64::from(link.share_buffers()) * f64::from(percentage))
     }
 
     /// How many times its own write-back time a new dirty buffer costs its writer, if anything. It

@@ -122,6 +122,24 @@ fn a_write_larger_than_the_journal_works_and_dirty_data_never_outgrows_it() {
 }
 
 #[test]
+fn a_full_journal_slows_writers_without_stopping_them() {
+    let rig = Rig::on(
+        DiskModel { latency: Duration::from_millis(200), ..slow(BED_BYTES) },
+        DiskModel::plain(16 * FED_BYTES),
+    );
+    rig.machine.add_disk("journal", slow(JOURNAL_BYTES));
+    add_journal(&rig, "journal", false).unwrap();
+    let mut longest = Duration::ZERO;
+    let whole = rig.time(|| {
+        for range in scattered(0..4000) {
+            longest = longest.max(rig.time(|| rig.disk().write(range, 1)));
+        }
+    });
+    let checkpoint = whole / status(&rig).checkpoint_count as u32;
+    assert!(longest < checkpoint / 2, "a write took {longest:?}, and a checkpoint {checkpoint:?}");
+}
+
+#[test]
 fn a_failed_journal_is_an_outage_that_ends_by_itself() {
     let rig = journaled_on(slow(BED_BYTES), 16 * FED_BYTES);
     rig.break_device("journal", broken());
@@ -155,7 +173,6 @@ fn a_stalled_journal_lets_go_of_the_slots_that_writers_need() {
     add_journal(&rig, "large", false).unwrap();
     rig.disk().modify(|policy| policy.dirty_max_percentage = 100);
     let blocks = rig.disk().capacity() * 45 / 100;
-    rig.disk().read_all(std::iter::once(ByteRange { start: 32 << 20, end: 35 << 20 }));
     for range in scattered(4096..8192).chain(scattered(0..4096)) {
         rig.disk().read(range).unwrap();
     }
@@ -234,16 +251,12 @@ fn the_host_that_was_given_up_is_shut_out() {
     let catalog = rig.machine.catalog.borrow().clone();
     lose_host(&rig);
     adopt(&rig, "bed", false).unwrap();
-    assert_eq!(rig.run(async_holder(&rig)), None);
+    let bed = rig.device("bed");
+    assert_eq!(rig.run(async move { bed.holder().await }), Ok(None));
     rig.shut_down();
     rig.machine.catalog.replace(catalog);
     rig.boot();
     assert!(rig.disk().why_down().contains("adopted by another host"));
-}
-
-fn async_holder(rig: &Rig) -> impl Future<Output = Option<String>> + use<> {
-    let bed = rig.device("bed");
-    async move { bed.holder().await.unwrap() }
 }
 
 #[test]
@@ -261,6 +274,22 @@ fn damage_to_a_header_is_survived_and_damage_to_data_leaves_the_bed_alone() {
         assert!(rig.holds("bed", block(0), byte) && rig.holds("bed", block(7), byte));
         assert!(page < 2 || rig.disk().why_down().contains("damaged"));
     }
+}
+
+#[test]
+fn a_damaged_dirty_block_holds_checkpoints_up_until_it_is_written_again() {
+    let rig = journaled();
+    rig.disk().write(block(1), 1);
+    rig.disk().write_flushed(block(3), 3);
+    rig.idle(1000);
+    rig.device("fed").flip_bit(rig.find_on("fed", 3));
+    assert_refused(rig.disk().drain(), "damaged");
+    let traffic = rig.traffic(["bed", "journal"], || rig.idle(60_000));
+    assert_eq!(traffic.map(|traffic| traffic.writes), [0, 0]);
+    assert!(rig.disk().attributes().state_reason.contains("damaged"));
+    rig.disk().write(block(3), 4);
+    rig.idle(10_000);
+    assert!(rig.holds("bed", block(1), 1) && rig.holds("bed", block(3), 4));
 }
 
 #[test]

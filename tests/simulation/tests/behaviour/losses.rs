@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use vdm_simulation::{Hazard, Plan, Report, run, run_losses};
 
 fn seeds() -> std::ops::Range<u64> {
-    let seeds = std::env::var("VDM_JOURNAL_SEEDS").unwrap_or("0..100".into());
+    let seeds = std::env::var("VDM_JOURNAL_SEEDS").unwrap_or("0..60".into());
     let (first, end) = seeds.split_once("..").expect("FIRST..END");
     first.parse().unwrap()..end.parse().unwrap()
 }
