@@ -260,3 +260,22 @@ fn a_second_volume_gets_what_the_first_stores_in_the_same_order() {
         );
     });
 }
+
+#[test]
+fn lists_of_any_length_and_casting_out_go_through_a_journal() {
+    with_volume(8 << 20, async |machine, engine, volume| {
+        machine.add_disk("journal", vdm_io::sim::DiskModel::plain(1 << 20));
+        let options = vdm_cache::JournalOptions { device: "journal".into(), ..Default::default() };
+        engine.journal_start(&name("db"), options).await.unwrap();
+        let client = Client::connect(&volume);
+        for (stamp, blocks) in [(1, 0..100), (2, 100..200), (3, 200..456)] {
+            let stamps = vec![stamp; blocks.clone().count()];
+            assert_eq!(stop(&client.write(&changed(blocks), &stamps).await), None);
+        }
+        client.write(&[WriteBlock::changed(500).classes(1, 10)], &[4]).await;
+        assert_eq!(client.run(Command::CastOut { class: 10 }, 0, &[]).await.count, 1);
+        let on_bed = [0, 199, 455, 500].map(|block| machine.disk("db.bed").peek(range(block))[0]);
+        assert_eq!(on_bed, [1, 2, 3, 4]);
+        assert!(volume.attributes(false).journal.unwrap().checkpoint_count > 2);
+    });
+}
