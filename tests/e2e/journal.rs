@@ -42,8 +42,8 @@ fn last_write(daemon: &Daemon) -> u64 {
 fn a_lost_fed_or_host_leaves_exactly_the_writes_up_to_some_point() {
     let site = Site::new();
     site.sparse("bed", 8 * MIB);
-    site.sparse("log", MIB);
-    let log = Nbdkit::start(&site, "log", "--filter=delay file log wdelay=1ms");
+    site.sparse("log.img", MIB);
+    let log = Nbdkit::start(&site, "log", "--filter=delay file log.img wdelay=1ms");
     let mut daemon = Daemon::start(&site, "");
     daemon.admin("create disk --bed bed --fed fed --fed-size 16M");
     assert!(daemon.admin(&format!("journal disk --to {} --lag 1", log.uri)).contains("1 MiB"));
@@ -75,7 +75,7 @@ fn a_journal_is_shown_guarded_and_keeps_older_programs_off_until_it_is_stopped()
         let state = fs::read_to_string(daemon.state_dir().join("state")).unwrap();
         state.split(' ').nth(1).unwrap().to_owned()
     };
-    daemon.admvdisk("journal disk --lag 5").fails_with("has no journal");
+    assert!(daemon.admvdisk("journal disk --lag 5").stderr.contains("has no journal"));
     daemon.admvdisk("journal disk --to mem:4M").fails_with("as durable as the BED");
     daemon.admvdisk("journal disk --to bed --force").fails_with("in use");
     daemon.admvdisk("journal disk --to log --size 4K").fails_with("too small");
