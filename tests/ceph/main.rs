@@ -179,7 +179,7 @@ fn ceph_journals_let_another_host_take_over_a_marked_image() {
     let kept = first.make_dirty("disk", MIB);
     first.admin("flush disk");
     first.make_dirty("disk", MIB);
-    first.stop();
+    first.kill();
     rbd(&["image-meta", "get", "rbd/journaled", "vdmcache.holder"]).succeeds();
 
     let mut second = Launch::new(&site, "").named("second").start();

@@ -197,7 +197,8 @@ impl Engine {
         }
     }
 
-    /// Makes every answered write durable and closes all devices. Nothing is drained.
+    /// Makes every answered write durable and closes all devices. Only volumes with a journal
+    /// are drained.
     pub async fn shutdown(&self) -> Result<(), CacheError> {
         self.stopped.set(true);
         self.begin_stop();
@@ -208,7 +209,7 @@ impl Engine {
             if let Some(devices) = volume.devices() {
                 let _ = devices.commit().await;
             }
-            volume.lifecycle().stop().await
+            volume.journal().checkpoint_and_stop().await
         };
         let results = join_all(self.volumes().into_iter().map(stop)).await;
         for fed in self.open_feds.all() {

@@ -1,7 +1,10 @@
 //! A volume's journal as the volume starts, and as an administrator adds or stops it.
 
+use std::pin::pin;
 use std::rc::Rc;
+use std::time::Duration;
 
+use futures_util::future::join;
 use vdm_io::DeviceError;
 
 use super::{Reconciled, Volume};
@@ -11,7 +14,10 @@ use crate::error::CacheError;
 use crate::journal::{Failure, Journal, State};
 use crate::write_back::Pace;
 
-/// The caller has the volume's turn.
+/// As long as a stop waits for a device.
+const LAST_CHECKPOINT_TIME: Duration = Duration::from_secs(15);
+
+/// Except at a stop, the caller has the volume's turn.
 #[derive(Clone, Copy)]
 pub struct JournalControl<'a>(pub(super) &'a Volume);
 
@@ -179,6 +185,23 @@ impl JournalControl<'_> {
         }
         lifecycle.record_generation().await;
         added
+    }
+
+    /// Stops the volume, after a last checkpoint if it has a journal and nothing is in the way. A
+    /// host that is shut down may never see its FEDs again.
+    pub async fn checkpoint_and_stop(self) -> Result<(), CacheError> {
+        let Volume { context, backing, write_back, .. } = self.0;
+        let is_behind = backing.up().is_ok_and(|devices| devices.has_unwritten());
+        let is_hindered =
+            backing.is_bed_away() || write_back.journal_trouble().is_some() || self.0.is_frozen();
+        if write_back.has_journal() && is_behind && !is_hindered {
+            let mut checkpoint = pin!(write_back.checkpoint(Pace::Drain));
+            if context.runtime.timeout(LAST_CHECKPOINT_TIME, checkpoint.as_mut()).await.is_none() {
+                // The stop ends it, once its writes have.
+                return join(checkpoint, self.0.lifecycle().stop()).await.1;
+            }
+        }
+        self.0.lifecycle().stop().await
     }
 
     pub async fn set_lag(self, lag_seconds: u32) -> Result<(), CacheError> {

@@ -188,6 +188,24 @@ fn a_stalled_journal_lets_go_of_the_slots_that_writers_need() {
 }
 
 #[test]
+fn an_orderly_stop_leaves_nothing_on_the_fed_alone_and_ends_although_the_journal_hangs() {
+    let rig = journaled();
+    rig.disk().write(block(0), 1);
+    rig.shut_down();
+    rig.hide("fed");
+    rig.boot();
+    assert_eq!(rig.disk().read(block(0)), Ok(1));
+
+    let rig = journaled();
+    rig.disk().write(block(0), 1);
+    rig.break_device("journal", Faults { hangs: true, ..Faults::default() });
+    assert!(rig.time(|| rig.shut_down()) < Duration::from_secs(20));
+    rig.mend("journal");
+    rig.boot();
+    assert_eq!(rig.disk().read(block(0)), Ok(1));
+}
+
+#[test]
 fn an_absent_journal_keeps_the_volume_down_until_it_is_back_or_given_up() {
     let rig = journaled();
     rig.disk().write_flushed(block(0), 1);
@@ -312,7 +330,7 @@ fn a_zero_of_a_block_that_is_being_replayed_outlives_the_checkpoint() {
 fn the_feds_name_the_journal_to_whoever_has_lost_the_state() {
     let rig = journaled();
     rig.disk().write_flushed(block(5), 1);
-    rig.shut_down();
+    rig.machine.cut_power();
     let (runtime, fed, bed) = (rig.machine.sim.runtime(), rig.device("fed"), rig.device("bed"));
     let rescue = async move {
         offline::rescue_with_progress(runtime, fed, bed, RescueOptions::default(), &|_, _| ()).await
