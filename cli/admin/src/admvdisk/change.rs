@@ -1,4 +1,4 @@
-//! The operations that change a volume. Each says what it did, and what it destroyed.
+//! The operations that change a volume.
 
 use std::path::Path;
 
@@ -6,60 +6,20 @@ use nix::libc::ENOENT;
 use serde::Serialize;
 use vdm_protocol::attributes::Attributes;
 use vdm_protocol::client::Client;
-use vdm_protocol::control::{ByteRange, Loss, PolicyUpdate, StatsFlags};
+use vdm_protocol::control::{PolicyUpdate, StatsFlags};
 use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::RunType;
 use vdm_protocol::text::escape;
 
 use super::args::{Create, Dual, FedChoice, Link};
 use super::journal::describe_moment;
+use super::outcome::Outcome;
 use super::policy::settings;
 use super::progress::watch;
 use crate::error::Error;
 use crate::output::Output;
 use crate::selection::Selection;
 use crate::show::{size, word};
-
-#[derive(Serialize)]
-pub struct Outcome {
-    message: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    loss: Option<Loss>,
-}
-
-impl Outcome {
-    pub fn new(message: String) -> Self {
-        Self { message, loss: None }
-    }
-
-    fn noting(self, condition: bool, note: &str) -> Self {
-        if condition { Self { message: format!("{} {note}", self.message), ..self } } else { self }
-    }
-
-    fn losing(self, loss: Loss, was_allowed: bool) -> Self {
-        let places: Vec<_> = (loss.ranges.iter())
-            .map(|ByteRange { offset_bytes, length_bytes }| {
-                format!("{offset_bytes}+{length_bytes}")
-            })
-            .collect();
-        let note = match loss.dirty_bytes {
-            Some(0) => "No data was lost.".to_owned(),
-            Some(bytes) => format!("LOST: {} of writes that had not reached the BED.", size(bytes)),
-            None => {
-                "LOST: any writes that had not reached the BED; how many is unknown.".to_owned()
-            }
-        };
-        let lost = loss.dirty_bytes != Some(0);
-        Self { loss: Some(loss), ..self }
-            .noting(lost || was_allowed, &note)
-            .noting(!places.is_empty(), &format!("The first lost bytes are {}.", places.join(", ")))
-            .noting(lost, "Check the file system before you use it.")
-    }
-
-    pub fn print(self, output: &mut Output) -> Result<(), Error> {
-        output.report(&self, escape(&self.message))
-    }
-}
 
 pub fn create(client: &mut Client, args: Create) -> Result<Outcome, Error> {
     let (name, bed) = (args.name, args.bed);

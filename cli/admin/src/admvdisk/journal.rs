@@ -6,7 +6,7 @@ use vdm_protocol::client::Client;
 use vdm_protocol::control::StatsFlags;
 use vdm_protocol::name::VolumeName;
 
-use super::change::Outcome;
+use super::outcome::Outcome;
 use super::policy::seconds;
 use super::progress::watch;
 use crate::error::Error;

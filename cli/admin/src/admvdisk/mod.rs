@@ -8,6 +8,7 @@ mod journal;
 mod listing;
 mod live;
 mod offline;
+mod outcome;
 mod policy;
 mod progress;
 #[cfg(test)]

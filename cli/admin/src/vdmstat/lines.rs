@@ -12,6 +12,7 @@ use crate::snapshot::Snapshot;
 use crate::terminal;
 
 const LINES_PER_HEADING: usize = 22;
+const LAG_WIDTH: usize = "  lag 100.0s".len();
 
 /// Headings and widths. The widths are fixed, so that lines printed at different times line up.
 pub const COLUMNS: [(&str, usize); 10] = [
@@ -97,9 +98,14 @@ impl Lines {
             }
             return Ok(());
         }
+        let has_lag = now.volumes.iter().any(|volume| volume.attributes.journal.is_some());
         // One more space follows the names.
-        let (name_width, columns) = layout(&now.volumes, terminal::width().saturating_sub(1));
-        if name_width != self.name_width || self.since_heading >= LINES_PER_HEADING {
+        let room = terminal::width().saturating_sub(1 + if has_lag { LAG_WIDTH } else { 0 });
+        let (name_width, columns) = layout(&now.volumes, room);
+        if name_width != self.name_width
+            || columns != self.columns
+            || self.since_heading >= LINES_PER_HEADING
+        {
             *self = Self { name_width, columns, since_heading: 0 };
             output.text(self.line("volume", COLUMNS.map(|(heading, _)| heading.to_owned())))?;
         }

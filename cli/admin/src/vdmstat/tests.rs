@@ -1,4 +1,5 @@
 use serde_json::{Value, json};
+use vdm_protocol::attributes::JournalStatus;
 use vdm_protocol::control::{Failure, Reply, Request};
 use vdm_protocol::trace::{Advice, AdvicePoint};
 
@@ -189,4 +190,18 @@ fn lines_drop_whole_columns_in_a_narrow_terminal() {
     let text = vdmstat(&Daemon::new(), "0.01 1").1;
     assert!(text.lines().all(|line| line.len() <= 60), "{text}");
     assert_shows(&text, &["volume r/s w/s MiB/s rhit% dirty", "90.0 64 KiB"]);
+}
+
+#[test]
+fn a_journals_lag_stays_on_its_line() {
+    let daemon = Daemon::answering(|request| {
+        let Request::GetAttributes { name, .. } = request else { return None };
+        let mut attributes = crate::mock::snapshot(name.as_str(), 1).attributes;
+        attributes.journal =
+            Some(JournalStatus { lag_milliseconds: Some(12_400), ..JournalStatus::default() });
+        Some(Ok(Reply::Attributes(attributes)))
+    });
+    terminal::set_width(80);
+    let text = vdmstat(&daemon, "db 0.01 1").1;
+    assert!(text.lines().count() == 2 && text.ends_with("lag 12.4s\n"), "{text}");
 }
