@@ -53,7 +53,7 @@ fn localise(word: &str) -> String {
     word
 }
 
-/// The reader's machine, with the package installed and three blank disks.
+/// The reader's machine, with the package installed and four blank disks.
 struct Host {
     daemon: Daemon,
     site: Site,
@@ -65,7 +65,7 @@ impl Host {
         for directory in ["dev/disk/by-id", "dev/vdm", "etc", "run/vdmcache", "srv", "var/cache"] {
             fs::create_dir_all(site.path(directory)).unwrap();
         }
-        for disk in [BED, FED, "dev/disk/by-id/nvme-second"] {
+        for disk in [BED, FED, "dev/disk/by-id/nvme-second", "dev/disk/by-id/ata-spare"] {
             site.sparse(disk, 16 * MIB);
         }
         Self { daemon: Daemon::start(&site, ""), site }
@@ -175,6 +175,14 @@ fn change_db(heading: &str, commands: &str) {
         | "Stop caching a disk"
         | "The host is lost, and the disks are not" => {
             assert!(host.site.read(BED).starts_with(&contents), "{heading}");
+        }
+        "Add a journal" => {
+            host.daemon.kill();
+            fs::remove_file(host.site.path(FED)).unwrap();
+            host.daemon.start_again();
+            host.daemon.admin(&format!("unlink db --fed {FED} --discard-dirty"));
+            assert!(host.daemon.stat("db")["journal"]["device"].is_string());
+            host.daemon.assert_starts_with("db", &contents);
         }
         "Grow the volume" => assert_eq!(host.daemon.count("db", "size_bytes"), 32 * MIB),
         "Take a snapshot" => assert!(host.site.read("snapshot").starts_with(&contents)),
