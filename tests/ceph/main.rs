@@ -192,7 +192,7 @@ fn ceph_journals_let_another_host_take_over_a_marked_image() {
 }
 
 #[test]
-#[ignore = "needs PostgreSQL, FUSE and a cluster, and takes several minutes: tests/run losses"]
+#[ignore = "needs PostgreSQL, FUSE, a cluster and a quarter of an hour: tests/run losses"]
 fn losses_of_the_host_leave_a_clean_file_system_and_a_database_that_adds_up() {
     let site = Site::new();
     rbd(&["create", "--size", "512M", "rbd/db"]).succeeds();

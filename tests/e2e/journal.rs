@@ -98,3 +98,27 @@ fn a_journal_is_shown_guarded_and_keeps_older_programs_off_until_it_is_stopped()
     daemon.admvdisk("create disk --bed bed --journal log").fails_with("was stopped");
     daemon.admvdisk("create disk --bed log --journal bed").fails_with("not a journal");
 }
+
+#[test]
+fn one_command_line_adds_the_journal_and_replays_it_on_a_new_host() {
+    let site = Site::new();
+    site.sparse("bed", 8 * MIB);
+    site.sparse("log", MIB);
+    let line = "--bed bed --fed fed --fed-size 16M --journal log";
+    let mut daemon = Daemon::start(&site, line);
+    let lose_host = |daemon: &Daemon| {
+        fs::remove_file(site.path("fed")).unwrap();
+        fs::remove_dir_all(daemon.state_dir()).unwrap();
+    };
+    daemon.crash_and_restart();
+    write_and_kill(&mut daemon, 0);
+    lose_host(&daemon);
+    daemon.start_again();
+    assert!(last_write(&daemon) > 0);
+    assert!(daemon.stat("disk")["journal"]["checkpoint_count"].as_u64() >= Some(3));
+
+    daemon.stop();
+    lose_host(&daemon);
+    fs::write(site.path("bed"), noise(1, 8 * MIB)).unwrap();
+    Launch::new(&site, line).fails_with("another BED");
+}

@@ -75,9 +75,13 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", requires = "fed", help_heading = "Volume")]
     pub fed_size: Option<Size>,
 
+    /// Give the volume this journal. One that a lost host has left there is replayed first
+    #[arg(long, value_name = "DEV", requires = "bed", help_heading = "Volume")]
+    pub journal: Option<String>,
+
     /// Make a BED and a FED, serve them, and print commands to try; without --state-dir, they are
     /// removed at exit
-    #[arg(long, conflicts_with_all = ["fed", "fed_size"], help_heading = "Volume")]
+    #[arg(long, conflicts_with_all = ["fed", "fed_size", "journal"], help_heading = "Volume")]
     pub demo: bool,
 
     /// The most threads that serve volumes [default: one for each core]

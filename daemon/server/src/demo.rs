@@ -30,7 +30,7 @@ pub fn prepare(dir: &Path, name: VolumeName) -> io::Result<Wanted> {
         file.set_len(BED_BYTES)?;
         file.sync_all()?;
     }
-    Ok(Wanted { name, bed, feds: vec![fed], fed_bytes: Some(FED_BYTES) })
+    Ok(Wanted { name, bed, feds: vec![fed], fed_bytes: Some(FED_BYTES), journal: None })
 }
 
 pub fn print_commands(name: &VolumeName, sockets: &Sockets, temporary: bool) {

@@ -136,7 +136,13 @@ fn wanted(args: &Args, paths: &Paths) -> Result<Option<Wanted>, DaemonError> {
         return demo::prepare(&paths.state_dir, name).map(Some).map_err(DaemonError::Demo);
     }
     let fed_bytes = args.fed_size.map(|size| size.0);
-    Ok(args.bed.clone().map(|bed| Wanted { name, bed, feds: args.fed.clone(), fed_bytes }))
+    Ok(args.bed.clone().map(|bed| Wanted {
+        name,
+        bed,
+        feds: args.fed.clone(),
+        fed_bytes,
+        journal: args.journal.clone(),
+    }))
 }
 
 fn tuning(config: &Config) -> Tuning {

@@ -1,6 +1,6 @@
 //! The volume that the command line names.
 
-use vdm_cache::{CacheError, CreateOptions, LinkOptions};
+use vdm_cache::{CacheError, CreateOptions, JournalOptions, LinkOptions};
 use vdm_io::{DeviceError, DeviceSpec};
 use vdm_protocol::attributes::{CacheState, ChildType};
 use vdm_protocol::name::VolumeName;
@@ -33,6 +33,7 @@ pub struct Wanted {
     pub bed: String,
     pub feds: Vec<String>,
     pub fed_bytes: Option<u64>,
+    pub journal: Option<String>,
 }
 
 impl Wanted {
@@ -74,12 +75,17 @@ impl Wanted {
         if volumes.reclaim(self.name.clone(), bed.clone(), feds).await? {
             return Ok(());
         }
-        let created = volumes.create(self.name.clone(), bed, CreateOptions::default()).await;
+        let created = match self.journal_to_replay(volumes).await? {
+            Some(journal) => {
+                volumes.create_with_journal(self.name.clone(), bed, journal, false).await
+            }
+            None => volumes.create(self.name.clone(), bed, CreateOptions::default()).await,
+        };
         if created.is_err() {
             // The engine keeps a volume that is down but can be mended, and says why.
             return if volumes.names().contains(&self.name) { Ok(()) } else { created };
         }
-        let linked = self.link_missing(volumes).await;
+        let linked = self.add_missing(volumes).await;
         // Half a volume would stand in the way of a corrected command line. No client has seen it.
         if linked.is_err()
             && let Err(error) = volumes.remove(&self.name, false).await
@@ -89,7 +95,7 @@ impl Wanted {
         linked
     }
 
-    /// Once the volume has recovered, links the FEDs that it lacks.
+    /// Once the volume has recovered, gives it the FEDs and the journal that it lacks.
     pub async fn complete(&self, volumes: &Volumes) -> Result<(), ProvisionError> {
         let look = volumes.on_volume(&self.name, async |worker, served| {
             let children = served.volume.children();
@@ -108,11 +114,30 @@ impl Wanted {
                 Ok(())
             }
             Ok((CacheState::Up, _, _)) => {
-                self.link_missing(volumes).await.map_err(|cause| self.failed(cause))
+                self.add_missing(volumes).await.map_err(|cause| self.failed(cause))
             }
             // The daemon must stay up, for admvdisk to mend the volume with.
             Ok(_) | Err(_) => Ok(()),
         }
+    }
+
+    /// Without that journal, the BED may be half way between two moments.
+    async fn journal_to_replay(&self, volumes: &Volumes) -> Result<Option<String>, VolumeError> {
+        let Some(typed) = &self.journal else { return Ok(None) };
+        let device = volumes.name_device(typed).await?;
+        Ok(volumes.has_journal_on(device.clone()).await?.then_some(device))
+    }
+
+    async fn add_missing(&self, volumes: &Volumes) -> Result<(), VolumeError> {
+        self.link_missing(volumes).await?;
+        let Some(typed) = &self.journal else { return Ok(()) };
+        let device = volumes.name_device(typed).await?;
+        let mut all = volumes.catalog().volumes.into_iter();
+        let stored = all.find(|it| it.name == self.name).and_then(|it| it.journal);
+        if stored.is_some_and(|stored| stored.device == device) {
+            return Ok(());
+        }
+        volumes.journal_start(&self.name, JournalOptions { device, ..Default::default() }).await
     }
 
     async fn link_missing(&self, volumes: &Volumes) -> Result<(), VolumeError> {

@@ -103,6 +103,13 @@ impl Engine {
         Ok(())
     }
 
+    /// Whether a device that no volume uses has a journal that was not stopped.
+    pub async fn has_journal_on(&self, device: &str) -> Result<bool, CacheError> {
+        let _claim = self.claim([device]).await;
+        self.check_device_is_free(device)?;
+        Journal::is_on(&self.context, device).await.map_err(CacheError::device(device))
+    }
+
     /// Makes a volume, as yet without FEDs, of a BED and its journal, which is replayed. `force`
     /// accepts a BED that the journal does not recognise.
     pub async fn create_with_journal(

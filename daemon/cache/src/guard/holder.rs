@@ -39,7 +39,14 @@ impl HolderMark {
 
     fn text(&self) -> String {
         let host = &self.context.settings.borrow().host_name;
-        format!("volume {} on {host} ({})", self.backing.name(), self.backing.id())
+        let journal = self.backing.record().and_then(|record| record.journal_name());
+        let with = journal.map(|(_, device)| format!(", which has the journal {device}"));
+        format!(
+            "volume {} on {host}{} ({})",
+            self.backing.name(),
+            with.unwrap_or_default(),
+            self.backing.id()
+        )
     }
 
     /// Marks the BED before the first dirty buffer is made, so that no other host serves it stale.

@@ -235,6 +235,20 @@ impl Journal {
         Err(error)
     }
 
+    /// Whether the device has a journal that was not stopped, sound or not.
+    pub async fn is_on(context: &Context, name: &str) -> Result<bool, DeviceError> {
+        let device = match context.open(name, ROLE).await {
+            Err(DeviceError::Missing(_)) => return Ok(false),
+            opened => opened?,
+        };
+        let found = read_header(&*device).await;
+        device.close().await?;
+        Ok(match found? {
+            Ok((header, _)) => header.state != State::Unused,
+            Err(error) => error != JournalError::NotFormatted,
+        })
+    }
+
     /// Opens the journal that a volume last used, and no other or earlier one.
     pub async fn open_known(
         context: &Rc<Context>,

@@ -35,7 +35,11 @@ struct Replay<'a> {
 impl WriteBack {
     /// Takes the BED to the present moment. Returns whether there was, or is, anything to do.
     pub async fn checkpoint(&self, pace: Pace) -> Result<bool, CacheError> {
+        // One that is in progress must not keep to the rate limit while somebody waits behind it.
+        let waiting = (pace != Pace::Background).then(|| Counted::new(&self.journaling.waiters));
+        self.backing.wake.notify();
         let _rounds = self.between_rounds().await;
+        drop(waiting);
         let Some(journal) = self.journal() else { return Ok(true) };
         let running = self.journaling.exclude_writes_through(&self.backing).await;
         self.eager.take();

@@ -64,7 +64,7 @@ pub(super) struct Journaling {
     /// Writers wait for room in turn, or small ones could keep a large one waiting for ever.
     reserving: Semaphore,
     /// Requests that wait for a checkpoint, and those of them that are going to write through.
-    waiters: Cell<u32>,
+    pub waiters: Cell<u32>,
     through_waiters: Cell<u32>,
     through_writers: Cell<u32>,
     running: Cell<u32>,

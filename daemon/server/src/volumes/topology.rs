@@ -61,6 +61,13 @@ impl Volumes {
         Ok(self.least_loaded_thread()?.run(job).await?)
     }
 
+    pub async fn has_journal_on(&self, device: String) -> Result<bool, VolumeError> {
+        let _claim = self.claims.take(|| vec![Need::Device(device.clone())]).await;
+        self.check_device_is_free(&device)?;
+        let job = async move |worker: Rc<Worker>| worker.engine.has_journal_on(&device).await;
+        Ok(self.least_loaded_thread()?.run(job).await?)
+    }
+
     pub async fn journal_start(
         &self,
         name: &VolumeName,

@@ -140,6 +140,20 @@ fn a_full_journal_slows_writers_without_stopping_them() {
 }
 
 #[test]
+fn the_rate_limit_holds_until_somebody_waits() {
+    let rig = journaled();
+    rig.disk().modify(|policy| {
+        (policy.write_back_rate_bytes, policy.write_back_delay_seconds) = (BLOCK, 20);
+    });
+    for range in scattered(0..100) {
+        rig.disk().write(range, 1);
+    }
+    let [bed] = rig.traffic(["bed"], || rig.idle(25_000));
+    assert!((4..8).contains(&bed.writes), "{bed:?}");
+    assert!(rig.time(|| rig.disk().drain().unwrap()) < Duration::from_secs(1));
+}
+
+#[test]
 fn a_failed_journal_is_an_outage_that_ends_by_itself() {
     let rig = journaled_on(slow(BED_BYTES), 16 * FED_BYTES);
     rig.break_device("journal", broken());
