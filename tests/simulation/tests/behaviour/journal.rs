@@ -356,6 +356,27 @@ fn the_feds_name_the_journal_to_whoever_has_lost_the_state() {
 }
 
 #[test]
+fn a_replay_never_leaves_a_clean_buffer_behind_the_bed() {
+    for cut in 1.. {
+        let rig = journaled();
+        rig.disk().read_all(scattered(0..1));
+        rig.idle(3000);
+        rig.disk().write(block(1), 7);
+        rig.machine.sim.cut_after(Some(cut));
+        let engine = rig.engine();
+        let ended = rig.machine.sim.run(async move { engine.flush(&name("disk")).await });
+        rig.machine.sim.cut_after(None);
+        rig.crash();
+        let cached = rig.disk().read(block(1)).unwrap();
+        rig.disk().drain().unwrap();
+        assert!(rig.holds("bed", block(1), cached), "cut {cut}");
+        if ended.is_ok() {
+            return;
+        }
+    }
+}
+
+#[test]
 fn adding_and_stopping_can_be_cut_short_at_any_io_and_run_again() {
     for cut in 1.. {
         let rig = Rig::new();
