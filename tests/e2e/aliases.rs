@@ -151,9 +151,14 @@ fn read_only_beds_may_overlap() {
 #[test]
 fn a_volume_cannot_be_a_device_of_its_own() {
     let site = Site::new();
-    let daemon = Daemon::start(&site, "--bed mem:4M");
+    let daemon = Daemon::start(&site, "--bed mem:4M --fed fed --fed-size 4M");
     let is_refused = |export: &str| {
-        for line in ["link disk --fed", "link disk --fed mem:4M --mirror", "dual disk --to"] {
+        for line in [
+            "link disk --fed",
+            "link disk --fed mem:4M --mirror",
+            "dual disk --to",
+            "replace disk --fed fed --with",
+        ] {
             daemon.admvdisk(&format!("{line} {}", daemon.uri(export))).fails_with("disk itself");
         }
     };

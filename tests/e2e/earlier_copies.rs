@@ -2,6 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
+use std::time::{Duration, SystemTime};
 
 use crate::pitfalls::{overwrite, why_down};
 use crate::startup::with_dirty_data;
@@ -108,7 +109,11 @@ fn a_write_beside_an_idle_daemon_is_noticed_after_sigterm_and_by_recover() {
         } else {
             daemon.admvdisk("recover disk").fails_with("behind the cache's back");
         }
-        assert!(why_down(&daemon, "disk").contains("behind the cache's back"));
+        let reason = why_down(&daemon, "disk");
+        assert!(
+            reason.contains("behind the cache's back")
+                && reason.contains("`admvdisk recover disk`")
+        );
     }
 }
 
@@ -162,6 +167,9 @@ fn without_its_dirty_fed_a_volume_shows_its_mode_and_an_unknown_amount() {
         assert!(listing.contains("write-back") && listing.contains("unknown"), "{listing}");
     }
     assert_eq!(daemon.stat("disk")["dirty_unknown"], true);
+    let reason = why_down(&daemon, "disk");
+    assert!(reason.contains("`admvdisk recover disk`"), "{reason}");
+    assert_eq!(reason.matches(&site.path("fed")).count(), 2, "{reason}");
 }
 
 #[test]
@@ -199,4 +207,93 @@ fn the_same_line_formats_a_blank_replacement_of_a_write_through_fed() {
         daemon.assert_starts_with("disk", &data);
         assert!(daemon.count("disk", "total_buffers_count") > 0);
     }
+}
+
+#[test]
+fn a_write_anywhere_well_after_a_busy_crash_is_noticed() {
+    let site = Site::new();
+    site.sparse("bed", 8 * MIB);
+    let mut daemon = Daemon::start(&site, "--bed bed --fed fed --fed-size 4M");
+    daemon.admin("modify disk --write-through on");
+    let mut client = daemon.connect("disk");
+    // One that is slow gives the lease up, and the next takes it again.
+    for _ in 0..3 {
+        client.write(5 * MIB, &[1; 4096]).unwrap();
+    }
+    daemon.kill();
+    overwrite(&site, "bed", 6 * MIB, b"dd was here");
+    let bed = fs::File::open(site.path("bed")).unwrap();
+    bed.set_modified(SystemTime::now() + Duration::from_secs(6)).unwrap();
+    daemon.start_again();
+    assert!(daemon.log().contains("behind the cache's back"));
+}
+
+#[test]
+fn a_write_beside_a_running_daemon_is_noticed_at_once_and_not_forgotten() {
+    let site = Site::new();
+    let (mut daemon, _) = with_dirty_data(&site);
+    daemon.admin("modify disk --write-through on");
+    let mut client = daemon.connect("disk");
+    client.write(5 * MIB, &[1; 4096]).unwrap();
+    copy(&site, "bed", "backup");
+    fs::set_permissions(site.path("bed"), Permissions::from_mode(0o640)).unwrap();
+    daemon.admin("flush disk");
+    assert!(!daemon.log().contains("behind the cache's back"));
+
+    client.write(6 * MIB, &[1; 4096]).unwrap();
+    overwrite(&site, "bed", 5 * MIB, &[2; 4096]);
+    daemon.wait_for_log("its clean buffers were dropped");
+    assert_eq!(client.read(5 * MIB, 4096).unwrap(), [2; 4096]);
+
+    daemon.admin("modify disk --write-through off --flusher none");
+    client.write_fua(6 * MIB, &[3; 4096]).unwrap();
+    overwrite(&site, "bed", 5 * MIB, &[4; 4096]);
+    daemon.wait_for_state("disk", "sealed-bed-failed");
+    daemon.stop();
+    daemon.start_again();
+    assert!(why_down(&daemon, "disk").contains("behind the cache's back"));
+}
+
+#[test]
+fn a_fed_copied_just_before_a_kill_is_refused() {
+    let site = Site::new();
+    let (mut daemon, _) = with_dirty_data(&site);
+    let mut client = daemon.connect("disk");
+    client.write_fua(8192, &[1; 4096]).unwrap();
+    copy(&site, "fed", "backup");
+    let steps = || site.read("daemon.state/steps");
+    // Up to two notes may still be on their way from before the copy.
+    let mut seen = vec![steps()];
+    wait_until("later flushes are noted", || {
+        client.write_fua(8192, &[2; 4096]).unwrap();
+        seen.push(steps());
+        seen.dedup();
+        seen.len() > 3
+    });
+    daemon.kill();
+    site.rename("fed", "current");
+    site.rename("backup", "fed");
+    daemon.start_again();
+    assert!(why_down(&daemon, "disk").contains("is an earlier copy"));
+    site.rename("current", "fed");
+    daemon.admin("recover disk");
+    assert_eq!(daemon.connect("disk").read(8192, 4096).unwrap(), [2; 4096]);
+}
+
+#[test]
+fn a_state_file_rolled_back_to_before_the_first_link_is_shown_up_by_the_command_line() {
+    let site = Site::new();
+    site.sparse("bed", 8 * MIB);
+    Daemon::start(&site, "--bed bed").stop();
+    fs::hard_link(site.path("daemon.state/state"), site.path("snapshot")).unwrap();
+    let mut daemon = Daemon::start(&site, "--bed bed --fed fed --fed-size 4M");
+    let data = daemon.make_dirty("disk", 64 * KIB);
+    daemon.stop();
+    site.rename("snapshot", "daemon.state/state");
+    daemon.start_again();
+    assert!(why_down(&daemon, "disk").contains("move the state file away"));
+    daemon.stop();
+    fs::remove_file(site.path("daemon.state/state")).unwrap();
+    daemon.start_again();
+    daemon.assert_starts_with("disk", &data);
 }

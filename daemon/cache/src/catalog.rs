@@ -63,6 +63,9 @@ pub struct LinkRecord {
     /// The FED has committed this generation or a later one, unless it is an earlier copy.
     #[serde(default)]
     pub generation: u64,
+    /// Likewise this step. Only [`Catalog::take_up_steps`] sets it.
+    #[serde(default)]
+    pub step: u64,
     /// The FED holds nothing that the BED lacks. Cleared durably before a buffer can turn dirty.
     #[serde(default)]
     pub drained: bool,
@@ -82,6 +85,16 @@ pub struct FedRecord {
     /// A mirror half with a lower commit number was left behind by the other.
     #[serde(default)]
     pub commit_min: u64,
+    /// It has replaced a mirrored FED, and has yet to get that one's other half.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub owed_mirror: Option<OwedMirror>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OwedMirror {
+    pub device: String,
+    /// The FED that it was a half of.
+    pub former: Uid,
 }
 
 /// One device of a mirror or of a dual-logged BED.
@@ -114,6 +127,14 @@ pub struct StampRecord {
     pub size_bytes: u64,
 }
 
+/// A link's FED has committed this step in this generation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StepNote {
+    pub link: Uid,
+    pub generation: u64,
+    pub step: u64,
+}
+
 /// Tells one set of links from another, in whatever order they come.
 pub(crate) fn links_digest(links: impl Iterator<Item = Uid>) -> u64 {
     links.fold(0, |sum, link| sum.wrapping_add(mix(link.0)))
@@ -121,12 +142,12 @@ pub(crate) fn links_digest(links: impl Iterator<Item = Uid>) -> u64 {
 
 impl LinkRecord {
     pub(crate) fn new(id: Uid, fed: Uid, weight_bytes: u64) -> Self {
-        Self { id, fed, weight_bytes, dropped_out: false, generation: 0, drained: false }
+        Self { id, fed, weight_bytes, dropped_out: false, generation: 0, step: 0, drained: false }
     }
 
     /// Whether the FED is an earlier copy.
     pub(crate) fn is_ahead_of(&self, directory: &DirectoryEntry) -> bool {
-        self.generation > directory.generation
+        self.generation > directory.generation || self.step > directory.step
     }
 
     /// Whether this record is an earlier copy.
@@ -146,6 +167,7 @@ impl FedRecord {
             runtype: RunType::Real,
             discarded: Vec::new(),
             commit_min: 0,
+            owed_mirror: None,
         }
     }
 
@@ -188,6 +210,7 @@ impl VolumeRecord {
             link,
             generation,
             saved_generation: generation,
+            step: known.map_or(0, |known| known.step),
             read_only: self.read_only,
             volume: self.id,
             name: self.name.to_string(),
@@ -220,6 +243,17 @@ impl Catalog {
     pub fn merge(&mut self, other: Self) {
         self.volumes.extend(other.volumes);
         self.feds.extend(other.feds);
+    }
+
+    /// Adds what the last run noted since it saved this catalog.
+    pub fn take_up_steps(&mut self, notes: &[StepNote]) {
+        for link in self.volumes.iter_mut().flat_map(|volume| &mut volume.links) {
+            for note in notes {
+                if note.link == link.id && note.generation == link.generation {
+                    link.step = link.step.max(note.step);
+                }
+            }
+        }
     }
 
     /// Splits into the sets of volumes and FEDs that links join.

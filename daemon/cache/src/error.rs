@@ -77,10 +77,8 @@ pub enum CacheError {
          or give that data up with `admvdisk recover --force`"
     )]
     HeldElsewhere { bed: String, holder: String },
-    #[error(
-        "{fed} may hold the only copy of some data, but {why}. Bring it back and run \
-         `admvdisk recover`, or give that data up with `admvdisk unlink --discard-dirty`"
-    )]
+    /// `why` ends with the next step.
+    #[error("{fed} may hold the only copy of some data, but {why}")]
     FedLost { fed: String, why: String },
     #[error("{0} is frozen for a snapshot; try again when that has been taken")]
     Frozen(VolumeName),
@@ -100,6 +98,29 @@ impl CacheError {
 
     pub(crate) fn format(device: &str) -> impl FnOnce(FormatError) -> Self {
         move |source| Self::Format { device: device.to_owned(), source }
+    }
+
+    pub(crate) fn fed_lost(volume: &VolumeName, fed: &str, cause: &Self) -> Self {
+        let cause = match cause {
+            Self::Device { device, source } if device == fed => {
+                format!("it cannot be used ({})", source.to_string().replace(fed, "it"))
+            }
+            Self::Format { device, source } if device == fed => {
+                format!("it cannot be used ({source})")
+            }
+            Self::UnfitFed { device, why } if device == fed => format!("it {why}"),
+            other => format!("it cannot be used ({other})"),
+        };
+        let why = format!(
+            "{cause}. Bring it back and run `admvdisk recover {volume}`, or give that data up with \
+             `admvdisk unlink {volume} --fed {fed} --discard-dirty`"
+        );
+        Self::FedLost { fed: fed.to_owned(), why }
+    }
+
+    /// The message, with the volume's name in the command that it offers first.
+    pub(crate) fn addressed_to(&self, volume: &VolumeName) -> String {
+        self.to_string().replace("`admvdisk recover`", &format!("`admvdisk recover {volume}`"))
     }
 
     /// Whether the same thing may succeed later, with nobody's help.

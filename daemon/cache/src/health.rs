@@ -121,7 +121,12 @@ impl State {
 
             (state, Event::StartFailed { reason, damaged, may_pass, bed_missing }) => {
                 let earlier = state.fault().map_or(Cause::NotStarted, |fault| fault.cause);
-                let cause = if damaged { Cause::CacheFailed } else { earlier };
+                let cause = match earlier {
+                    _ if damaged => Cause::CacheFailed,
+                    // The BED works again, and the volume waits for a decision.
+                    Cause::BedFailed if !may_pass && !bed_missing => Cause::NotStarted,
+                    earlier => earlier,
+                };
                 let fault = Fault { cause, reason, bed_missing, may_pass };
                 match state {
                     Self::Stopping { .. } => Self::Stopping { fault: Some(fault) },

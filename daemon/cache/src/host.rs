@@ -6,7 +6,7 @@ use std::time::Duration;
 use vdm_io::{Device, IoFuture};
 use vdm_protocol::policy::RunType;
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, StepNote};
 use crate::swap::SwapSettings;
 
 pub trait Host {
@@ -20,6 +20,9 @@ pub trait Host {
     fn wall_clock(&self) -> Duration {
         Duration::ZERO
     }
+
+    /// Keeps a note for [`Catalog::take_up_steps`] at the next start, if that needs no waiting.
+    fn note_step(&self, _note: StepNote) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

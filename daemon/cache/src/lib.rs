@@ -37,8 +37,8 @@ mod watchdog;
 mod write_back;
 
 pub use catalog::{
-    Catalog, CopyRecord, DualRecord, FedRecord, JournalRecord, LinkRecord, StampRecord,
-    VolumeRecord,
+    Catalog, CopyRecord, DualRecord, FedRecord, JournalRecord, LinkRecord, OwedMirror, StampRecord,
+    StepNote, VolumeRecord,
 };
 pub use engine::{CreateOptions, Engine, JournalOptions, LinkOptions, ReplaceOptions};
 pub use error::{CacheError, Loss};

@@ -11,7 +11,7 @@ use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::rc::{Rc, Weak};
 use std::task::{Poll, Waker};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use slab::Slab;
 use vdm_io::sync::Event;
@@ -357,6 +357,23 @@ impl Device for Watched {
 
     fn metadata_ranges(&self) -> Vec<ByteRange> {
         self.0.device.metadata_ranges()
+    }
+
+    fn clock(&self) -> Option<SystemTime> {
+        self.0.device.clock()
+    }
+
+    fn modified(&self) -> IoFuture<'_, Option<SystemTime>> {
+        self.call(async |device| device.modified().await)
+    }
+
+    fn take_foreign_write(&self) -> bool {
+        self.0.device.take_foreign_write()
+    }
+
+    /// It waits for somebody else, so it has no deadline.
+    fn until_foreign_write(&self) -> IoFuture<'_, ()> {
+        self.0.device.until_foreign_write()
     }
 
     fn has_grown(&self) -> bool {

@@ -6,6 +6,7 @@ use std::fmt;
 use std::future::{Future, ready};
 use std::ops::Add;
 use std::pin::Pin;
+use std::time::SystemTime;
 
 use crate::{IoBuf, SharedBuf, SnapshotNotice};
 
@@ -243,6 +244,28 @@ pub trait Device: Any {
     /// Whether it is a file that has been made longer since it was opened, which changes its stamp.
     fn has_grown(&self) -> bool {
         false
+    }
+
+    /// What [`Device::modified`] would become with a write now, if writes set it before they end.
+    fn clock(&self) -> Option<SystemTime> {
+        None
+    }
+
+    /// When it was last written, by anybody.
+    fn modified(&self) -> IoFuture<'_, Option<SystemTime>> {
+        Box::pin(ready(Ok(None)))
+    }
+
+    /// Whether another process is known to have written to it since the last call. Resizing it does
+    /// not count.
+    fn take_foreign_write(&self) -> bool {
+        false
+    }
+
+    /// Waits until [`Device::take_foreign_write`] is worth calling. It fails if the device cannot
+    /// tell, and once it is closed.
+    fn until_foreign_write(&self) -> IoFuture<'_, ()> {
+        Box::pin(ready(Err(DeviceError::Unsupported)))
     }
 
     /// Who holds newer data for this device in a cache, on devices that hosts can share.

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::io;
 use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{Either, join_all, join5, select};
@@ -93,7 +94,7 @@ pub fn run(args: Args, config: Config) -> Result<(), DaemonError> {
         config: RefCell::new(Rc::new(config)),
         reactor: reactor.clone(),
     });
-    let daemon = Daemon { args, service, sockets, wanted, hangup };
+    let daemon = Daemon { args, service, store: store.clone(), sockets, wanted, hangup };
     status::log_start(&daemon.service, &daemon.sockets, &paths.state_dir);
 
     let served = reactor.block_on(until(stop.next(&reactor), daemon.serve())).unwrap_or(Ok(()));
@@ -176,6 +177,7 @@ async fn until<T>(interruption: impl Future, work: impl Future<Output = T>) -> O
 struct Daemon {
     args: Args,
     service: Rc<Service>,
+    store: Arc<Store>,
     sockets: Sockets,
     wanted: Option<Wanted>,
     hangup: Signals,
@@ -185,6 +187,13 @@ impl Daemon {
     /// Ends only if the start fails.
     async fn serve(&self) -> Result<(), DaemonError> {
         let (service, volumes) = (&self.service, &self.service.volumes);
+        if let Some(wanted) = &self.wanted {
+            until(
+                status::report_progress(service),
+                wanted.check_state(&service.reactor, &self.store),
+            )
+            .await;
+        }
         let recovered = volumes.restore()?;
         if let Some(wanted) = self.wanted.clone() {
             let created = service.to_completion(async move |volumes| wanted.create(volumes).await);

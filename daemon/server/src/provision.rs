@@ -1,10 +1,13 @@
 //! The volume that the command line names.
 
-use vdm_cache::{CacheError, CreateOptions, JournalOptions, LinkOptions};
-use vdm_io::{DeviceError, DeviceSpec};
+use std::rc::Rc;
+
+use vdm_cache::{CacheError, CreateOptions, JournalOptions, LinkOptions, offline};
+use vdm_io::{DeviceError, DeviceSpec, OpenOptions, Reactor};
 use vdm_protocol::attributes::{CacheState, ChildType};
 use vdm_protocol::name::VolumeName;
 
+use crate::state::Store;
 use crate::volumes::{VolumeError, Volumes, image_options};
 
 #[derive(Debug, thiserror::Error)]
@@ -36,7 +39,35 @@ pub struct Wanted {
     pub journal: Option<String>,
 }
 
+/// Whether `fed` is a FED with data that `bed` lacks.
+async fn has_data_for(reactor: &Rc<Reactor>, fed: &str, bed: &str) -> bool {
+    let options = OpenOptions { read_only: true, create_bytes: None };
+    let Ok(spec) = fed.parse() else { return false };
+    let Ok(device) = vdm_io::open(reactor, &spec, options).await else { return false };
+    let report = offline::dump(reactor.clone(), device.clone()).await;
+    let _ = device.close().await;
+    let mut volumes = report.iter().flat_map(|report| &report.volumes);
+    volumes.any(|volume| volume.bed == bed && volume.dirty_bytes + volume.pending_range_bytes > 0)
+}
+
 impl Wanted {
+    /// Before any volume starts: if the state has ours without a FED, and a `--fed` has data for it,
+    /// the state is from before that was linked.
+    pub async fn check_state(&self, reactor: &Rc<Reactor>, store: &Store) {
+        let volumes = store.catalog().volumes;
+        let stored = volumes.iter().find(|volume| volume.name == self.name);
+        let Some(stored) = stored.filter(|volume| volume.links.is_empty()) else { return };
+        for fed in &self.feds {
+            if has_data_for(reactor, fed, &stored.bed).await {
+                tracing::warn!(
+                    "{fed} has data for volume {}, and the state file lacks it",
+                    self.name
+                );
+                store.mark_restored(stored.id);
+            }
+        }
+    }
+
     /// Makes the volume unless it exists. If it does, its image gets the options that are wanted.
     pub async fn create(&self, volumes: &Volumes) -> Result<(), ProvisionError> {
         let Some(stored) = volumes.catalog().volumes.into_iter().find(|v| v.name == self.name)

@@ -31,8 +31,9 @@ pub async fn work(world: &World, engine: &Engine, operations: u64) {
     }
     for _ in 0..operations {
         world.machine.pause(8000).await;
-        let favourites =
-            ["modify", "modify", "link", "link", "mirror", "mirror", "mirror", "unmirror"];
+        let favourites = [
+            "modify", "modify", "link", "link", "mirror", "mirror", "mirror", "unmirror", "replace",
+        ];
         let operation =
             *if world.chance(0.3) { world.pick(&favourites) } else { world.pick(&OPERATIONS) };
         perform(world, engine, world.pick(&world.subjects), operation).await;
@@ -79,10 +80,14 @@ async fn attempt(
     let (name, pair, catalog) = (&record.name, world.pick(&world.feds), engine.catalog());
     let fed = catalog.feds.iter().find(|fed| pair.disks.iter().any(|disk| fed.has_half(disk)));
     let linked = fed.filter(|fed| record.links.iter().any(|link| link.fed == fed.id));
-    let can_mirror = !world.machine.disk(&pair.disks[0]).info().volatile;
     // Either disk of the pair may be the one that is left of a mirror.
-    let first = usize::from(fed.is_some_and(|fed| fed.name() == pair.disks[1]));
+    let first = usize::from(fed.is_some_and(|fed| !fed.has_half(&pair.disks[0])));
+    // A replacement may have left the pair's other disk in another FED, or be about to take it.
+    let is_pair_split = catalog.feds.iter().any(|other| other.has_half(&pair.disks[1 - first]));
+    let is_mirror_owed = catalog.feds.iter().any(|fed| fed.owed_mirror.is_some());
+    let can_mirror = !world.machine.disk(&pair.disks[0]).info().volatile && !is_pair_split;
     match (operation, linked) {
+        ("link" | "mirror" | "replace", _) if is_mirror_owed => Ok(()),
         ("link", None) if record.cached => {
             link(engine, name, pair, first, fed.is_none() && can_mirror && world.chance(0.3)).await
         }

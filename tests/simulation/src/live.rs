@@ -1,6 +1,6 @@
 //! The administrator's operations that keep the cache warm.
 
-use vdm_cache::{CacheError, Engine, ReplaceOptions, VolumeRecord};
+use vdm_cache::{CacheError, Engine, FedRecord, ReplaceOptions, VolumeRecord};
 use vdm_io::{ByteOffset, Device};
 use vdm_protocol::control::ByteRange;
 
@@ -88,7 +88,7 @@ pub async fn warm(
     }
 }
 
-/// Mirrors are left out, as other operations count on each FED keeping to one pair of disks.
+/// Replaces a FED, or either half of a mirror.
 pub async fn replace(
     world: &World,
     engine: &Engine,
@@ -97,12 +97,25 @@ pub async fn replace(
     let (catalog, disks) = (engine.catalog(), &world.pick(&world.feds).disks);
     let is_in_use = |disk: &&String| catalog.feds.iter().any(|fed| fed.has_half(disk));
     let new = disks.iter().find(is_in_use).unwrap_or(&disks[0]);
-    let mut feds =
-        catalog.feds.iter().filter(|fed| record.links.iter().any(|link| link.fed == fed.id));
-    let Some(old) = feds.find(|fed| fed.halves.len() == 1 && !fed.has_half(new)) else {
-        return Ok(());
+    let info = world.machine.disk(new).info();
+    let fits = |fed: &&FedRecord| match fed.halves.len() {
+        1 => !fed.has_half(new),
+        _ => !is_in_use(&new) && !info.volatile,
     };
-    let options =
-        ReplaceOptions { old: old.name().into(), new: new.clone(), size_bytes: None, force: true };
-    engine.replace(&record.name, options).await
+    let feds = catalog.feds.iter().filter(|fed| record.links.iter().any(|link| link.fed == fed.id));
+    let Some(fed) = feds.filter(fits).max_by_key(|fed| fed.halves.len()) else { return Ok(()) };
+    if fed.halves.iter().any(|half| !half.whole) {
+        return Ok(());
+    }
+    let old = world.pick(&fed.halves).device.clone();
+    let size_bytes = Some(info.size_bytes.min(fed.size_bytes)).filter(|_| fed.halves.len() == 2);
+    let options = ReplaceOptions { old, new: new.clone(), size_bytes, force: true };
+    engine.replace(&record.name, options).await?;
+    if fed.halves.len() == 2 {
+        let catalog = engine.catalog();
+        let successor = catalog.feds.iter().find(|fed| fed.has_half(new));
+        assert_eq!(successor.map(|fed| fed.halves.len()), Some(2), "the mirror is lost");
+        world.note("a mirror half replaced");
+    }
+    Ok(())
 }

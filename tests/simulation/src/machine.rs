@@ -3,9 +3,9 @@
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use vdm_cache::{Catalog, Engine, Host, Role, Settings, Tuning};
+use vdm_cache::{Catalog, Engine, Host, Role, Settings, StepNote, Tuning};
 use vdm_io::sim::{DiskModel, Sim, SimDisk};
 use vdm_io::{
     Aligned, ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoBuf,
@@ -20,6 +20,8 @@ pub struct Machine {
     /// Disks that cannot be opened.
     pub missing: RefCell<BTreeSet<String>>,
     pub catalog: RefCell<Catalog>,
+    /// They outlast a kill, and not a power cut.
+    steps: RefCell<Vec<StepNote>>,
     /// How likely saving the catalog is to fail. It may have been saved all the same.
     pub save_error: Cell<f64>,
     /// How likely the power is to be cut within a few I/Os of each save.
@@ -52,6 +54,7 @@ impl Machine {
             disks: RefCell::default(),
             missing: RefCell::default(),
             catalog: RefCell::default(),
+            steps: RefCell::default(),
             save_error: Cell::new(0.0),
             cut_after_save: Cell::new(0.0),
             moving: Cell::new(false),
@@ -73,6 +76,7 @@ impl Machine {
     /// Starts an engine on the saved catalog, as the daemon does.
     pub async fn boot(self: &Rc<Self>) -> Rc<Engine> {
         let engine = Engine::new(self.sim.runtime(), self.clone(), self.settings.borrow().clone());
+        self.catalog.borrow_mut().take_up_steps(&self.steps.take());
         let catalog = self.catalog.borrow().clone();
         engine.adopt(catalog).await;
         engine
@@ -84,6 +88,7 @@ impl Machine {
             volume.restored = true;
         }
         self.catalog.replace(catalog);
+        self.steps.take();
     }
 
     /// Ends the process. What it wrote stays in the devices' volatile caches.
@@ -98,6 +103,7 @@ impl Machine {
 
     pub fn cut_power(&self) {
         self.kill();
+        self.steps.take();
         self.disks.borrow().values().for_each(|disk| disk.cut_power());
     }
 
@@ -138,6 +144,10 @@ impl Host for Machine {
 
     fn wall_clock(&self) -> Duration {
         self.sim.runtime().now().0
+    }
+
+    fn note_step(&self, note: StepNote) {
+        self.steps.borrow_mut().push(note);
     }
 
     fn save(&self, mut catalog: Catalog) -> IoFuture<'_, ()> {
@@ -189,6 +199,22 @@ impl Handle {
 impl Device for Handle {
     fn info(&self) -> DeviceInfo {
         DeviceInfo { size_bytes: self.size_bytes, ..self.disk.info() }
+    }
+
+    fn clock(&self) -> Option<SystemTime> {
+        self.disk.clock()
+    }
+
+    fn modified(&self) -> IoFuture<'_, Option<SystemTime>> {
+        self.disk.modified()
+    }
+
+    fn take_foreign_write(&self) -> bool {
+        self.disk.take_foreign_write()
+    }
+
+    fn until_foreign_write(&self) -> IoFuture<'_, ()> {
+        self.disk.until_foreign_write()
     }
 
     fn has_grown(&self) -> bool {

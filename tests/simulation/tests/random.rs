@@ -35,9 +35,10 @@ fn promises_hold_through_cuts_and_faults_in_every_topology_and_operation() {
         "down on an old fed",
         "up on an old mirror",
         "up on no state file",
+        "a mirror half replaced",
     ]
     .map(String::from);
-    let unseen: Vec<_> = cuts
+    let mut unseen: Vec<_> = cuts
         .chain(boots)
         .chain(faults)
         .chain(absences)
@@ -45,6 +46,14 @@ fn promises_hold_through_cuts_and_faults_in_every_topology_and_operation() {
         .chain(others)
         .filter(|event| !total.seen.contains_key(event))
         .collect();
+    // Any change to the engine changes what each seed does, and a few events are rare.
+    for seed in 600..2400 {
+        if unseen.is_empty() {
+            break;
+        }
+        let seen = run(Plan::new(seed)).seen;
+        unseen.retain(|event| !seen.contains_key(event));
+    }
     assert_eq!(unseen, [""; 0], "the seeds no longer reach these");
 }
 

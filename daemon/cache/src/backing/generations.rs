@@ -3,20 +3,28 @@
 //! A new generation is committed on the FEDs, then saved in the catalog, and then noted on the FEDs
 //! as saved. So wherever the power is cut, for each link that has not dropped out:
 //! `saved_generation` on the FED <= `generation` in the catalog <= `generation` on the FED.
+//!
+//! A save is too slow to follow each flush. So a FED also counts steps, and the host is told of each
+//! once it is committed. What the host remembers of them is never ahead of the FED either.
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use vdm_io::sync::{Event, Semaphore};
+use vdm_io::{DeviceError, Moment};
 use vdm_protocol::policy::Policy;
 
 use super::{Backing, Devices};
-use crate::catalog::{Catalog, VolumeRecord};
+use crate::catalog::{Catalog, StepNote, VolumeRecord};
 use crate::error::CacheError;
+use crate::format::DirectoryEntry;
 use crate::units::Uid;
 
 /// Background saves take at most about one part in this many of the time.
 const REST_PER_SAVE: u32 = 20;
+/// The shortest time between two steps.
+const STEP_INTERVAL: Duration = Duration::from_millis(2);
 
 /// Why a generation ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,11 +41,17 @@ pub struct Generations {
     is_due: Cell<bool>,
     wake: Event,
     advancing: Semaphore,
+    next_step: Cell<Moment>,
 }
 
 impl Default for Generations {
     fn default() -> Self {
-        Self { is_due: Cell::new(false), wake: Event::default(), advancing: Semaphore::new(1) }
+        Self {
+            is_due: Cell::new(false),
+            wake: Event::default(),
+            advancing: Semaphore::new(1),
+            next_step: Cell::default(),
+        }
     }
 }
 
@@ -59,6 +73,27 @@ impl Generations {
     /// Lets the background task see that the volume is stopping.
     pub fn wake(&self) {
         self.wake.notify();
+    }
+
+    /// Commits the FEDs, for a flush or before a write to the BED. That is a step for each that
+    /// has something to commit, if one is due.
+    pub async fn commit(&self, backing: &Backing, devices: &Devices) -> Result<(), DeviceError> {
+        let (now, mut notes) = (backing.context.runtime.now(), Vec::new());
+        if now >= self.next_step.get() {
+            for link in devices.persistent_links().filter(|link| link.fed.needs_another_commit()) {
+                link.edit_directory(|directory| {
+                    directory.step = directory.step.saturating_add(1);
+                    let DirectoryEntry { link, generation, step, .. } = *directory;
+                    notes.push(StepNote { link, generation, step });
+                });
+                self.next_step.set(now + STEP_INTERVAL);
+            }
+        }
+        devices.commit().await?;
+        for note in notes {
+            backing.context.host.note_step(note);
+        }
+        Ok(())
     }
 
     /// Begins a new generation, after which no earlier copy of a FED or of the catalog is taken for
@@ -88,15 +123,16 @@ impl Generations {
             told.push(link.directory().link);
         }
         let drained = drained_links(devices);
-        devices.commit().await.map_err(|source| CacheError::FedLost {
-            fed: "a FED".into(),
-            why: format!("it failed ({source})"),
+        devices.commit().await.map_err(|source| {
+            let failed = devices.links().find(|link| link.fed.check().is_err());
+            let fed = failed.map(|link| link.fed.name()).unwrap_or_default();
+            CacheError::fed_lost(&record.name, &fed, &CacheError::device(&fed)(source))
         })?;
 
         let note = |record: &mut VolumeRecord| {
             let stays_drained = occasion == Occasion::Stop || !record.may_hold_dirty();
             for link in record.links.iter_mut().filter(|link| told.contains(&link.id)) {
-                link.generation = next;
+                (link.generation, link.step) = (next, 0);
                 if occasion != Occasion::Running {
                     link.drained = stays_drained && drained.contains(&link.id);
                 }

@@ -68,13 +68,23 @@ impl Device for Dual {
         Box::pin(self.ask_source(range, async move |device| device.extents(range).await))
     }
 
-    /// The mark on either copy: one that was away when ours came off still has it.
+    fn take_foreign_write(&self) -> bool {
+        self.leave_written_copies().is_err()
+    }
+
+    fn until_foreign_write(&self) -> IoFuture<'_, ()> {
+        let copies = self.whole_copies().map(|(_, device)| device.until_foreign_write());
+        let first = select_ok(copies);
+        Box::pin(async { first.await.map(drop) })
+    }
+
     fn next_snapshot(&self) -> IoFuture<'_, SnapshotNotice> {
         let copies = self.copies.iter().filter_map(|copy| copy.device.as_ref());
         let first = select_ok(copies.map(|device| device.next_snapshot()));
         Box::pin(async { first.await.map(|(notice, _)| notice) })
     }
 
+    /// The mark on either copy: one that was away when ours came off still has it.
     fn holder(&self) -> IoFuture<'_, Option<String>> {
         Box::pin(async {
             let found = OnceCell::new();

@@ -83,9 +83,20 @@ impl Evidence {
 }
 
 impl Dual {
-    fn whole_copies(&self) -> impl Iterator<Item = (usize, &dyn Device)> {
+    pub(super) fn whole_copies(&self) -> impl Iterator<Item = (usize, &dyn Device)> {
         let whole = (0..2).filter(|&index| self.copies[index].state.get() == CopyState::Whole);
         whole.filter_map(|index| Some((index, self.copies[index].device.as_deref()?)))
+    }
+
+    /// Goes on without a copy that the kernel says another process has written, unless it is the last.
+    pub(super) fn leave_written_copies(&self) -> Result<(), DeviceError> {
+        for (index, device) in self.whole_copies() {
+            if device.take_foreign_write() {
+                self.lose(index, DeviceError::Io(format!("it {WRITTEN_BEHIND}")))?;
+                self.context.watchdog.trouble.notify();
+            }
+        }
+        Ok(())
     }
 
     /// Goes on without a copy that somebody else has written since its stamp was taken.

@@ -10,7 +10,7 @@ use super::evidence::{shows_change, stamp_of};
 use crate::catalog::{DualRecord, StampRecord, VolumeRecord};
 use crate::context::Context;
 use crate::error::CacheError;
-use crate::guard::{WRITTEN_BEHIND, differs, read_place};
+use crate::guard::{WRITTEN_BEHIND, differs, is_intact};
 use crate::host::Role;
 
 /// An open copy, compared with what the catalog remembers.
@@ -129,9 +129,8 @@ async fn open_copy(
         let identity = device.fingerprint().await.map_err(|error| error.to_string())?.identity;
         let stamp = stamp_of(&*device).await.map_err(|error| error.to_string())?;
         let mut has_contents = true;
-        for probe in &record.probes {
-            let data = read_place(&*device, probe.range()).await;
-            has_contents &= data.is_none_or(|data| probe.matches(&data));
+        for &probe in &record.probes {
+            has_contents &= is_intact(&*device, probe).await;
         }
         let likeness = (has_contents, !shows_change(record.stamps[index], stamp));
         Ok(Found { device: device.clone(), identity, stamp, likeness })

@@ -5,6 +5,7 @@
 //! | A FED has seen a later generation saved than the record has | Down: the state file is old |
 //! | A FED is behind the record | Down, unless neither it nor the current one had dirty data |
 //! | The record was restored, and a FED that it needs is absent, or it has none | Down |
+//! | The record was restored, and one half of a mirror is absent | Down: the other may have dropped out |
 
 use std::rc::Rc;
 
@@ -49,6 +50,12 @@ pub async fn check_currency(
         let is_harmless = known.drained && !record.restored && !link.holdings().has_unwritten();
         if known.is_ahead_of(&link.directory()) && !is_harmless && !force {
             return Err(old_fed(record, known, link));
+        }
+        if record.restored
+            && !force
+            && let Some(half) = link.fed.unseen_half()
+        {
+            return Err(lone_half(record, link, &half));
         }
     }
 
@@ -123,13 +130,18 @@ fn accept_old_record(
 fn old_fed(record: &VolumeRecord, known: &LinkRecord, link: &Link) -> CacheError {
     let (name, fed) = (&record.name, link.fed.name());
     let current = if known.drained { "which held nothing dirty" } else { "with any data on it" };
+    let directory = link.directory();
+    let (found, reached) = if known.generation > directory.generation {
+        (directory.generation.to_string(), known.generation.to_string())
+    } else {
+        let at = |generation, step| format!("{generation} at step {step}");
+        (at(directory.generation, directory.step), at(known.generation, known.step))
+    };
     CacheError::Outdated(format!(
-        "the FED {fed} is an earlier copy: it has generation {}, and volume {name} has reached \
-         generation {}. Put the current FED back and run `admvdisk recover {name}`. If that is \
+        "the FED {fed} is an earlier copy: it has generation {found}, and volume {name} has reached \
+         generation {reached}. Put the current FED back and run `admvdisk recover {name}`. If that is \
          lost, {current}, `admvdisk unlink {name} --fed {fed} --discard-dirty` keeps the BED as it \
-         is, and `admvdisk recover {name} --force` lays the copy's old data over it",
-        link.directory().generation,
-        known.generation
+         is, and `admvdisk recover {name} --force` lays the copy's old data over it"
     ))
 }
 
@@ -139,5 +151,15 @@ fn unconfirmed(record: &VolumeRecord) -> CacheError {
         "the state file was restored or copied, and volume {name} has no FED to show that it is \
          current. If a FED was linked after the backup was made, it may hold the only copy of some \
          data: {REBUILD}. Otherwise run `admvdisk recover {name} --force`"
+    ))
+}
+
+fn lone_half(record: &VolumeRecord, link: &Link, absent: &str) -> CacheError {
+    let (name, present) = (&record.name, link.fed.name());
+    CacheError::Outdated(format!(
+        "the state file was restored or copied, and the mirror half {absent} is not there to show \
+         that {present} is current. Put it back and run `admvdisk recover {name}`. If it is \
+         lost, --force goes on with {present}, which is right unless that dropped out after the \
+         backup was made"
     ))
 }

@@ -135,18 +135,24 @@ impl Engine {
             let _ = self.restart(volume, false).await;
         };
         join_all(volumes.iter().map(start)).await;
-        let is_in_service = |fed: &Rc<Fed>| {
-            let mut running = volumes.iter().filter_map(|volume| volume.devices());
-            running.any(|devices| devices.links().any(|link| link.fed.id() == fed.id()))
-        };
         // Until a volume has started on it, nothing shows that the catalog is right about its halves.
-        for fed in self.open_feds.all().into_iter().filter(is_in_service) {
+        for fed in self.feds_in_service(&volumes) {
+            let volumes = volumes.clone();
             self.context.runtime.spawn(async move {
+                Self::finish_replacing(&fed, &volumes).await;
                 if let Err(error) = fed.refill().await {
                     tracing::error!("a mirror stays degraded: {error}");
                 }
             });
         }
+    }
+
+    fn feds_in_service(&self, volumes: &[Rc<Volume>]) -> Vec<Rc<Fed>> {
+        let is_in_service = |fed: &Rc<Fed>| {
+            let mut running = volumes.iter().filter_map(|volume| volume.devices());
+            running.any(|devices| devices.links().any(|link| link.fed.id() == fed.id()))
+        };
+        self.open_feds.all().into_iter().filter(is_in_service).collect()
     }
 
     /// Stops the group of `name` with all its writes durable, for another engine to adopt.
@@ -211,9 +217,13 @@ impl Engine {
             }
             volume.journal().checkpoint_and_stop().await
         };
+        // Any other may have been refused, and had the right one copied over it since.
+        let in_service = self.feds_in_service(&self.volumes());
         let results = join_all(self.volumes().into_iter().map(stop)).await;
         for fed in self.open_feds.all() {
-            fed.checkpoint().await;
+            if in_service.iter().any(|other| Rc::ptr_eq(other, &fed)) {
+                fed.checkpoint().await;
+            }
             fed.close().await;
         }
         results.into_iter().collect()

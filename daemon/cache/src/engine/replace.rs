@@ -7,7 +7,7 @@ use vdm_protocol::name::VolumeName;
 use vdm_protocol::policy::RunType;
 
 use super::{Engine, LinkOptions};
-use crate::catalog::FedRecord;
+use crate::catalog::{FedRecord, OwedMirror};
 use crate::error::CacheError;
 use crate::fed::Fed;
 use crate::volume::{Relink, Volume};
@@ -24,6 +24,12 @@ pub struct ReplaceOptions {
     pub size_bytes: Option<u64>,
     /// Format the new device whatever it holds.
     pub force: bool,
+}
+
+fn lacks_mirror(name: &VolumeName, new: &str, error: &CacheError) -> String {
+    format!(
+        "{new} has taken over, but has no mirror: {error}. Add one with `admvdisk link {name} --fed {new} --mirror DEV`"
+    )
 }
 
 impl Engine {
@@ -92,14 +98,23 @@ impl Engine {
                 self.check_device_is_free(mirror)?;
                 self.working_fed(new.id, &Rc::default()).await?.mirror_on(mirror, true, false).await
             };
-            mirror_it.await.map_err(|error| {
-                CacheError::Refused(format!(
-                    "{new} has taken over, but has no mirror: {error}. Add one with `admvdisk link {name} --fed {new} --mirror DEV`",
-                    new = options.new
-                ))
-            })?;
+            mirror_it
+                .await
+                .map_err(|error| CacheError::Refused(lacks_mirror(name, &options.new, &error)))?;
         }
         Ok(())
+    }
+
+    /// Gives a FED the mirror that an interrupted `replace` owes it, or tells its volumes why not.
+    pub(super) async fn finish_replacing(fed: &Rc<Fed>, volumes: &[Rc<Volume>]) {
+        let Err(error) = fed.take_owed_mirror().await else { return };
+        for volume in volumes {
+            if volume.record().is_some_and(|record| record.link_to(fed.id()).is_some()) {
+                let notice = lacks_mirror(&volume.name(), &fed.name(), &error);
+                tracing::error!("volume {}: {notice}", volume.name());
+                volume.lifecycle().notice(notice);
+            }
+        }
     }
 
     async fn replace_for<'a>(
@@ -113,11 +128,14 @@ impl Engine {
         let Some(removed) = record.link_to(old.id).cloned() else { return Ok(None) };
         let claim = self.claim([old.name(), &options.new]).await;
         let fed = self.successor(old, options).await?;
+        let other = old.halves.iter().find(|half| half.device != options.old);
         let relink = Relink {
             added: None,
             removed: Some(removed),
             moved_buffers_max: Some(u64::from(fed.geometry.buffers) * share / total),
             rolls_back: false,
+            owed_mirror: other
+                .map(|half| OwedMirror { device: half.device.clone(), former: old.id }),
         };
         let joined = if record.link_to(fed.id()).is_none() { Some(&fed) } else { None };
         let draining = self.relink(volume, relink, joined, Some(&claim)).await?;

@@ -115,7 +115,7 @@ impl Engine {
             }
             for need in lacking {
                 if let Err(error) = self.supply(volume, need).await {
-                    reason = error.to_string();
+                    reason = error.addressed_to(&volume.name());
                 }
             }
             if needs(volume).is_empty() && volume.up().is_ok() {

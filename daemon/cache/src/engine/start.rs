@@ -5,6 +5,7 @@ use std::rc::Rc;
 use vdm_io::sync::{Access, RangeGuard};
 use vdm_io::{ByteOffset, ByteRange, Device, DeviceError};
 
+use vdm_protocol::attributes::CacheState;
 use vdm_protocol::name::VolumeName;
 
 use super::Engine;
@@ -16,8 +17,8 @@ use crate::backing::{Bed, Devices, Home, Layout};
 use crate::catalog::{LinkRecord, VolumeRecord};
 use crate::dual::{grown_record, open_bed};
 use crate::error::CacheError;
-use crate::fed::{Fed, header_on};
-use crate::format::FormatError;
+use crate::fed::{Fed, LinkStatus, header_on};
+use crate::format::{DirectoryEntry, FormatError};
 
 use crate::meter::Meter;
 use crate::units::Uid;
@@ -35,6 +36,7 @@ impl Engine {
         if volume.up().is_ok() && !force {
             reconnected?;
         }
+        self.close_idle_feds(&volume).await;
         self.start(&volume, Start { force, may_grow: true, ..Start::of(&volume) }).await?;
         for home in &volume.up()?.layout.homes {
             let Some(link) = &home.link else {
@@ -46,6 +48,26 @@ impl Engine {
         match volume.dual() {
             Some(dual) => dual.until_identical().await,
             None => Ok(()),
+        }
+    }
+
+    /// Closes those of a volume's FEDs that are open only to be counted. The administrator may have
+    /// put the right one in their place, and the table in RAM must not be written over it.
+    async fn close_idle_feds(&self, volume: &Volume) {
+        let links = volume.record().map(|record| record.links.clone()).unwrap_or_default();
+        for link in links {
+            let _opening = self.lock_fed(link.fed).await;
+            let Some(fed) = self.open_feds.get(link.fed) else { continue };
+            let needs_it = |other: &Rc<Volume>| {
+                other.record().is_some_and(|record| record.link_to(link.fed).is_some())
+                    && (other.devices().is_some()
+                        || other.state() == CacheState::Recovering
+                        || other.has_doubts())
+            };
+            let is_offline = fed.links().iter().all(|link| link.status() == LinkStatus::Offline);
+            if is_offline && fed.check().is_ok() && !self.volumes().iter().any(needs_it) {
+                fed.close().await;
+            }
         }
     }
 
@@ -185,7 +207,9 @@ impl Engine {
                 link.clear().await;
                 let blank =
                     record.directory_entry(home.id, self.context.tuning.intent_region_bytes);
-                link.edit_directory(|directory| *directory = blank);
+                link.edit_directory(|directory| {
+                    *directory = DirectoryEntry { step: directory.step.max(blank.step), ..blank }
+                });
                 // The stale buffers must be durably gone before the catalog trusts the FED again.
                 fed.commit().await.map_err(CacheError::device(&name))?;
             }
@@ -202,12 +226,7 @@ impl Engine {
             Err(damaged @ CacheError::Format { source: FormatError::Damaged(_), .. }) => {
                 return Err(damaged);
             }
-            Err(error) => {
-                return Err(CacheError::FedLost {
-                    fed: name,
-                    why: format!("it cannot be used ({error})"),
-                });
-            }
+            Err(error) => return Err(CacheError::fed_lost(&record.name, &name, &error)),
         };
         if home.dropped_out {
             volume.control().save(|catalog| catalog.set_dropped_out(home.id, false)).await?;

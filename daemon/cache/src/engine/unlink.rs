@@ -106,6 +106,7 @@ impl Engine {
             removed: volume.record().and_then(|record| record.link_to(fed).cloned()),
             moved_buffers_max: (fate == Fate::Moved).then_some(0),
             rolls_back: false,
+            owed_mirror: None,
         };
         self.relink(volume, relink, None, None).await.map(|_| Loss::NOTHING)
     }

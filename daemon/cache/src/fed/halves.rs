@@ -18,6 +18,8 @@ pub struct Halves {
     list: RefCell<Rc<[Rc<Half>]>>,
     /// A half has dropped out, and the other has yet to leave it behind.
     pub parted: Cell<bool>,
+    /// A half that could not be compared with the other when a restored volume opened the FED.
+    pub unseen: RefCell<Option<String>>,
     /// One unit for each data write in flight. A copy between halves takes them all.
     pub storing: Semaphore,
     /// Held while a half is added, filled or taken away.
@@ -30,6 +32,7 @@ impl Halves {
         Self {
             parted: Cell::new(list.len() < named),
             list: RefCell::new(list.into()),
+            unseen: RefCell::default(),
             storing: Semaphore::new(u32::MAX.into()),
             resynchronising: Semaphore::new(1),
         }
@@ -77,6 +80,13 @@ impl Halves {
 impl Fed {
     pub fn halves(&self) -> Rc<[Rc<Half>]> {
         self.halves.borrow().clone()
+    }
+
+    /// A half that may be newer than the one in use, unless the catalog is current.
+    pub fn unseen_half(&self) -> Option<String> {
+        let (catalog, unseen) = (self.context.registry.get(), self.halves.unseen.borrow().clone()?);
+        Some(unseen)
+            .filter(|unseen| catalog.fed_on(unseen).is_some() && self.halves.whole().len() == 1)
     }
 
     /// Does `operation` on every working half. It succeeds if a whole one is left that did it.

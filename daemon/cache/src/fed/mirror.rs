@@ -7,7 +7,7 @@ use vdm_io::{ByteRange, DeviceError, ZeroMode};
 use super::blank::write_header;
 use super::reconcile::{COPY_BYTES, copy, copy_metadata};
 use super::{Contents, Fed, Half, Header, survey};
-use crate::catalog::{CopyRecord, FedRecord};
+use crate::catalog::{CopyRecord, FedRecord, OwedMirror};
 use crate::copy_state::CopyState;
 use crate::error::CacheError;
 use crate::format::Superblock;
@@ -25,6 +25,38 @@ impl Fed {
             Some(copy) => self.mirror_on(&copy.device, false, false).await,
             None => Ok(()),
         }
+    }
+
+    /// Tries once to add the half that the catalog says is owed. It is overwritten only if it is
+    /// still the old FED with nothing dirty, or an empty one.
+    pub async fn take_owed_mirror(self: &Rc<Self>) -> Result<(), CacheError> {
+        let registry = &self.context.registry;
+        let owed = registry.get().fed(self.id).and_then(|record| record.owed_mirror.clone());
+        let Some(OwedMirror { device, former }) = owed else { return Ok(()) };
+        let take = async {
+            if let Some(role) = registry.get().role_of(&device) {
+                return Err(CacheError::DeviceTaken { device: device.clone(), role });
+            }
+            let half = Half::open(&self.context, &device, None, Rc::default()).await?;
+            let is_spent = async {
+                let header = Header::read(&half).await?;
+                let table = header.load(&half, false).await?.table;
+                let is_clean =
+                    table.links().all(|(index, _)| !table.holdings(index).has_unwritten());
+                Ok::<_, CacheError>(is_clean && header.superblock.id == former)
+            };
+            let is_spent = is_spent.await;
+            half.close().await;
+            self.mirror_on(&device, true, is_spent?).await
+        };
+        let taken = take.await;
+        // A FED that is closed or has failed has had no proper try.
+        if taken.is_err() && self.check().is_ok() {
+            let forget = |record: &mut FedRecord| record.owed_mirror = None;
+            let saved = registry.update(|catalog| catalog.edit_fed(self.id, forget)).await;
+            saved.map_err(CacheError::Save)?;
+        }
+        taken
     }
 
     /// Makes `device` the second half, in place of any that is not whole, while I/O goes on.
@@ -144,6 +176,7 @@ impl Fed {
             self.start_afresh(half, ahead.is_some()).await.map_err(CacheError::device(&device))?;
         }
         let name_it = |record: &mut FedRecord| {
+            record.owed_mirror = None;
             let copy = CopyRecord { device: device.clone(), whole: false };
             match record.halves.iter_mut().find(|other| other.device != source.name) {
                 Some(other) => *other = copy,

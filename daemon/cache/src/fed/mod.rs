@@ -163,6 +163,11 @@ impl Fed {
         self.table.borrow().version > self.commits.version.get()
     }
 
+    /// Whether there are changes that no commit has begun with.
+    pub fn needs_another_commit(&self) -> bool {
+        !self.table.borrow().changes.pages.is_empty()
+    }
+
     /// Lets go of the devices, without a commit.
     pub async fn close(&self) {
         self.closed.set(true);

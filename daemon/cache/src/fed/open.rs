@@ -6,17 +6,54 @@ use vdm_io::{ByteRange, DeviceError};
 
 use super::blank::write_header;
 use super::migrate::vacate_ring;
-use super::reconcile::recover_halves;
+use super::reconcile::{open_copy, recover_halves};
 use super::snapshot::CommitState;
 use super::{Fed, Half, Header, Loaded, OpenFeds, Table, Take};
-use crate::catalog::FedRecord;
+use crate::catalog::{FedRecord, VolumeRecord};
 use crate::context::Context;
 use crate::copy_state::CopyState;
 use crate::error::CacheError;
-use crate::format::{CommitRecord, FORMAT_VERSION, Geometry, Superblock, data_checksum};
+use crate::format::{
+    CommitRecord, FORMAT_VERSION, FormatError, Geometry, Superblock, data_checksum,
+};
 
 use crate::meter::Meter;
 use crate::units::BufferId;
+
+/// A half that was being filled looks damaged under the other's name, so while that other is away,
+/// it is the one to ask for.
+async fn blame_absent_half(
+    context: &Context,
+    record: &FedRecord,
+    damage: CacheError,
+) -> CacheError {
+    for copy in record.halves.iter().filter(|_| record.halves.len() > 1) {
+        match Half::open(context, &copy.device, None, Rc::default()).await {
+            Ok(half) => half.close().await,
+            Err(absent) => {
+                tracing::warn!("{damage}; it may be a mirror half that was being filled");
+                return absent;
+            }
+        }
+    }
+    damage
+}
+
+/// The half that is not `in_use`, if it cannot be read and the catalog may be too old to judge it.
+async fn unseen_half(context: &Context, record: &FedRecord, in_use: &[Rc<Half>]) -> Option<String> {
+    let is_restored =
+        |volume: &VolumeRecord| volume.restored && volume.link_to(record.id).is_some();
+    if !context.registry.get().volumes.iter().any(is_restored) {
+        return None;
+    }
+    let other =
+        record.halves.iter().find(|copy| in_use.iter().all(|half| half.name != copy.device))?;
+    let Some((half, _)) = open_copy(context, record.id, &other.device, &Rc::default()).await else {
+        return Some(other.device.clone());
+    };
+    half.close().await;
+    None
+}
 
 impl Fed {
     /// Makes an empty FED. The table needs no initialising: the new id disowns every old page.
@@ -96,8 +133,16 @@ impl Fed {
             }
         }
         halves.retain(|half| half.is_whole());
-        let (header, loaded) = recovered?;
-        Self::resume(context, open_feds, &header, halves, loaded).await
+        let (header, loaded) = match recovered {
+            Err(damage @ CacheError::Format { source: FormatError::Damaged(_), .. }) => {
+                return Err(blame_absent_half(context, record, damage).await);
+            }
+            recovered => recovered?,
+        };
+        let unseen = unseen_half(context, record, &halves).await;
+        let fed = Self::resume(context, open_feds, &header, halves, loaded).await?;
+        fed.halves.unseen.replace(unseen);
+        Ok(fed)
     }
 
     /// Goes on from a loaded state, and first makes that the only one the device can give.

@@ -55,11 +55,11 @@ pub async fn recover_halves(
         _ => load_single(context, record, halves, meter).await?,
     };
     let epoch = loaded.on_device.durable.epoch.0;
-    if epoch < record.commit_min {
+    // A half that has yet to be filled is an empty FED at commit 0.
+    let commit_min = record.commit_min.max(u64::from(record.halves.len() > 1));
+    if epoch < commit_min {
         let why = format!(
-            "is an old copy, at commit {epoch}; put back the mirror half that has commit {} or later, \
-             which `admvdisk fed dump` shows, and run `admvdisk recover`",
-            record.commit_min
+            "is an old copy, at commit {epoch}, and the mirror half that is needed has commit {commit_min} or later"
         );
         return Err(CacheError::UnfitFed { device: halves[0].name.clone(), why });
     }
@@ -84,7 +84,9 @@ async fn load_single(
     meter: &Rc<Meter>,
 ) -> Result<(Header, Loaded), CacheError> {
     let mut header = Header::of_fed(&halves[0], record.id).await?;
-    if let Some((other, its_header)) = open_stale(context, record, meter).await {
+    if let Some(stale) = record.halves.iter().find(|copy| !copy.whole)
+        && let Some((other, its_header)) = open_copy(context, record.id, &stale.device, meter).await
+    {
         if is_better((&other, &its_header), (&halves[0], &header)).await {
             give_up(&halves[0], &format!("it is older than {}", other.name));
             halves.insert(0, other);
@@ -97,15 +99,15 @@ async fn load_single(
     Ok((header, loaded))
 }
 
-/// The half that the catalog calls stale, if it holds a state of this FED.
-async fn open_stale(
+/// A half, if it holds a state of the FED `id`.
+pub(super) async fn open_copy(
     context: &Context,
-    record: &FedRecord,
+    id: Uid,
+    device: &str,
     meter: &Rc<Meter>,
 ) -> Option<(Rc<Half>, Header)> {
-    let copy = record.halves.iter().find(|copy| !copy.whole)?;
-    let half = Half::open(context, &copy.device, None, meter.clone()).await.ok()?;
-    match Header::of_fed(&half, record.id).await {
+    let half = Half::open(context, device, None, meter.clone()).await.ok()?;
+    match Header::of_fed(&half, id).await {
         Ok(header) => Some((half, header)),
         Err(_) => {
             half.close().await;

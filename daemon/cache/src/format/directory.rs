@@ -4,7 +4,7 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::fields::{FIELD_HEADER_BYTES, FieldWriter, Fields, Tag};
-use super::witness::RawWrites;
+use super::witness::{RawWriters, RawWrites};
 use super::{FormatError, Intents, Page, PageBody, SAMPLES, Witness};
 use crate::units::Uid;
 
@@ -30,6 +30,8 @@ pub struct DirectoryEntry {
     pub generation: u64,
     /// The catalog has this generation or a later one, unless it is an earlier copy.
     pub saved_generation: u64,
+    /// Rises many times within a generation, along with commits that are made in any case.
+    pub step: u64,
     pub witness: Witness,
     pub intents: Intents,
 }
@@ -46,6 +48,8 @@ const GENERATIONS: Tag = Tag::required(6);
 const WRITES: Tag = Tag::optional(7);
 const READ_ONLY: Tag = Tag::optional(8);
 const JOURNAL: Tag = Tag::required(20);
+const WRITERS: Tag = Tag::optional(30);
+const STEP: Tag = Tag::optional(31);
 
 const NAME_BYTES_MAX: usize = 64;
 pub const JOURNAL_NAME_BYTES_MAX: usize = 512;
@@ -57,6 +61,8 @@ const FIELD_BYTES_MAX: &[usize] = &[
     Intents::ENCODED_BYTES_MAX,
     size_of::<[U64; 2]>(),
     size_of::<RawWrites>(),
+    size_of::<RawWriters>(),
+    size_of::<U64>(),
     1,
     size_of::<U64>() + JOURNAL_NAME_BYTES_MAX,
 ];
@@ -159,6 +165,8 @@ impl DirectoryEntry {
         fields.put(WITNESS, RawWitness::new(&self.witness).as_bytes());
         fields.put(GENERATIONS, [self.generation, self.saved_generation].map(U64::new).as_bytes());
         fields.put(WRITES, self.witness.encode_writes().as_bytes());
+        fields.put(WRITERS, self.witness.encode_writers().as_bytes());
+        fields.put(STEP, U64::new(self.step).as_bytes());
         fields.put(READ_ONLY, &[self.read_only.into()]);
         fields.put(INTENTS, &self.intents.encode());
         fields.put(NAME, cut_text(&self.name, NAME_BYTES_MAX));
@@ -185,6 +193,7 @@ impl DirectoryEntry {
         let mut entry = Self {
             generation: generations[0].get(),
             saved_generation: generations[1].get(),
+            step: U64::read_from_bytes(fields.take(STEP)).unwrap_or_default().get(),
             read_only: fields.take(READ_ONLY) == [1],
             name: get_text(fields.take(NAME)),
             bed: get_text(fields.take(BED)),
@@ -198,6 +207,9 @@ impl DirectoryEntry {
         };
         if let Ok(writes) = RawWrites::ref_from_bytes(fields.take(WRITES)) {
             entry.witness.parse_writes(writes);
+        }
+        if let Ok(writers) = RawWriters::ref_from_bytes(fields.take(WRITERS)) {
+            entry.witness.parse_writers(writers);
         }
         fields.finish()?;
         Ok(Some(entry))
@@ -230,6 +242,7 @@ impl DirectoryEntry {
             read_only: false,
             generation: 0,
             saved_generation: 0,
+            step: 0,
             witness: Witness::default(),
             intents,
         }
@@ -245,6 +258,8 @@ impl DirectoryEntry {
 
 #[cfg(test)]
 mod tests {
+    use std::time::{Duration, UNIX_EPOCH};
+
     use vdm_io::ByteRange;
 
     use super::*;
@@ -264,12 +279,15 @@ mod tests {
             read_only: true,
             generation: 8,
             saved_generation: 7,
+            step: 6,
             witness: Witness {
                 identity: Some(0),
                 change_stamp: None,
                 samples: [Some(5); SAMPLES],
                 rewrites: std::array::from_fn(|sample| vec![6; 3 * sample]),
                 last_write: Some(Probe::new(ByteRange { start: 512, end: 1536 }, &[1; 1024])),
+                lease_end: Some(UNIX_EPOCH + Duration::from_millis(5)),
+                saw_stranger: true,
             },
             ..DirectoryEntry::example(1 << 48)
         };

@@ -1,5 +1,7 @@
 //! What is remembered of a BED, so that a change behind the cache is noticed.
 
+use std::time::{Duration, SystemTime};
+
 use serde::{Deserialize, Serialize};
 use vdm_io::{ByteOffset, ByteRange};
 use zerocopy::little_endian::{U32, U64};
@@ -21,6 +23,10 @@ pub struct Witness {
     pub rewrites: [Vec<u32>; SAMPLES],
     /// The last thing that we wrote, which an earlier copy of the BED lacks.
     pub last_write: Option<Probe>,
+    /// No write of ours gives the BED a later modification time.
+    pub lease_end: Option<SystemTime>,
+    /// The kernel has reported a write by another process.
+    pub saw_stranger: bool,
 }
 
 /// The checksum of a few sectors.
@@ -58,7 +64,32 @@ pub(super) struct RawWrites {
     rewrites: [[U32; REWRITES_MAX]; SAMPLES],
 }
 
+/// The parts of a witness that tell a stranger's writes from ours while there is no stamp.
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+pub(super) struct RawWriters {
+    /// In milliseconds since 1970, or zero.
+    lease_end: U64,
+    saw_stranger: u8,
+}
+
 impl Witness {
+    pub(super) fn encode_writers(&self) -> RawWriters {
+        let since_1970 =
+            self.lease_end.and_then(|end| end.duration_since(SystemTime::UNIX_EPOCH).ok());
+        let milliseconds = since_1970.and_then(|time| time.as_millis().try_into().ok());
+        RawWriters {
+            lease_end: U64::new(milliseconds.unwrap_or(0)),
+            saw_stranger: self.saw_stranger.into(),
+        }
+    }
+
+    pub(super) fn parse_writers(&mut self, raw: &RawWriters) {
+        let end = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(raw.lease_end.get()));
+        self.lease_end = end.filter(|_| raw.lease_end != 0);
+        self.saw_stranger = raw.saw_stranger != 0;
+    }
+
     /// Whether anything is known of what a sample holds.
     pub fn knows(&self, sample: usize) -> bool {
         self.samples[sample].is_some() || !self.rewrites[sample].is_empty()

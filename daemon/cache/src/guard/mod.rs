@@ -5,6 +5,7 @@
 //! other hosts can open must say so (the holder's mark).
 
 mod holder;
+mod lease;
 mod sighting;
 mod stranger;
 mod witness;
@@ -13,9 +14,10 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub use holder::{HolderMark, is_foreign};
-pub use sighting::{WRITTEN_BEHIND, differs, observe, read_place, take_probe};
+use lease::{Lease, QUICK_BYTES_MAX, Suspension};
+pub use sighting::{WRITTEN_BEHIND, differs, is_intact, observe, read_place, take_probe};
 use vdm_io::sync::{Access, RangeGuard, RangeLock};
-use vdm_io::{ByteRange, Device, DeviceError, SharedBuf, ZeroMode};
+use vdm_io::{ByteRange, Device, DeviceError, Runtime, SharedBuf, ZeroMode};
 use witness::{BedWitness, WitnessError};
 
 use crate::backing::{Backing, Devices, IoError, Stake};
@@ -43,6 +45,7 @@ pub enum Operation<'a> {
 }
 
 pub struct BedGuard {
+    runtime: Rc<dyn Runtime>,
     backing: Rc<Backing>,
     region_bytes: u64,
     writes: RangeLock,
@@ -50,6 +53,7 @@ pub struct BedGuard {
     /// Regions of the writes that began since the last settling did.
     recent: RefCell<Intents>,
     witness: BedWitness,
+    lease: Lease,
     in_flight: RefCell<Vec<(ByteRange, Change)>>,
     writes_begun: Cell<u64>,
     /// `writes_begun` when the last settling began.
@@ -67,6 +71,7 @@ pub struct WriteIntent<'a> {
     guard: &'a BedGuard,
     range: ByteRange,
     change: Change,
+    _suspension: Option<Suspension<'a>>,
 }
 
 impl WriteIntent<'_> {
@@ -101,7 +106,7 @@ impl WriteIntent<'_> {
             Operation::ZeroIfQuick | Operation::Trim => Stake::Hint,
             _ => Stake::OnlyCopy,
         };
-        let result = devices.bed.change(stake, change).await;
+        let result = self.guard.within_lease(devices, devices.bed.change(stake, change)).await?;
         let asks_speed = matches!(
             operation,
             Operation::ZeroIfQuick | Operation::Zero(ZeroMode { fast_only: true, no_hole: false })
@@ -138,12 +143,14 @@ impl BedGuard {
     pub fn new(context: &Rc<Context>, backing: &Rc<Backing>) -> Self {
         let region_bytes = context.tuning.intent_region_bytes;
         Self {
+            runtime: context.runtime.clone(),
             backing: backing.clone(),
             region_bytes,
             writes: RangeLock::default(),
             intents: RefCell::new(Intents::none(region_bytes)),
             recent: RefCell::new(Intents::none(region_bytes)),
             witness: BedWitness::default(),
+            lease: Lease::default(),
             in_flight: RefCell::default(),
             writes_begun: Cell::new(0),
             seen: Cell::new(0),
@@ -159,6 +166,7 @@ impl BedGuard {
     pub fn reset(&self, devices: &Devices, witness: Witness) {
         self.intents.replace(Intents::none(self.region_bytes));
         self.witness.reset(devices.bed.device.info().size_bytes, witness);
+        self.lease.reset();
         self.unsettled.set(false);
         self.publish(devices);
     }
@@ -168,7 +176,7 @@ impl BedGuard {
         for link in devices.persistent_links() {
             link.edit_directory(|directory| {
                 directory.intents.clone_from(&self.intents.borrow());
-                directory.witness = self.witness.get();
+                directory.witness = Witness { lease_end: self.lease.end(), ..self.witness.get() };
             });
             link.fed.commit_soon();
         }
@@ -223,7 +231,10 @@ impl BedGuard {
         let devices = self.backing.devices().ok_or(DeviceError::ShuttingDown)?;
         let size_bytes = self.backing.whole().end;
         self.in_flight.borrow_mut().push((range, change));
-        let intent = WriteIntent { guard: self, range, change };
+        // Whoever takes the whole BED may write it at any time, and without `apply`.
+        let is_quick = range.bytes() <= QUICK_BYTES_MAX && range.bytes() < size_bytes;
+        let _suspension = if is_quick { None } else { Some(self.lease.suspend()) };
+        let intent = WriteIntent { guard: self, range, change, _suspension };
         self.writes_begun.update(|count| count + 1);
         if !self.unsettled.replace(true) {
             self.backing.wake.notify();
@@ -252,8 +263,14 @@ impl BedGuard {
         }
 
         let warned = self.warned.get();
+        let commit = async || self.backing.generations.commit(&self.backing, &devices).await;
+        let commit_lease = async || {
+            self.publish(&devices);
+            commit().await
+        };
+        self.lease.keep(&devices, commit_lease).await.or(Err(IoError::Fed))?;
         if self.durably_warned.get() < warned {
-            devices.commit().await.or(Err(IoError::Fed))?;
+            commit().await.or(Err(IoError::Fed))?;
             self.durably_warned.set(self.durably_warned.get().max(warned));
         }
         Ok(intent)
@@ -302,6 +319,7 @@ impl BedGuard {
             let is_still_quiet = || self.writes_begun.get() == writes_begun;
             self.witness.settle_quiet(&devices.bed, is_still_quiet).await?;
             if is_still_quiet() {
+                self.lease.withdraw();
                 self.unsettled.set(!self.intents.borrow().is_empty());
             }
         }

@@ -1,5 +1,7 @@
 //! One look at a BED, and how that compares with what was remembered of it.
 
+use std::time::SystemTime;
+
 use futures_util::future::join_all;
 use vdm_io::{ByteOffset, ByteRange, Device, DeviceError, Fingerprint, IoBuf, SECTOR_BYTES};
 
@@ -31,6 +33,11 @@ pub async fn take_probe(bed: &dyn Device, written: ByteRange) -> Option<Probe> {
     Some(Probe::new(range, &read_place(bed, range).await?))
 }
 
+/// A place that cannot be read proves nothing.
+pub async fn is_intact(bed: &dyn Device, probe: Probe) -> bool {
+    read_place(bed, probe.range()).await.is_none_or(|data| probe.matches(&data))
+}
+
 /// The sum of each sector of `data`, which belongs at `offset`.
 pub(super) fn sector_sums(offset: u64, data: &[u8]) -> impl Iterator<Item = u32> {
     let sectors = (offset / SECTOR_BYTES..).zip(data.chunks(SECTOR_BYTES as usize));
@@ -54,6 +61,7 @@ pub fn differs(then: Option<u64>, now: Option<u64>) -> bool {
 pub struct Sighting {
     size_bytes: u64,
     fingerprint: Fingerprint,
+    modified: Option<SystemTime>,
     contents: Vec<(ByteRange, IoBuf)>,
     last_write: Option<ByteRange>,
 }
@@ -75,7 +83,8 @@ pub async fn observe<'a>(
     places.dedup();
     let read = async |place| Some((place, read_place(bed, place).await?));
     let contents = join_all(places.into_iter().map(read)).await.into_iter().flatten().collect();
-    Ok(Sighting { size_bytes, fingerprint: bed.fingerprint().await?, contents, last_write })
+    let (fingerprint, modified) = (bed.fingerprint().await?, bed.modified().await?);
+    Ok(Sighting { size_bytes, fingerprint, modified, contents, last_write })
 }
 
 impl Sighting {
@@ -90,8 +99,9 @@ impl Sighting {
             identity: self.fingerprint.identity,
             change_stamp: self.fingerprint.change_stamp,
             samples: sample_ranges(self.size_bytes).map(checksum),
-            rewrites: Default::default(),
+
             last_write: self.last_write.and_then(|range| Some(Probe::new(range, self.at(range)?))),
+            ..Witness::default()
         }
     }
 
@@ -101,8 +111,13 @@ impl Sighting {
         };
         let is_intact =
             |probe: Probe| self.at(probe.range()).is_none_or(|data| probe.matches(data));
-        sample_ranges(size_bytes).into_iter().enumerate().all(is_same)
+        !then.saw_stranger
+            && sample_ranges(size_bytes).into_iter().enumerate().all(is_same)
             && then.last_write.is_none_or(is_intact)
+    }
+
+    fn is_after_lease(&self, then: &Witness) -> bool {
+        then.lease_end.is_some() && self.modified > then.lease_end
     }
 
     /// How the BED differs from one of `size_bytes` that had this witness, in words.
@@ -112,6 +127,7 @@ impl Sighting {
         } else if differs(then.identity, self.fingerprint.identity) {
             Some("is not the device that was cached".into())
         } else if differs(then.change_stamp, self.fingerprint.change_stamp)
+            || self.is_after_lease(then)
             || !self.has_contents_of(size_bytes, then)
         {
             Some(WRITTEN_BEHIND.into())

@@ -1,6 +1,7 @@
 //! What the guard does to keep the witness true, and when that shows a stranger's write.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use vdm_io::{ByteRange, Device, DeviceError};
 use vdm_protocol::attributes::CacheState;
@@ -11,6 +12,9 @@ use super::{BedGuard, Operation, WriteIntent};
 use crate::backing::{Bed, Devices};
 use crate::fed::EVERYTHING;
 use crate::health::{Cause, Event};
+
+/// A stranger who goes on writing empties the cache no more often than this.
+const WATCH_PAUSE: Duration = Duration::from_millis(100);
 
 impl WriteIntent<'_> {
     /// For a caller that is going to change the BED's contents other than by `apply`.
@@ -45,7 +49,7 @@ impl BedGuard {
         self.commit_witness().await
     }
 
-    async fn commit_witness(&self) -> Result<(), DeviceError> {
+    pub(super) async fn commit_witness(&self) -> Result<(), DeviceError> {
         loop {
             let devices = self.backing.devices().ok_or(DeviceError::ShuttingDown)?;
             self.publish(&devices);
@@ -54,6 +58,21 @@ impl BedGuard {
             }
             self.backing.fail_over().await;
             self.backing.up().map_err(|sealed| DeviceError::Io(sealed.to_string()))?;
+        }
+    }
+
+    /// Acts on each write that the kernel reports by another process, while the BED stays the same.
+    pub async fn watch(&self) {
+        let current = || Some(self.backing.devices()?.bed.clone());
+        let Some(bed) = current() else { return };
+        while bed.device.until_foreign_write().await.is_ok()
+            && current().is_some_and(|current| Rc::ptr_eq(&current, &bed))
+        {
+            if self.witness.sees_stranger(&*bed.device) {
+                // It has been logged, and the witness keeps it for the next start.
+                let _ = self.on_witness_error(&bed, WitnessError::Stranger).await;
+            }
+            self.runtime.sleep(WATCH_PAUSE).await;
         }
     }
 
@@ -69,6 +88,9 @@ impl BedGuard {
             bed.fail(&error);
             backing.note_bed_failure(bed, "sync");
             return Err(error);
+        }
+        if let Some(devices) = backing.devices() {
+            self.publish(&devices);
         }
         let what = format!("the BED {WRITTEN_BEHIND}");
         let is_restarting = health.is_stopping() || health.reported() == CacheState::Recovering;
@@ -90,10 +112,14 @@ impl BedGuard {
         }
         backing.invalidate_copies();
         self.witness.forget_contents();
+        self.lease.withdraw();
+        self.publish(&devices);
         self.unsettled.set(true);
         let notice = format!("{what}; its clean buffers were dropped");
-        tracing::warn!("volume {name}: {notice}");
-        health.apply(Event::Noticed(notice));
+        if devices.links().next().is_some() && health.reason() != notice {
+            tracing::warn!("volume {name}: {notice}");
+            health.apply(Event::Noticed(notice));
+        }
         backing.wake.notify();
         Ok(())
     }

@@ -9,9 +9,11 @@ use std::cell::{Cell, RefCell};
 
 use futures_util::future::join_all;
 use vdm_io::sync::{Access, RangeGuard, RangeLock, Semaphore};
-use vdm_io::{ByteRange, DeviceError, IoBuf};
+use vdm_io::{ByteRange, Device, DeviceError, IoBuf};
 
-use super::sighting::{differs, is_expected, read_place, sample_ranges, sector_sums, take_probe};
+use super::sighting::{
+    differs, is_expected, is_intact, read_place, sample_ranges, sector_sums, take_probe,
+};
 use super::{Change, Operation};
 use crate::backing::Bed;
 use crate::format::{REWRITES_MAX, Witness};
@@ -82,6 +84,9 @@ impl BedWitness {
         range: ByteRange,
         change: Change,
     ) -> Result<bool, WitnessError> {
+        if self.current.borrow().saw_stranger {
+            return Err(WitnessError::Stranger);
+        }
         if self.current.borrow().change_stamp.is_some() {
             let _alone = self.checking_stamp.acquire(1).await;
             if self.current.borrow().change_stamp.is_some() {
@@ -97,6 +102,13 @@ impl BedWitness {
             is_news |= witness.identity.take().is_some();
         }
         Ok(is_news)
+    }
+
+    /// Whether the kernel has reported a stranger's write, which stays in the witness from then on.
+    pub fn sees_stranger(&self, bed: &dyn Device) -> bool {
+        let witness = &mut *self.current.borrow_mut();
+        witness.saw_stranger |= bed.take_foreign_write();
+        witness.saw_stranger
     }
 
     fn check_stamp(&self, bed: &Bed, now: Option<u64>) -> Result<(), WitnessError> {
@@ -223,8 +235,19 @@ impl BedWitness {
             Some(range) => take_probe(&*bed.device, range).await,
             None => None,
         };
+        let replaced = self.current.borrow().last_write.filter(|_| probe.is_some());
+        let was_intact = match replaced {
+            Some(old) => is_intact(&*bed.device, old).await,
+            None => true,
+        };
         let now = bed.device.fingerprint().await?;
+        if self.sees_stranger(&*bed.device) {
+            return Err(WitnessError::Stranger);
+        }
         if is_still_quiet() {
+            if !was_intact {
+                return Err(WitnessError::Stranger);
+            }
             self.check_stamp(bed, now.change_stamp)?;
             self.last_written.set(None);
             let witness = &mut *self.current.borrow_mut();

@@ -275,7 +275,8 @@ impl Volume {
         self.backing
             .with_failover(false, async |devices| {
                 // A dirty buffer is dropped only after the BED is synced, so these two need no order.
-                let (bed, feds) = join(devices.bed.sync_owed(), devices.commit()).await;
+                let commit = self.backing.generations.commit(&self.backing, devices);
+                let (bed, feds) = join(devices.bed.sync_owed(), commit).await;
                 if let Err(error) = bed {
                     self.backing.note_bed_failure(&devices.bed, "sync");
                     return Err(error.into());

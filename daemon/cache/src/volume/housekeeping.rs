@@ -55,6 +55,8 @@ pub(super) async fn run_in_background(volume: Rc<Volume>) {
             if let Some(bed) = unwatched_bed() {
                 watched_bed.replace(Some(Rc::downgrade(&bed)));
                 context.runtime.spawn(answer_snapshots(volume.clone(), bed));
+                let volume = volume.clone();
+                context.runtime.spawn(async move { volume.guard.watch().await });
             }
             Warmer::warm_pins_in_background(&volume);
             continue;

@@ -68,13 +68,14 @@ impl Lifecycle<'_> {
         health.apply(match &result {
             Ok(()) => Event::Recovered,
             Err((error, bed_missing)) => {
-                if !is_retry || health.reason() != error.to_string() {
-                    tracing::error!("volume {} cannot start: {error}", volume.name());
+                let reason = error.addressed_to(&volume.name());
+                if !is_retry || health.reason() != reason {
+                    tracing::error!("volume {} cannot start: {reason}", volume.name());
                 }
                 let damaged =
                     matches!(error, CacheError::Format { source: FormatError::Damaged(_), .. });
                 Event::StartFailed {
-                    reason: error.to_string(),
+                    reason,
                     damaged,
                     may_pass: error.may_pass(),
                     bed_missing: *bed_missing,
@@ -259,6 +260,7 @@ impl Lifecycle<'_> {
                     witness: directory.witness.clone(),
                     generation: directory.generation,
                     saved_generation: directory.saved_generation,
+                    step: directory.step,
                     intents: directory.intents.clone(),
                     ..record.directory_entry(directory.link, region_bytes)
                 };

@@ -13,7 +13,7 @@ use vdm_protocol::attributes::Progress;
 use super::Volume;
 use super::copier::Copier;
 use crate::backing::{Devices, Home, Layout};
-use crate::catalog::{Catalog, FedRecord, LinkRecord, VolumeRecord};
+use crate::catalog::{Catalog, FedRecord, LinkRecord, OwedMirror, VolumeRecord};
 use crate::error::CacheError;
 use crate::fed::{Link, LinkStatus};
 use crate::meter::Meter;
@@ -36,6 +36,8 @@ pub struct Relink {
     pub moved_buffers_max: Option<u64>,
     /// What the other FEDs hold is given up too.
     pub rolls_back: bool,
+    /// The device that is going to mirror the added FED.
+    pub owed_mirror: Option<OwedMirror>,
 }
 
 /// The move in progress.
@@ -107,7 +109,12 @@ impl Relink {
                 &fed.geometry,
                 fed.volatile,
             ));
-            catalog.edit_fed(record.fed, |fed| fed.discarded.retain(|&link| link != record.id));
+            catalog.edit_fed(record.fed, |fed| {
+                fed.discarded.retain(|&link| link != record.id);
+                if self.owed_mirror.is_some() && fed.halves.len() == 1 {
+                    fed.owed_mirror.clone_from(&self.owed_mirror);
+                }
+            });
         }
         let mut stripe_bytes = 0;
         catalog.edit_volume(volume.id(), |record| {

@@ -63,6 +63,8 @@ pub(super) fn describe(reason: String, waits: &[DeviceWait]) -> String {
                 format!("{device} is stalled: its oldest request has waited for {seconds} s")
             }
             WaitKind::Retrying if reason.contains(why) => {
+                let is_named = waits.len() == 1 && reason.starts_with(&format!("{device} "));
+                let device = if is_named { "it" } else { device };
                 format!("{device} has been retried for {seconds} s")
             }
             WaitKind::Retrying => format!("{device} has been retried for {seconds} s: {why}"),

@@ -5,6 +5,7 @@
 //! with the values that they have, so reads need no lock and a power cut cannot harm them.
 
 use std::rc::Rc;
+use std::time::SystemTime;
 
 use futures_util::future::join;
 
@@ -178,6 +179,22 @@ impl Device for Aligned {
 
     fn fingerprint(&self) -> IoFuture<'_, Fingerprint> {
         self.inner.fingerprint()
+    }
+
+    fn clock(&self) -> Option<SystemTime> {
+        self.inner.clock()
+    }
+
+    fn modified(&self) -> IoFuture<'_, Option<SystemTime>> {
+        self.inner.modified()
+    }
+
+    fn take_foreign_write(&self) -> bool {
+        self.inner.take_foreign_write()
+    }
+
+    fn until_foreign_write(&self) -> IoFuture<'_, ()> {
+        self.inner.until_foreign_write()
     }
 
     fn has_grown(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, ToSocketAddrs};
 use std::path::Path;
 
-use super::file::{Status, layers};
+use super::file::{Status, mapped_layers};
 use super::{DeviceSpec, NbdAddress};
 
 impl DeviceSpec {
@@ -12,9 +12,11 @@ impl DeviceSpec {
     pub fn overlaps(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::File(one) | Self::Pmem(one), Self::File(other) | Self::Pmem(other)) => {
-                let others = layers(other);
+                let others = mapped_layers(other);
                 is_same_place(one, other)
-                    || layers(one).iter().any(|one| others.iter().any(|other| one.overlaps(other)))
+                    || mapped_layers(one)
+                        .iter()
+                        .any(|one| others.iter().any(|other| one.overlaps(other)))
             }
             (Self::Nbd(one), Self::Nbd(other)) => {
                 one.export == other.export && one.address.leads_to(&other.address)

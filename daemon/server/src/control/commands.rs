@@ -88,6 +88,9 @@ pub async fn run(
 
         Request::Create { name, bed, cached, read_only } => {
             let bed = volumes.name_device(&bed).await?;
+            if !read_only {
+                volumes.check_one_way_in(&bed, &service.info.listeners).await?;
+            }
             volumes.create(name, bed, CreateOptions { cached, read_only }).await.map(done)
         }
         Request::Delete { name, discard_dirty } => {
@@ -135,7 +138,7 @@ pub async fn run(
         }
         Request::Replace { name, fed, with, size_bytes, force } => {
             let old = volumes.find_child(&name, &fed, ChildType::Fed).await?;
-            let new = volumes.name_device(&with).await?;
+            let new = name_child(service, &name, &with).await?;
             volumes.replace(&name, ReplaceOptions { old, new, size_bytes, force }).await.map(done)
         }
         Request::SetFedRunType { fed, runtype } => {
@@ -216,6 +219,7 @@ async fn name_child(
 ) -> Result<String, VolumeError> {
     let device = service.volumes.name_device(typed).await?;
     service.volumes.check_no_cycle(name, &device, &service.info.listeners).await?;
+    service.volumes.check_one_way_in(&device, &service.info.listeners).await?;
     Ok(device)
 }
 

@@ -3,15 +3,17 @@
 //! It is also the one record of which thread has which volume and device.
 
 mod file;
+mod steps;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use file::{FileId, PLAIN_VERSION, StateDir, VERSION};
 pub use file::{StateError, create_durably};
 use serde::{Deserialize, Serialize};
-use vdm_cache::{Catalog, Uid};
+use vdm_cache::{Catalog, StepNote, Uid};
 use vdm_protocol::name::VolumeName;
 
 /// A data thread's number.
@@ -53,6 +55,7 @@ pub struct Store {
     /// Never held during I/O.
     parts: Mutex<Parts>,
     service_generation: u64,
+    steps: Option<Sender<StepNote>>,
 }
 
 impl Store {
@@ -69,6 +72,8 @@ impl Store {
             for volume in &mut contents.catalog.volumes {
                 volume.restored = true;
             }
+        } else if let Some(contents) = &mut contents {
+            contents.catalog.take_up_steps(&steps::read(path));
         }
         let kept = contents.as_ref().filter(|contents| contents.stopped_cleanly);
         // Small enough to survive JSON readers and Prometheus, which hold numbers as doubles.
@@ -76,14 +81,24 @@ impl Store {
         let (in_transit, exports) =
             contents.map(|contents| (contents.catalog, contents.vhost_user)).unwrap_or_default();
         let parts = Mutex::new(Parts { in_transit, exports, ..Parts::default() });
-        let store = Self { dir: Mutex::new(dir), parts, service_generation };
+        let mut store = Self { dir: Mutex::new(dir), parts, service_generation, steps: None };
         // The file must stop saying "clean" before the first write is answered.
         store.write()?;
+        match steps::start(path) {
+            Ok(steps) => store.steps = Some(steps),
+            Err(error) => tracing::warn!("cannot keep the file steps in {path:?}: {error}"),
+        }
         Ok(Arc::new(store))
     }
 
     pub fn service_generation(&self) -> u64 {
         self.service_generation
+    }
+
+    pub fn note_step(&self, note: StepNote) {
+        if let Some(steps) = &self.steps {
+            steps.send(note).expect("the thread outlives its sender");
+        }
     }
 
     /// Replaces one thread's part durably, and returns the old one. It blocks, and must not
@@ -123,6 +138,13 @@ impl Store {
 
     pub fn set_in_transit(&self, catalog: Catalog) {
         self.parts().in_transit = catalog;
+    }
+
+    /// For a volume that no thread has yet, whose record has proved to be an earlier one.
+    pub fn mark_restored(&self, id: Uid) {
+        for volume in &mut self.parts().in_transit.volumes {
+            volume.restored |= volume.id == id;
+        }
     }
 
     /// Lets the next run keep the service generation.

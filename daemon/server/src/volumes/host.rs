@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, SystemTime};
 
-use vdm_cache::{Catalog, Engine, Host, Role};
+use vdm_cache::{Catalog, Engine, Host, Role, StepNote};
 use vdm_io::sync::Semaphore;
 use vdm_io::{Device, DeviceError, DeviceSpec, IoFuture, Memory, OpenOptions, Reactor, unblock};
 
@@ -113,6 +113,10 @@ impl Host for ThreadHost {
 
     fn wall_clock(&self) -> Duration {
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+
+    fn note_step(&self, note: StepNote) {
+        self.shared.store.note_step(note);
     }
 
     fn save(&self, catalog: Catalog) -> IoFuture<'_, ()> {

@@ -92,14 +92,16 @@ impl Volumes {
         others.retain(|other| other != device && !(read_only && only_read(other)));
         let spec: DeviceSpec = device.parse().map_err(DeviceError::from)?;
         let overlaps = move |other: &String| other.parse().is_ok_and(|other| spec.overlaps(&other));
-        let Some(other) = unblock(move || others.into_iter().find(overlaps)).await else {
-            return Ok(());
-        };
+        let found = unblock(move || others.into_iter().find(overlaps)).await;
+        found.map_or(Ok(()), |other| Err(self.overlap(device, other)))
+    }
+
+    pub(super) fn overlap(&self, device: &str, other: String) -> VolumeError {
         let device = device.into();
-        Err(match self.user_of(&other) {
+        match self.user_of(&other) {
             Some(volume) => VolumeError::Overlap { device, other, volume },
             None => VolumeError::OverlapOfNew { device, other },
-        })
+        }
     }
 
     /// The volume whose BED it is, or else one of those in its group.

@@ -284,7 +284,7 @@ fn a_volume_goes_on_without_a_lost_fed_only_if_that_held_nothing_dirty() {
         rig.boot();
         assert_eq!(rig.disk().attributes().dirty_unknown, !runs);
         if !runs {
-            assert_offers_first(&rig.disk().why_down(), "admvdisk recover");
+            assert_offers_first(&rig.disk().why_down(), "admvdisk recover disk");
             continue;
         }
         rig.disk().write_flushed(block(5), 2);
@@ -367,4 +367,127 @@ fn a_fed_that_fails_and_comes_back_as_a_copy_of_a_moment_ago_is_refused() {
     rig.device("fed").put_back(&current);
     rig.disk().recover(false).unwrap();
     assert_eq!(rig.disk().read(block(5)), Ok(2));
+}
+
+#[test]
+fn a_fed_from_a_moment_before_a_kill_is_refused_and_stays_so() {
+    let rig = on_anonymous_bed();
+    rig.disk().write_flushed(block(5), 1);
+    let old = rig.device("fed").image();
+    rig.idle(2);
+    rig.disk().write_flushed(block(5), 2);
+    rig.machine.kill();
+    let current = rig.device("fed").image();
+    rig.device("fed").put_back(&old);
+    for _ in 0..2 {
+        rig.boot();
+        assert!(rig.disk().why_down().contains("is an earlier copy"));
+        assert!(rig.disk().attributes().dirty_unknown);
+        rig.machine.cut_power();
+    }
+    rig.device("fed").put_back(&current);
+    rig.boot();
+    assert_eq!(rig.disk().read(block(5)), Ok(2));
+}
+
+#[test]
+fn the_only_fed_of_a_rebuilt_volume_may_have_dropped_out() {
+    let rig = on_anonymous_bed();
+    rig.disk().read(block(5)).unwrap();
+    rig.shut_down();
+    rig.hide("fed");
+    rig.boot();
+    rig.disk().write_flushed(block(5), 2);
+    rig.shut_down();
+    rig.mend("fed");
+    lose_state(&rig);
+    assert_eq!(reclaim(&rig, "disk", &["fed"]), Ok(true));
+    assert_eq!(rig.disk().read(block(5)), Ok(2));
+}
+
+#[test]
+fn a_restored_state_file_does_not_vouch_for_one_half_of_a_mirror_alone() {
+    let rig = mirrored();
+    rig.shut_down();
+    let backup = rig.machine.catalog.borrow().clone();
+    rig.hide("mirror");
+    rig.boot();
+    rig.disk().write_flushed(block(5), 2);
+    rig.shut_down();
+    rig.mend("mirror");
+    rig.hide("fed");
+    rig.machine.restore_catalog(backup);
+    rig.boot();
+    assert!(rig.disk().why_down().contains("the mirror half fed is not there"));
+    rig.mend("fed");
+    assert!(rig.disk().recover(false).unwrap_err().to_string().contains("is an earlier copy"));
+    rig.disk().recover(true).unwrap();
+    assert_eq!(rig.disk().read(block(5)), Ok(2));
+}
+
+#[test]
+fn a_restored_state_file_does_not_choose_between_dual_copies() {
+    let rig = Rig::empty();
+    rig.create("disk", "bed", slow(4 << 20));
+    rig.machine.add_disk("copy", slow(4 << 20));
+    rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await).unwrap();
+    rig.disk().write_flushed(block(5), 1);
+    rig.shut_down();
+    let backup = rig.machine.catalog.borrow().clone();
+    rig.hide("bed");
+    rig.boot();
+    rig.disk().write_flushed(block(5), 2);
+    rig.shut_down();
+    rig.mend("bed");
+    rig.machine.restore_catalog(backup);
+    rig.boot();
+    assert!(rig.disk().recover(true).unwrap_err().to_string().contains("too old to say which"));
+    assert!(rig.holds("copy", block(5), 2));
+}
+
+#[test]
+fn a_dual_copy_is_noticed_by_its_stamp_or_its_identity_alone() {
+    for is_swapped in [false, true] {
+        let rig = Rig::empty();
+        rig.create("disk", "bed", slow(4 << 20));
+        rig.machine.add_disk("copy", slow(4 << 20));
+        rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await)
+            .unwrap();
+        rig.disk().write_flushed(block(5), 1);
+        if is_swapped {
+            rig.machine.cut_power();
+            rig.machine.add_disk("bed", slow(4 << 20));
+        } else {
+            rig.shut_down();
+        }
+        rig.device("bed").poke(block(777).offset(), &[8; 4096]);
+        rig.boot();
+        assert_eq!(rig.disk().read(block(777)).ok(), is_swapped.then_some(0));
+    }
+}
+
+#[test]
+fn the_current_fed_can_be_put_back_under_the_daemon_that_refused_an_old_one() {
+    let ends: [fn(&Rig); 3] = [
+        |rig| rig.disk().recover(false).unwrap(),
+        |rig| rig.disk().recover(true).unwrap(),
+        |rig| {
+            rig.shut_down();
+            rig.boot();
+        },
+    ];
+    for end in ends {
+        let rig = on_anonymous_bed();
+        rig.disk().write_flushed(block(5), 1);
+        let old = rig.device("fed").image();
+        rig.disk().write_flushed(block(5), 2);
+        rig.shut_down();
+        let current = rig.device("fed").image();
+        rig.device("fed").put_back(&old);
+        rig.boot();
+        rig.idle(3000);
+        rig.device("fed").put_back(&current);
+        end(&rig);
+        assert_eq!(rig.disk().read(block(5)), Ok(2));
+    }
 }

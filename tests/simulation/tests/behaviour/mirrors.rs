@@ -1,11 +1,11 @@
 //! The halves of a mirror are believed for their commits, not for their names (P10).
 
-use vdm_cache::LinkOptions;
+use vdm_cache::{LinkOptions, ReplaceOptions};
 use vdm_io::sim::{DiskModel, Faults};
 use vdm_io::{ByteOffset, ByteRange, Device, IoBuf};
 use vdm_protocol::attributes::{CacheState, ChildStatus};
 
-use crate::rig::{FED_BYTES, Rig, block, fed, statuses};
+use crate::rig::{FED_BYTES, Rig, block, fed, name, statuses};
 
 const HALVES: [&str; 2] = ["fed", "mirror"];
 
@@ -168,4 +168,54 @@ fn a_half_that_is_ahead_is_filled_only_by_force() {
     rig.shut_down();
     assert_eq!(rig.dump("mirror").commit, rig.dump("fed").commit);
     assert_both_get(&rig, 2);
+}
+
+#[test]
+fn a_half_filled_half_under_the_whole_ones_name_waits_for_that_one() {
+    for cut in 1.. {
+        let rig = Rig::without_flusher();
+        rig.machine.add_disk("mirror", DiskModel::plain(FED_BYTES));
+        rig.disk().write_flushed(block(0), 1);
+        rig.machine.sim.cut_after(Some(cut));
+        let (engine, options) =
+            (rig.engine(), LinkOptions { mirror: Some("mirror".into()), ..fed("fed") });
+        if rig.machine.sim.run(async move { engine.link(&name("disk"), options).await }).is_ok() {
+            return;
+        }
+        rig.machine.cut_power();
+        if rig.machine.catalog.borrow().feds[0].halves.len() == 1 {
+            continue;
+        }
+        exchange_names(&rig);
+        rig.hide("mirror");
+        rig.boot();
+        assert_ne!(rig.disk().attributes().state, CacheState::SealedCacheFailed, "cut {cut}");
+        rig.mend("mirror");
+        rig.idle(10_000);
+        assert_eq!(rig.disk().read(block(0)), Ok(1), "cut {cut}");
+    }
+}
+
+#[test]
+fn a_replacement_that_is_cut_short_ends_mirrored_or_says_that_it_is_not() {
+    let mut unmirrored = 0;
+    for cut in 1.. {
+        let rig = mirrored();
+        rig.machine.add_disk("new", DiskModel::plain(FED_BYTES));
+        rig.machine.sim.cut_after(Some(cut));
+        let engine = rig.engine();
+        let options = ReplaceOptions { old: "fed".into(), new: "new".into(), ..Default::default() };
+        if rig.machine.sim.run(async move { engine.replace(&name("disk"), options).await }).is_ok()
+        {
+            // Only a cut within a format leaves a device that is not known to be ours.
+            return assert!(unmirrored < cut / 4, "{unmirrored} of {cut}");
+        }
+        rig.crash();
+        rig.idle(5000);
+        assert_eq!(rig.disk().read(block(0)), Ok(1));
+        if statuses(&rig) != [ChildStatus::Present; 3] {
+            assert!(rig.disk().attributes().state_reason.contains("has no mirror"), "cut {cut}");
+            unmirrored += 1;
+        }
+    }
 }

@@ -1,10 +1,10 @@
 //! A BED that somebody else wrote to, and devices in the wrong role (P6 and P10).
 
 use vdm_cache::{CacheError, CreateOptions};
-use vdm_io::sim::DiskModel;
-use vdm_protocol::attributes::CacheState;
+use vdm_io::sim::{DiskModel, Faults};
+use vdm_protocol::attributes::{CacheState, ChildStatus};
 
-use crate::rig::{BED_BYTES, FED_BYTES, Rig, anonymous, block, fed, name, slow};
+use crate::rig::{BED_BYTES, FED_BYTES, Rig, anonymous, block, fed, name, slow, statuses};
 
 const BEHIND: &str = "behind the cache's back";
 
@@ -127,4 +127,92 @@ fn a_device_with_data_only_in_its_middle_is_not_blank() {
             rig.admin(async |engine| engine.dual_start(&name("disk"), "used".into(), false).await);
         assert!(copied.unwrap_err().to_string().contains("holds data"));
     }
+}
+
+/// Block 777 is cached, and the BED has just been written for a while.
+fn busy(reports_pokes: bool) -> Rig {
+    let rig = Rig::new();
+    rig.device("bed").reports_pokes.set(reports_pokes);
+    rig.disk().modify(|policy| policy.async_flush_on_all_writes = true);
+    rig.crash();
+    rig.disk().read(block(777)).unwrap();
+    for byte in 0..40 {
+        rig.disk().write_flushed(block(5), byte);
+        rig.idle(300);
+    }
+    rig
+}
+
+#[test]
+fn a_write_anywhere_some_seconds_after_a_busy_crash_is_noticed_and_the_crash_alone_is_not() {
+    for is_changed in [false, true] {
+        let rig = busy(false);
+        rig.machine.cut_power();
+        rig.idle(5000);
+        if is_changed {
+            rig.device("bed").poke(block(777).offset(), &[8; 4096]);
+        }
+        rig.boot();
+        assert_eq!(reason(&rig).contains(BEHIND), is_changed);
+    }
+}
+
+#[test]
+fn a_write_of_ours_that_stalls_may_land_at_any_time() {
+    let rig = busy(false);
+    rig.break_device("bed", Faults { hangs: true, ..Faults::default() });
+    rig.disk().write_flushed(block(5), 99);
+    rig.idle(2000);
+    rig.machine.kill();
+    rig.mend("bed");
+    rig.idle(60_000);
+    rig.device("bed").poke(block(5).offset(), &[99; 4096]);
+    rig.boot();
+    assert_eq!((reason(&rig), rig.disk().read(block(5))), (String::new(), Ok(99)));
+}
+
+#[test]
+fn a_write_that_the_kernel_reports_is_acted_on_at_once_busy_or_idle() {
+    for (idle_ms, dirty) in [(0, false), (0, true), (5000, false), (5000, true)] {
+        let rig = busy(true);
+        rig.disk().modify(|policy| policy.async_flush_on_all_writes = false);
+        rig.disk().modify(|policy| policy.write_through = !dirty);
+        rig.idle(idle_ms);
+        rig.disk().write_flushed(block(5), 99);
+        rig.idle(idle_ms);
+        rig.device("bed").poke(block(777).offset(), &[8; 4096]);
+        rig.idle(50);
+        assert!(reason(&rig).contains(BEHIND));
+        assert_eq!(rig.disk().read(block(777)), Ok(8));
+        rig.disk().flush().unwrap();
+        rig.crash();
+        assert_eq!(rig.disk().attributes().state == CacheState::Down, dirty);
+    }
+}
+
+#[test]
+fn a_dual_copy_that_the_kernel_reports_written_is_read_no_more() {
+    let rig = Rig::empty();
+    rig.create("disk", "bed", anonymous(4 << 20));
+    rig.machine.add_disk("copy", anonymous(4 << 20));
+    rig.device("bed").reports_pokes.set(true);
+    rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await).unwrap();
+    rig.idle(50);
+    rig.device("bed").poke(block(777).offset(), &[8; 4096]);
+    rig.idle(50);
+    assert_eq!((statuses(&rig)[0], rig.disk().read(block(777))), (ChildStatus::Failed, Ok(0)));
+}
+
+#[test]
+fn our_next_write_does_not_hide_that_the_one_before_is_gone() {
+    let rig = Rig::on(anonymous(BED_BYTES), DiskModel::plain(FED_BYTES));
+    rig.disk().modify(|policy| policy.write_through = true);
+    let old = rig.device("bed").image();
+    rig.disk().write_flushed(block(777), 1);
+    rig.idle(5000);
+    rig.device("bed").put_back(&old);
+    rig.disk().write_flushed(block(888), 2);
+    rig.idle(5000);
+    assert!(reason(&rig).contains(BEHIND));
+    assert_eq!(rig.disk().read(block(777)), Ok(0));
 }

@@ -135,3 +135,18 @@ fn a_zero_reaches_the_bed_only_once_it_is_committed() {
     rig.idle(5000);
     assert!(rig.holds("bed", block(501), 0));
 }
+
+#[test]
+fn a_crash_after_a_huge_trim_costs_only_the_clean_buffers_within_it() {
+    for write_through in [false, true] {
+        let rig = Rig::on(slow(1 << 40), DiskModel::plain(FED_BYTES));
+        rig.disk().modify(|policy| policy.write_through = write_through);
+        // One in each 8 GiB, of which the trim covers two.
+        rig.disk().read_all((0..128).map(|number| block((number << 21) + 9)));
+        rig.idle(2000);
+        trim(rig.disk(), ByteRange { start: 32 << 30, end: 48 << 30 });
+        rig.disk().flush().unwrap();
+        rig.crash();
+        assert_eq!(rig.disk().resident(), 126);
+    }
+}

@@ -10,8 +10,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::sys::stat::{major, makedev, minor};
 
-use crate::Fingerprint;
 use crate::devices::digest;
+use crate::{Fingerprint, is_on_local_file_system};
 
 /// Where drivers put a disk's lasting name, best first.
 const NAME_ATTRIBUTES: [&str; 6] =
@@ -21,6 +21,12 @@ const NAME_ATTRIBUTES: [&str; 6] =
 const CLOCK_STEP: Duration = Duration::from_millis(20);
 /// The step on file systems that keep only whole seconds, or every other one.
 const COARSE_CLOCK_STEP: Duration = Duration::from_secs(2);
+
+/// From `MAJOR:MINOR`.
+pub fn parse_device_number(text: &str) -> Option<u64> {
+    let (major, minor) = text.split_once(':')?;
+    Some(makedev(major.parse().ok()?, minor.parse().ok()?))
+}
 
 /// A device's directory in /sys.
 pub struct Sysfs(PathBuf);
@@ -54,9 +60,11 @@ impl Sysfs {
     }
 
     pub fn device_number(&self) -> Option<u64> {
-        let text = self.text("dev")?;
-        let (major, minor) = text.split_once(':')?;
-        Some(makedev(major.parse().ok()?, minor.parse().ok()?))
+        parse_device_number(&self.text("dev")?)
+    }
+
+    pub fn mapper_name(&self) -> Option<String> {
+        self.text("dm/name")
     }
 
     /// The devices that a device-mapper, MD or similar device is made of.
@@ -99,14 +107,15 @@ impl Sysfs {
         NAME_ATTRIBUTES.iter().find_map(|attribute| self.text(attribute))
     }
 
-    /// Only a loop device over all of its file has one: otherwise a neighbour's writes would count.
-    fn change_stamp(&self) -> io::Result<Option<u64>> {
+    /// Only of a loop device over all of its file: otherwise a neighbour's writes would count.
+    fn own_backing_file(&self) -> Option<File> {
         let is_whole =
             self.number("loop/offset") == Some(0) && self.number("loop/sizelimit") == Some(0);
-        let backing = self.backing_file().filter(|_| is_whole);
-        let Some(file) = backing.and_then(|(path, _)| File::open(path).ok()) else {
-            return Ok(None);
-        };
+        File::open(self.backing_file().filter(|_| is_whole)?.0).ok()
+    }
+
+    fn change_stamp(&self) -> io::Result<Option<u64>> {
+        let Some(file) = self.own_backing_file() else { return Ok(None) };
         let stamp = settled_stamp(&file.metadata()?)?;
         match file.sync_all() {
             // A read-only file system has nothing to sync.
@@ -141,4 +150,13 @@ pub fn fingerprint(file: &File) -> io::Result<Fingerprint> {
         (device.identity(), device.change_stamp()?)
     };
     Ok(Fingerprint { identity: identity.as_deref().map(digest), change_stamp })
+}
+
+/// The modification time of a file, or of a loop device's, unless a server's clock may set it.
+pub fn modified(file: &File) -> Option<SystemTime> {
+    let metadata = file.metadata().ok()?;
+    if !metadata.is_file() {
+        return modified(&Sysfs::block(metadata.rdev()).own_backing_file()?);
+    }
+    metadata.modified().ok().filter(|_| is_on_local_file_system(file))
 }

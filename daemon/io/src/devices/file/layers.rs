@@ -5,6 +5,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use super::identity::Sysfs;
+use super::mapping::{Segment, segments};
 use crate::{ByteRange, SECTOR_BYTES};
 
 /// More than any device holds, and little enough to add offsets to.
@@ -17,6 +18,9 @@ enum Store {
     Character(u64),
 }
 
+/// Reads the table of a device-mapper device.
+type Table = dyn Fn(&Sysfs) -> Option<Vec<Segment>>;
+
 /// The part of one file or device that holds the bytes of the device at the top.
 #[derive(Clone, Debug)]
 pub struct Layer {
@@ -25,6 +29,8 @@ pub struct Layer {
     /// Only some of the range is ours. A file system or a mapper decides which, and keeps its
     /// users apart.
     pub is_partial: bool,
+    /// All of the range is ours after all, as the tables of the mappers above it show.
+    is_exact: bool,
     /// Its path, if it is what a loop device reads and writes.
     pub loop_backing: Option<PathBuf>,
 }
@@ -33,15 +39,15 @@ impl Layer {
     pub fn overlaps(&self, other: &Self) -> bool {
         self.store == other.store
             && self.range.overlaps(other.range)
-            && !(self.is_partial && other.is_partial)
+            && (!(self.is_partial && other.is_partial) || (self.is_exact && other.is_exact))
     }
 
     fn whole(store: Store) -> Self {
-        Self { store, range: EVERYTHING, is_partial: false, loop_backing: None }
+        Self { store, range: EVERYTHING, is_partial: false, is_exact: true, loop_backing: None }
     }
 
     fn somewhere_on(device: u64) -> Self {
-        Self { is_partial: true, ..Self::whole(Store::Block(device)) }
+        Self { is_partial: true, is_exact: false, ..Self::whole(Store::Block(device)) }
     }
 
     /// The same bytes, in the store of which this one is `sectors` from `start_bytes`.
@@ -51,17 +57,35 @@ impl Layer {
             offset.saturating_add(start_bytes).min(EVERYTHING.end)
         };
         let range = ByteRange { start: place(self.range.start), end: place(self.range.end) };
-        Self { store, range, is_partial: self.is_partial, loop_backing: None }
+        Self { store, range, loop_backing: None, ..*self }
     }
 
-    fn beneath(&self, sysfs: &impl Fn(u64) -> Sysfs) -> Vec<Self> {
+    /// The bytes that one line of a mapper's table puts on another device.
+    fn in_segment(&self, segment: &Segment) -> Option<Self> {
+        let part = self.range.intersect(segment.range);
+        let place =
+            |offset| segment.device_start_bytes.saturating_add(offset - segment.range.start);
+        if part.is_empty() {
+            return None;
+        }
+        let range = ByteRange { start: place(part.start), end: place(part.end) };
+        Some(Self { range, is_exact: self.is_exact, ..Self::somewhere_on(segment.device) })
+    }
+
+    fn beneath(&self, sysfs: &impl Fn(u64) -> Sysfs, table: &Table) -> Vec<Self> {
         match self.store {
             Store::File { file_system, .. } => vec![Self::somewhere_on(file_system)],
             Store::Character(_) => Vec::new(),
             Store::Block(number) => {
                 let device = sysfs(number);
-                match self.in_disk(&device).or_else(|| self.in_loop_backing(&device)) {
-                    Some(layer) => vec![layer],
+                if let Some(layer) = self.in_disk(&device).or_else(|| self.in_loop_backing(&device))
+                {
+                    return vec![layer];
+                }
+                match table(&device) {
+                    Some(segments) => {
+                        segments.iter().filter_map(|it| self.in_segment(it)).collect()
+                    }
                     None => device.slaves().into_iter().map(Self::somewhere_on).collect(),
                 }
             }
@@ -95,20 +119,29 @@ fn store(metadata: &Metadata) -> Store {
 
 /// From the top down. A file that does not exist yet will lie where its directory does.
 pub fn layers(path: &Path) -> Vec<Layer> {
+    layers_by(path, &|_| None)
+}
+
+/// The same, with the sectors that device-mapper devices use. It may run another program.
+pub fn mapped_layers(path: &Path) -> Vec<Layer> {
+    layers_by(path, &segments)
+}
+
+fn layers_by(path: &Path, table: &Table) -> Vec<Layer> {
     let top = match (fs::metadata(path), path.parent().map(fs::metadata)) {
         (Ok(metadata), _) => Layer::whole(store(&metadata)),
         (_, Some(Ok(directory))) => Layer::somewhere_on(directory.dev()),
         _ => return Vec::new(),
     };
-    descend(top, &Sysfs::block)
+    descend(top, &Sysfs::block, table)
 }
 
-fn descend(top: Layer, sysfs: &impl Fn(u64) -> Sysfs) -> Vec<Layer> {
+fn descend(top: Layer, sysfs: &impl Fn(u64) -> Sysfs, table: &Table) -> Vec<Layer> {
     // A loop device's path may by now lead to a file that lies on that very device.
     const LAYERS_MAX: usize = 1024;
     let (mut layers, mut next) = (vec![top], 0);
     while next < layers.len().min(LAYERS_MAX) {
-        layers.extend(layers[next].beneath(sysfs));
+        layers.extend(layers[next].beneath(sysfs, table));
         next += 1;
     }
     layers
@@ -118,6 +151,7 @@ fn descend(top: Layer, sysfs: &impl Fn(u64) -> Sysfs) -> Vec<Layer> {
 mod tests {
     use std::os::unix::fs::symlink;
 
+    use super::super::mapping::parse;
     use super::*;
 
     #[test]
@@ -141,16 +175,33 @@ mod tests {
         for (number, slave) in [(4, 2), (5, 2), (6, 4)] {
             symlink(directory(slave), directory(number).join("slaves/slave")).unwrap();
         }
-        let of =
-            |top| descend(Layer::whole(Store::Block(top)), &|number| Sysfs::at(directory(number)));
-        let mut overlapping = Vec::new();
-        for one in 1..=6 {
-            for other in one + 1..=6 {
-                if of(one).iter().any(|layer| of(other).iter().any(|of| of.overlaps(layer))) {
-                    overlapping.push(one * 10 + other);
+        let overlapping = |table: &Table| {
+            let sysfs = |number| Sysfs::at(directory(number));
+            let of = |top| descend(Layer::whole(Store::Block(top)), &sysfs, table);
+            let mut pairs = Vec::new();
+            for one in 1..=6 {
+                for other in one + 1..=6 {
+                    if of(one).iter().any(|layer| of(other).iter().any(|of| of.overlaps(layer))) {
+                        pairs.push(one * 10 + other);
+                    }
                 }
             }
-        }
-        assert_eq!(overlapping, [12, 13, 14, 15, 16, 24, 25, 26, 46]);
+            pairs
+        };
+        let apart = [12, 13, 14, 15, 16, 24, 25, 26, 46];
+        assert_eq!(overlapping(&|_| None), apart);
+
+        let with_table_of_5 = |table: &'static str| {
+            overlapping(&move |device| match device.device_number()? {
+                4 => parse("0 100 linear 0:2 1000\n100 100 linear 0:2 0\n"),
+                5 => parse(table),
+                6 => parse("0 50 crypt aes-xts-plain64 :64:logon:key 0 0:4 150 1 allow_discards"),
+                _ => None,
+            })
+        };
+        assert_eq!(with_table_of_5("0 900 linear 0:2 100"), apart);
+        assert_eq!(with_table_of_5("0 900 striped 2 128 0:2 0 0:3 0"), apart);
+        assert_eq!(with_table_of_5("0 901 linear 0:2 100")[8..], [45, 46]);
+        assert_eq!(with_table_of_5("0 10 linear 0:2 90")[8..], [45, 46, 56]);
     }
 }

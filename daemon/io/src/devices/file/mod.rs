@@ -6,11 +6,13 @@ mod initializer;
 mod kind;
 mod layers;
 mod locks;
+mod mapping;
 mod opening;
 mod presence;
 mod space;
 mod status;
 mod syncer;
+mod writers;
 
 use std::cell::{Cell, RefCell};
 use std::fs::File;
@@ -18,7 +20,7 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::{
     OpenOptions, Purpose, check_not_shrunk, check_range, check_writable, data_extent, whole_sectors,
@@ -30,12 +32,13 @@ use crate::{
 };
 use initializer::Initializer;
 pub use kind::Kind;
-pub use layers::layers;
+pub use layers::mapped_layers;
 pub use opening::Opened;
 use presence::Presence;
 pub use space::stored_ranges;
 pub use status::{FileSystem, Status};
 use syncer::Syncer;
+use writers::Writers;
 
 /// How long a transfer that got EAGAIN waits before it is tried again.
 const BUSY_PAUSE: Duration = Duration::from_millis(2);
@@ -57,6 +60,9 @@ pub struct FileDevice {
     presence: Option<Presence>,
     initializer: Option<Rc<Initializer>>,
     warning: Option<String>,
+    writers: Writers,
+    /// It has a modification time that this host's clock sets.
+    is_timed: bool,
 }
 
 /// Sorts a system error by what the caller can do about it.
@@ -89,6 +95,12 @@ impl FileDevice {
         let mut device = Self::over(reactor, opened, purpose);
         device.set_direct(true).await?;
         device.examine().await?;
+        if purpose == Purpose::Disk {
+            let file = device.file()?;
+            let look = move || (writers::subscribe(&file), identity::modified(&file));
+            let (events, modified) = unblock(look).await;
+            (device.writers, device.is_timed) = (Writers::new(events), modified.is_some());
+        }
         let is_overwritten_in_place = file_system == FileSystem::InPlace
             || (file_system == FileSystem::Btrfs && !space::is_copied_on_write(&*device.file()?));
         if device.keeps_its_space() && is_overwritten_in_place {
@@ -124,6 +136,8 @@ impl FileDevice {
             presence: (kind == Kind::Regular).then(|| Presence::new(path, file_system, info)),
             initializer: None,
             warning: None,
+            writers: Writers::default(),
+            is_timed: false,
         }
     }
 
@@ -172,6 +186,11 @@ impl FileDevice {
             presence.before_sync(&file).await?;
         }
         Ok(file)
+    }
+
+    /// In whole sectors.
+    fn size_now(&self) -> Option<u64> {
+        Some(opening::size_now(&*self.file().ok()?, self.kind).ok()? / 512 * 512)
     }
 
     fn check_size(&self, file: &File) -> Result<(), DeviceError> {
@@ -384,9 +403,29 @@ impl Device for FileDevice {
         })
     }
 
+    fn clock(&self) -> Option<SystemTime> {
+        // Buffered writes to a loop device reach its file at some later time.
+        let is_prompt = self.kind == Kind::Regular || self.direct.get();
+        if self.is_timed && is_prompt { Some(SystemTime::now()) } else { None }
+    }
+
+    fn modified(&self) -> IoFuture<'_, Option<SystemTime>> {
+        Box::pin(async move {
+            let file = self.file()?;
+            Ok(unblock(move || identity::modified(&file)).await)
+        })
+    }
+
+    fn take_foreign_write(&self) -> bool {
+        self.writers.take_other() && self.size_now() == Some(self.info.size_bytes)
+    }
+
+    fn until_foreign_write(&self) -> IoFuture<'_, ()> {
+        Box::pin(self.writers.until_other(&self.reactor))
+    }
+
     fn has_grown(&self) -> bool {
-        let now_bytes = self.file().ok().and_then(|file| opening::size_now(&file, self.kind).ok());
-        now_bytes.is_some_and(|now_bytes| now_bytes / 512 > self.info.size_bytes / 512)
+        self.size_now() > Some(self.info.size_bytes)
     }
 
     fn set_direct(&self, direct: bool) -> IoFuture<'_, ()> {
@@ -410,6 +449,7 @@ impl Device for FileDevice {
                 initializer.stop();
                 initializer.ended().await;
             }
+            self.writers.close();
             self.syncer.settle().await;
             // The last close of a block device waits for its buffered writes.
             let files = (self.file.take(), self.locked_beneath.take());

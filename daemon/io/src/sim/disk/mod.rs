@@ -1,10 +1,15 @@
+mod outside;
+
 use std::cell::{Cell, RefCell};
 use std::future::ready;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
+
+pub use outside::Image;
 
 use super::{FaultLog, Faults, Mishap, Sim};
 use crate::medium::Medium;
+use crate::sync::Event;
 use crate::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoBuf, IoFuture,
     SharedBuf, ZeroMode,
@@ -77,13 +82,6 @@ struct Contents {
     losses: u64,
 }
 
-/// A copy of what a [`SimDisk`] held durably at one moment.
-pub struct Image {
-    durable: Medium,
-    changes_made: u64,
-    holder: Option<String>,
-}
-
 /// A disk that completes operations in any order and keeps only what was synced.
 pub struct SimDisk {
     sim: Rc<Sim>,
@@ -91,6 +89,11 @@ pub struct SimDisk {
     pub faults: Cell<Faults>,
     pub fault_log: RefCell<FaultLog>,
     pub traffic: Cell<Traffic>,
+    /// It tells its user of [`SimDisk::poke`], as a local file tells of another process's write.
+    pub reports_pokes: Cell<bool>,
+    is_poked: Cell<bool>,
+    poked: Event,
+    modified: Cell<SystemTime>,
     contents: RefCell<Contents>,
     identity: u64,
     direct: Cell<bool>,
@@ -105,6 +108,10 @@ impl SimDisk {
             faults: Cell::default(),
             fault_log: RefCell::default(),
             traffic: Cell::default(),
+            reports_pokes: Cell::new(false),
+            is_poked: Cell::new(false),
+            poked: Event::default(),
+            modified: Cell::new(SystemTime::UNIX_EPOCH),
             contents: RefCell::default(),
             identity: sim.below(u64::MAX),
             direct: Cell::new(true),
@@ -154,56 +161,8 @@ impl SimDisk {
         self.contents.borrow().unsynced.is_empty()
     }
 
-    /// What a read would return now.
-    pub fn peek(&self, range: ByteRange) -> IoBuf {
-        let mut buf = IoBuf::recycled(range.bytes() as usize);
-        self.contents.borrow().current.read(range, &mut buf);
-        buf
-    }
-
-    /// Changes the medium durably and at once, as another program would.
-    pub fn poke(&self, offset: ByteOffset, data: &[u8]) {
-        let (range, contents) =
-            (ByteRange::at(offset, data.len() as u64), &mut *self.contents.borrow_mut());
-        contents.changes_made += 1;
-        contents.current.write(range, data);
-        contents.durable.write(range, data);
-    }
-
-    pub fn image(&self) -> Image {
-        let Contents { durable, changes_made, .. } = &*self.contents.borrow();
-        let holder = self.holder.borrow().clone();
-        Image { durable: durable.clone(), changes_made: *changes_made, holder }
-    }
-
-    /// Copies an image over the disk, as another program would.
-    pub fn put_back(&self, image: &Image) {
-        let contents = &mut *self.contents.borrow_mut();
-        (contents.current, contents.durable) = (image.durable.clone(), image.durable.clone());
-        contents.unsynced.clear();
-        contents.changes_made += 1;
-    }
-
-    /// Makes it as if nothing had happened since the image was taken.
-    pub fn rewind(&self, image: &Image) {
-        self.put_back(image);
-        self.contents.borrow_mut().changes_made = image.changes_made;
-        self.holder.replace(image.holder.clone());
-    }
-
-    /// Decay, which leaves the change stamp as it was.
-    pub fn flip_bit(&self, offset: ByteOffset) {
-        let (sector, bit) = (ByteRange::at(offset, 1).align_out(512), 1 << self.sim.below(8));
-        let Contents { current, durable, .. } = &mut *self.contents.borrow_mut();
-        for medium in [current, durable] {
-            let mut meant = [0; 512];
-            medium.read(sector, &mut meant);
-            let mut shown = meant;
-            shown[(offset.0 - sector.start) as usize] ^= bit;
-            medium.write(sector, &shown);
-            self.fault_log.borrow_mut().distort(sector.offset(), &shown, &meant);
-        }
-        self.log(Mishap::FlipAtRest);
+    fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + self.sim.runtime().now().0
     }
 
     fn log(&self, mishap: Mishap) {
@@ -271,6 +230,7 @@ impl SimDisk {
             traffic.written_bytes += if has_data { range.bytes() } else { 0 };
             traffic.zeroes += u64::from(!has_data);
         })?;
+        self.modified.set(self.now());
         let faults = self.faults.get();
         if self.info().read_only {
             Err(DeviceError::ReadOnly)
@@ -442,6 +402,30 @@ impl Device for SimDisk {
             let change_stamp = known.then(|| self.contents.borrow().changes_made);
             self.delay().await;
             Ok(Fingerprint { identity: known.then_some(self.identity), change_stamp })
+        })
+    }
+
+    fn clock(&self) -> Option<SystemTime> {
+        // A write of part of a larger sector waits for a read first, which may stall for any time.
+        let model = self.model.get();
+        Some(self.now()).filter(|_| model.fingerprinted && model.info.sector_bytes == 512)
+    }
+
+    fn modified(&self) -> IoFuture<'_, Option<SystemTime>> {
+        Box::pin(ready(Ok(self.clock().and(Some(self.modified.get())))))
+    }
+
+    fn take_foreign_write(&self) -> bool {
+        self.is_poked.take()
+    }
+
+    fn until_foreign_write(&self) -> IoFuture<'_, ()> {
+        Box::pin(async {
+            if !self.reports_pokes.get() {
+                return Err(DeviceError::Unsupported);
+            }
+            self.poked.until(|| self.is_poked.get()).await;
+            Ok(())
         })
     }
 
