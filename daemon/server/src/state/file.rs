@@ -42,6 +42,10 @@ pub enum StateError {
     )]
     Newer { path: PathBuf, version: u32 },
     #[error(
+        "{0:?} has a newer version than this vdmcached reads; run the release that wrote it, or remove the file if that release stopped cleanly"
+    )]
+    NewerSteps(PathBuf),
+    #[error(
         "the state file {path:?} is damaged ({problem}) and was left as it is; move it away \
          and start each volume with its --name, --bed and every --fed, or restore it"
     )]

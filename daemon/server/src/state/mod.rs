@@ -73,7 +73,7 @@ impl Store {
                 volume.restored = true;
             }
         } else if let Some(contents) = &mut contents {
-            contents.catalog.take_up_steps(&steps::read(path));
+            contents.catalog.take_up_steps(&steps::read(path)?);
         }
         let kept = contents.as_ref().filter(|contents| contents.stopped_cleanly);
         // Small enough to survive JSON readers and Prometheus, which hold numbers as doubles.
