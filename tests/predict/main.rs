@@ -43,8 +43,15 @@ fn create(site: &Site, daemon: &Daemon, volume: &str, fed_bytes: u64) -> u64 {
     daemon.count(volume, "total_buffers_count")
 }
 
-/// Returns the hit ratio that the volume's counters then show.
-fn replay(daemon: &Daemon, volume: &str, requests: &[Request]) -> f64 {
+#[derive(Clone, Copy, Debug)]
+struct Ratios {
+    hit: f64,
+    /// Of reads.
+    wait: f64,
+}
+
+/// Returns what the volume's counters then show.
+fn replay(daemon: &Daemon, volume: &str, requests: &[Request]) -> Ratios {
     let mut client = daemon.connect(volume);
     for &Request { offset_bytes, length_bytes, write } in requests {
         if write {
@@ -61,7 +68,8 @@ fn replay(daemon: &Daemon, volume: &str, requests: &[Request]) -> f64 {
         accesses,
         requests.iter().map(|r| r.length_bytes.div_ceil(BLOCK_BYTES)).sum::<u64>()
     );
-    hits as f64 / accesses as f64
+    let [waits, reads] = ["read_wait_count", "read_count"].map(|name| stat[name].as_f64().unwrap());
+    Ratios { hit: hits as f64 / accesses as f64, wait: waits / reads }
 }
 
 fn simulate(trace: &str, buffers: u64) -> Value {
@@ -90,35 +98,52 @@ fn a_trace_and_the_advice_at_one_size_predict_half_and_double() {
     let own_size = simulate(&trace, buffers);
     assert_eq!(own_size["requests"], requests.len());
     assert_eq!(own_size["actual"]["buffers"], buffers);
-    assert_within(1e-9, "actual", own_size["actual"]["hit_ratio"].as_f64().unwrap(), traced);
+    assert_within(1e-9, "actual", own_size["actual"]["hit_ratio"].as_f64().unwrap(), traced.hit);
 
     let measure = |(volume, fed_bytes)| {
         (create(&site, &daemon, volume, fed_bytes), replay(&daemon, volume, &requests))
     };
     let [half, double] = [("half", 4 * MIB), ("double", 16 * MIB)].map(measure);
     // Were the curve flat, any prediction near the traced figure would pass.
-    assert!(half.1 + 0.06 < traced && traced + 0.06 < double.1, "{half:?} {traced} {double:?}");
+    assert!(
+        half.1.hit + 0.06 < traced.hit && traced.hit + 0.06 < double.1.hit,
+        "{half:?} {traced:?} {double:?}"
+    );
     for (buffers, measured) in [half, (buffers, traced), double] {
-        let simulated = simulate(&trace, buffers)["hit_ratio"].as_f64().unwrap();
-        assert_within(1.0, "vdmsim", simulated, measured);
-        let advised = 1.0 - advice.miss_ratio_at(buffers * BLOCK_BYTES).unwrap();
-        assert_within(3.0, "--advise", advised, measured);
+        let simulated = simulate(&trace, buffers);
+        let [hit, waits, reads] =
+            ["hit_ratio", "waiting_reads", "reads"].map(|name| simulated[name].as_f64().unwrap());
+        assert_within(1.0, "vdmsim's hits", hit, measured.hit);
+        assert_within(1.0, "vdmsim's waits", waits / reads, measured.wait);
+        let bytes = buffers * BLOCK_BYTES;
+        assert_within(
+            1.0,
+            "--advise's hits",
+            1.0 - advice.miss_ratio_at(bytes).unwrap(),
+            measured.hit,
+        );
+        assert_within(
+            1.0,
+            "--advise's waits",
+            advice.read_wait_ratio_at(bytes).unwrap(),
+            measured.wait,
+        );
     }
 }
 
 #[test]
 fn run_type_stat_counts_what_a_real_fed_would() {
-    let (site, mut requests) = (Site::new(), workload());
+    let (site, requests) = (Site::new(), workload());
     let daemon = Daemon::start(&site, "");
-    requests.truncate(6000);
+
     // With no dirty buffers to pass over, only the moment at which a fill ends depends on timing. The
     // simulation fixes that too, and there the counts must be equal.
-    create(&site, &daemon, "real", 4 * MIB);
+    create(&site, &daemon, "real", 8 * MIB);
     daemon.admin("modify real --write-through on");
 
     daemon.admin(&format!("create model --bed mem:{VOLUME_BYTES}"));
-    daemon.admin("modify model --write-through on --runtype stat --stat-size 4M");
-    assert!(replay(&daemon, "real", &requests) > 0.2);
+    daemon.admin("modify model --write-through on --runtype stat --stat-size 8M");
+    assert!(replay(&daemon, "real", &requests).hit > 0.2);
     replay(&daemon, "model", &requests);
 
     let (real, model) = (daemon.stat("real"), daemon.stat("model"));

@@ -6,6 +6,7 @@ mod planner;
 mod speed;
 mod streams;
 mod window;
+mod worth;
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;

@@ -12,8 +12,10 @@ use super::window::{Miss, Window};
 use crate::host::Tuning;
 use crate::replace::Placement;
 
-/// The most that a read is lengthened forward.
+/// The most that a read is lengthened on each side.
 const REACH_BYTES_MAX: u64 = 512 << 10;
+/// The most traffic within which a block must be wanted, for fetching it to have paid.
+const HORIZON_BYTES: u64 = 4 << 20;
 /// Fewer requests may follow each other by chance.
 const STEADY_REQUESTS: u32 = 3;
 const PREFETCH_BYTES_MAX: u64 = 1 << 20;
@@ -61,6 +63,8 @@ pub struct View<'a> {
     pub ahead_bytes: u64,
     /// By block number. A block that is on its way counts.
     pub is_cached: &'a dyn Fn(u64) -> bool,
+    /// The block was in use, and left the cache not long ago.
+    pub was_evicted: &'a dyn Fn(u64) -> bool,
 }
 
 impl View<'_> {
@@ -145,8 +149,8 @@ impl Planner {
     }
 
     /// `read` wants a block that is absent, or that is there only because it was read ahead.
-    pub fn note_wanted(&mut self, block: u64, read: ByteRange) {
-        self.window.note_wanted(block, read.bytes());
+    pub fn note_wanted(&mut self, block: u64, read: ByteRange, block_bytes: u64) {
+        self.window.note_wanted(block, read.bytes() as f32 / block_bytes as f32);
     }
 
     /// What to ask the BED for, in place of the part of `read` from its first miss to its last.
@@ -157,16 +161,18 @@ impl Planner {
         run_bytes: u64,
         view: &View,
     ) -> ByteRange {
-        let View { block_bytes, volume_bytes, room, ahead_bytes, is_cached, .. } = *view;
+        let View { block_bytes, volume_bytes, room, ahead_bytes, is_cached, was_evicted, .. } =
+            *view;
         let blocks = |range: ByteRange| range.start / block_bytes..range.end.div_ceil(block_bytes);
         let miss = Miss {
             blocks: blocks(read),
             missing: blocks(missing),
             run_bytes,
-            reach: REACH_BYTES_MAX.min(ahead_bytes) / block_bytes,
-            share_blocks: view.share_bytes() / block_bytes,
+            reach: REACH_BYTES_MAX.min(ahead_bytes).min(view.share_bytes()) / block_bytes,
+            horizon_blocks: HORIZON_BYTES.min(view.share_bytes()) / block_bytes,
             volume_blocks: volume_bytes.div_ceil(block_bytes),
             is_cached,
+            was_evicted,
         };
         let mut wanted = self.window.lengthen(&miss);
         if ahead_bytes >= REGION_BYTES && self.density.is_dense_at(missing.start, room.free_bytes) {
@@ -180,13 +186,26 @@ impl Planner {
     }
 
     /// Where the reader is that `range` was fetched ahead of, if it may still come.
-    pub fn reader_before(&self, range: ByteRange) -> Option<u64> {
-        self.reads.approaching(range)
+    pub fn reader_before(&mut self, range: ByteRange) -> Option<u64> {
+        Some(self.reads.approaching(range)?.next)
+    }
+
+    /// The BED is asked for so many blocks ahead of a stream.
+    pub fn note_prefetched(&mut self, blocks: u64) {
+        self.window.note_fetched(blocks);
+    }
+
+    /// A prefetch of `range` could not be made. Its stream's next read plans it again.
+    pub fn retreat(&mut self, range: ByteRange) {
+        if let Some(stream) = self.reads.approaching(range) {
+            stream.ahead = range.start;
+        }
     }
 
     /// What to fetch ahead of the stream that the recorded `read` is part of. It is asked only after
     /// a read that missed or used a block read ahead, so a stream of plain hits costs nothing.
     pub fn prefetches(&mut self, policy: &Policy, read: ByteRange, view: &View) -> Vec<Prefetch> {
+        self.window.note_visit(read.start / view.block_bytes);
         let is_steady = |stream: &&mut Stream| {
             stream.bytes >= view.tuning.steady_stream_bytes && stream.requests >= STEADY_REQUESTS
         };
@@ -211,7 +230,7 @@ impl Planner {
                 None => Some(Placement::Ordinary),
             };
             room.free_bytes = room.free_bytes.saturating_sub(range.bytes());
-            self.window.note_fetched(range.bytes() / view.block_bytes);
+
             prefetches.push(Prefetch { range, placement });
         }
         prefetches

@@ -93,10 +93,9 @@ impl Streams {
         })
     }
 
-    /// Where the stream is that `range` was read ahead for, unless it has passed or been forgotten.
-    pub fn approaching(&self, range: ByteRange) -> Option<u64> {
-        let mut streams = self.0.iter();
-        Some(streams.find(|stream| stream.next < range.end && range.end <= stream.ahead)?.next)
+    /// The stream that `range` was read ahead for, unless it has passed or been forgotten.
+    pub fn approaching(&mut self, range: ByteRange) -> Option<&mut Stream> {
+        self.0.iter_mut().find(|stream| stream.next < range.end && range.end <= stream.ahead)
     }
 
     pub fn note_flush(&mut self) {

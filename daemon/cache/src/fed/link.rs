@@ -156,6 +156,11 @@ impl Link {
         self.fed.table.borrow().find(self.key_at(offset)).map(|(_, entry)| entry)
     }
 
+    /// Whether the block at `offset` was in use, and left the cache not long ago.
+    pub fn was_evicted(&self, offset: u64) -> bool {
+        self.fed.table.borrow().was_evicted(self.key_at(offset))
+    }
+
     /// The entries at the two ends of `range` that also hold bytes outside it.
     pub fn cut_by(&self, range: ByteRange) -> Vec<Entry> {
         let ends = [range.start, range.end - 1];

@@ -128,6 +128,10 @@ impl Table {
         self.replacer.is_unused(buffer.0)
     }
 
+    pub fn was_evicted(&self, key: Key) -> bool {
+        self.replacer.was_evicted(key.0)
+    }
+
     pub fn heat(&self, buffer: BufferId) -> u32 {
         self.replacer.heat(buffer.0)
     }

@@ -4,9 +4,9 @@
 //! the full one (Waldspurger and others, "Cache Modeling and Optimization using Miniature
 //! Simulations", 2017). There is one miniature for each size on the curve.
 //!
-//! A sample has no neighbours to read ahead. A miniature's read miss is therefore forgiven as far
-//! as reading ahead spared the real cache: half by the same request, and half by all reads so far. The
-//! first alone forgives too little, and the second alone too much in larger caches.
+//! A sample has no neighbours to read ahead, so each miniature is given what the real cache read
+//! ahead. That leaves out what a smaller cache would have read ahead for its further misses, and a
+//! share of those is forgiven instead.
 
 use std::ops::Range;
 
@@ -63,6 +63,10 @@ impl Miniature {
             read_misses: 0,
             spared: 0.0,
         }
+    }
+
+    fn model(&mut self) -> &mut Model {
+        self.model.get_or_insert_with(|| Box::new(Model::new(self.buffers)))
     }
 
     fn is_full(&self) -> bool {
@@ -155,27 +159,40 @@ impl Advisor {
         }
     }
 
-    /// Notes how many blocks of a read missed the real cache, and how many reading ahead spared.
+    /// Notes a block that the real cache read ahead.
+    pub(crate) fn read_ahead(&mut self, block: u64) {
+        let rank = rank(block);
+        for miniature in self.miniatures.iter_mut().take_while(|each| rank <= each.rank_max) {
+            let model = miniature.model();
+            if !model.contains(block) {
+                model.admit(block, Arrival { unused: true, ..Rules::default().into() });
+            }
+        }
+    }
+
+    /// Notes how many blocks of a read missed the real cache, and how many reading ahead spared. A
+    /// `steady` one is part of a stream that is fetched ahead of its reader.
     #[inline]
-    pub(crate) fn note_read(&mut self, blocks: u64, misses: u64, spared: u64) {
+    pub(crate) fn note_read(&mut self, blocks: u64, misses: u64, spared: u64, steady: bool) {
         let reads = &mut self.reads;
         reads.requests += 1;
         reads.blocks += blocks;
         reads.waits += u64::from(misses > 0);
         reads.misses += misses;
         reads.spared += spared;
-        let overall = ratio(reads.spared, reads.spared + reads.misses);
-        reads.spared_share = match misses + spared {
-            0 => overall,
-            wanted => overall.midpoint(ratio(spared, wanted)),
+        reads.spared_share = if steady && reads.spared > 0 {
+            ratio(blocks - misses, blocks)
+        } else if misses == 0 {
+            // The whole share would be too much: it takes no account of what reading ahead evicts.
+            ratio(reads.spared, reads.spared + reads.misses) / 2.0
+        } else {
+            0.0
         };
     }
 
     #[inline]
     fn note(&mut self, block: u64, read: bool, hits: impl Fn(&mut Model, f64) -> bool) {
-        // Multiples of the golden ratio take a nearly exact share of any run of blocks, where a
-        // hash that looked random would add its own noise to every miniature.
-        let rank = block.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let rank = rank(block);
         if rank <= self.rank_max {
             self.sample(rank, read, hits);
         }
@@ -226,9 +243,7 @@ impl Advisor {
     fn sample(&mut self, rank: u64, read: bool, hits: impl Fn(&mut Model, f64) -> bool) {
         for miniature in self.miniatures.iter_mut().take_while(|each| rank <= each.rank_max) {
             let scale = miniature.scale();
-            let model =
-                miniature.model.get_or_insert_with(|| Box::new(Model::new(miniature.buffers)));
-            if !hits(model, scale) {
+            if !hits(miniature.model(), scale) {
                 miniature.misses += 1;
                 if read {
                     miniature.read_misses += 1;
@@ -265,6 +280,13 @@ impl Advisor {
     }
 }
 
+/// Multiples of the golden ratio take a nearly exact share of any run of blocks, where a hash that
+/// looked random would add its own noise to every miniature.
+#[inline]
+fn rank(block: u64) -> u64 {
+    block.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
 fn ratio(part: u64, whole: u64) -> f64 {
     part as f64 / whole.max(1) as f64
 }
@@ -299,6 +321,26 @@ mod tests {
             let measured = misses as f64 / advice.accesses as f64;
             assert!((advised - measured).abs() < 0.03, "{advised} against {measured}");
         }
+    }
+
+    #[test]
+    fn what_the_real_cache_reads_ahead_hits_in_the_miniatures_and_takes_their_room() {
+        let mut advisor = Advisor::new(4096);
+        // Each round reads 2,000 hot blocks, and 2,000 new ones for which 8,000 were read ahead.
+        for round in 1..=10 {
+            for block in 0..2000 {
+                advisor.transfer(block..block + 1, false, None);
+                let new = 4 * (round * 2000 + block);
+                for ahead in new..new + 4 {
+                    advisor.read_ahead(ahead);
+                }
+                advisor.transfer(new..new + 1, false, None);
+            }
+        }
+        let advice = advisor.curve();
+        let miss_ratio = advice.miss_ratio_at(32_768 * 4096).unwrap();
+        assert!((miss_ratio - 0.05).abs() < 0.01, "{miss_ratio}");
+        assert!(advice.points.last().unwrap().cache_bytes > 80_000 * 4096);
     }
 
     #[test]

@@ -2,10 +2,13 @@
 
 mod advisor;
 mod model;
+mod replay;
 mod requests;
 mod served;
 
 pub use advisor::Advisor;
 pub use model::{Access, Model};
+pub use replay::Forecast;
+pub(crate) use replay::{Logged, RequestLog};
 pub use requests::{Extent, Outcome, RequestModel};
 pub use served::{Transfer, VolumeModel};

@@ -73,6 +73,10 @@ impl Model {
         self.find(key).is_some_and(|buffer| self.replacer.is_unused(buffer))
     }
 
+    pub(super) fn was_evicted(&self, key: u64) -> bool {
+        self.replacer.was_evicted(key)
+    }
+
     pub(super) fn room(&self, buffer_bytes: u64) -> Room {
         Room {
             total_bytes: u64::from(self.capacity()) * buffer_bytes,

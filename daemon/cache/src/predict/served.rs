@@ -30,15 +30,29 @@ pub struct VolumeModel {
     planner: Planner,
     /// Blocks that were fetched ahead of a stream that bypasses, and wait in memory.
     staged: BTreeSet<u64>,
+    /// The blocks that the latest request read ahead into ordinary buffers.
+    read_ahead: Vec<u64>,
 }
 
 impl VolumeModel {
     pub fn new(volume: u16, block_bytes: u32) -> Self {
-        Self { volume, block_bytes, planner: Planner::default(), staged: BTreeSet::new() }
+        let (planner, staged, read_ahead) = Default::default();
+        Self { volume, block_bytes, planner, staged, read_ahead }
     }
 
     pub fn flush(&mut self) {
         self.planner.note_flush();
+    }
+
+    /// A trim or zero. Returns how many buffers it frees.
+    pub(crate) fn discard(&mut self, cache: &mut RequestModel, bytes: Range<u64>) -> u32 {
+        let keys = Extent::new(self.volume, bytes, self.block_bytes).keys;
+        self.staged.extract_if(keys.clone(), |_| true).count();
+        cache.purge_range(keys)
+    }
+
+    pub(crate) fn read_ahead(&self) -> &[u64] {
+        &self.read_ahead
     }
 
     /// Whether a request would be part of a stream that has passed the cutoff.
@@ -51,6 +65,7 @@ impl VolumeModel {
         let Transfer { write, excluded, policy, rules, .. } = *transfer;
         let range = ByteRange { start: transfer.bytes.start, end: transfer.bytes.end };
         let (extent, block_bytes) = (self.extent(range), u64::from(self.block_bytes));
+        self.read_ahead.clear();
         let (run_bytes, long_stream) = self.planner.classify(policy, range, write);
         self.planner.record(policy, range, write, block_bytes);
         let placement = match long_stream {
@@ -91,7 +106,7 @@ impl VolumeModel {
             outcome.hits += u64::from(is_staged);
             outcome.read_ahead_used += u64::from(is_first_use);
             if is_first_use || !is_hit {
-                self.planner.note_wanted(key - self.base(), range);
+                self.planner.note_wanted(key - self.base(), range, self.block_bytes.into());
             }
             if !is_hit {
                 missing.push(key);
@@ -120,7 +135,9 @@ impl VolumeModel {
                 let blocks: Vec<_> = self.absent(cache, self.extent(prefetch.range).keys).collect();
                 let arrival =
                     prefetch.placement.map(|placement| Arrival { placement, ..rules.into() });
+                let before = outcome.bed_reads;
                 self.fetch(cache, &blocks, arrival, &mut outcome);
+                self.planner.note_prefetched(outcome.bed_reads - before);
             }
         }
         outcome
@@ -137,15 +154,21 @@ impl VolumeModel {
         let (Some(first), Some(last)) = (blocks.first(), blocks.last()) else { return };
         outcome.bed_read_requests += 1;
         outcome.bed_reads += last.0 + 1 - first.0;
-        // So much can be left only by streams that have ended. The daemon lets it go after a while.
-        if self.staged.len() as u64 * u64::from(self.block_bytes) > 2 * AHEAD_BYTES_MAX {
-            outcome.read_ahead_unused += std::mem::take(&mut self.staged).len() as u64;
+        // So much can be left only by streams that have ended. The daemon lets theirs go.
+        let window_blocks = AHEAD_BYTES_MAX / u64::from(self.block_bytes);
+        if self.staged.len() as u64 > 2 * window_blocks {
+            let own = first.0.saturating_sub(window_blocks)..first.0;
+            outcome.read_ahead_unused +=
+                self.staged.extract_if(.., |key| !own.contains(key)).count() as u64;
         }
         for &(key, unused) in blocks {
             outcome.read_ahead += u64::from(unused);
             match arrival {
                 Some(arrival) => {
-                    outcome.evictions += cache.store(key, Arrival { unused, ..arrival })
+                    outcome.evictions += cache.store(key, Arrival { unused, ..arrival });
+                    if unused && arrival.placement == Placement::Ordinary {
+                        self.read_ahead.push(key - self.base());
+                    }
                 }
                 None if unused => _ = self.staged.insert(key),
                 None => (),
@@ -174,6 +197,7 @@ impl VolumeModel {
             tuning: Tuning::default(),
             ahead_bytes: AHEAD_BYTES_MAX,
             is_cached: &is_cached,
+            was_evicted: &|block| cache.blocks.was_evicted(base + block),
         };
         plan(&mut self.planner, &view)
     }

@@ -58,6 +58,13 @@ impl Ghosts {
         }
     }
 
+    pub fn contains(&self, key: u64) -> bool {
+        let (bucket, fingerprint) = self.locate(key);
+        let is_key =
+            |&entry: &u16| entry & !EPOCH_MASK == fingerprint && age(entry, self.epoch) < EPOCHS;
+        self.buckets[bucket].iter().any(is_key)
+    }
+
     /// Forgets the key, and tells how many epochs ago it was evicted.
     pub fn take(&mut self, key: u64) -> Option<u16> {
         let (bucket, fingerprint) = self.locate(key);

@@ -208,6 +208,11 @@ impl Replacer {
         !self.unused.is_empty() && self.unused.contains(buffer)
     }
 
+    /// Whether the key was in use, and was evicted not long ago. The classic rules do not remember.
+    pub fn was_evicted(&self, key: u64) -> bool {
+        self.probation_ghosts.contains(key) || self.main_ghosts.contains(key)
+    }
+
     #[inline]
     pub fn hit(&mut self, buffer: u32, write: bool, rules: Rules) {
         // The first hit stands for the miss that reading ahead saved.

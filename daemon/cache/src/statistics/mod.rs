@@ -4,11 +4,16 @@ use std::cell::{Cell, RefCell};
 
 use vdm_io::{ByteRange, Moment, SECTOR_BYTES};
 use vdm_protocol::attributes::{Counters, Occupancy, Usage};
-use vdm_protocol::trace::{Advice, Op, Record};
+use vdm_protocol::policy::Policy;
+use vdm_protocol::trace::{Op, Record};
 
 use crate::admission::{Decision, Mode};
 use crate::format::Geometry;
-use crate::predict::{Advisor, Extent, Outcome, RequestModel, Transfer, VolumeModel};
+use crate::host::Tuning;
+use crate::predict::{
+    Advisor, Forecast, Logged, Outcome, RequestLog, RequestModel, Transfer, VolumeModel,
+};
+use crate::replace::Placement;
 
 pub type Tracer = Box<dyn Fn(Record)>;
 
@@ -56,6 +61,7 @@ pub struct Statistics {
     block_bytes: Cell<u32>,
     model: RefCell<Option<(RequestModel, VolumeModel)>>,
     advisor: RefCell<Advisor>,
+    log: RefCell<RequestLog>,
     tracer: RefCell<Option<Tracer>>,
 }
 
@@ -72,6 +78,7 @@ impl Default for Statistics {
             block_bytes: Cell::new(Geometry::BLOCK_BYTES_MIN),
             model: RefCell::default(),
             advisor: RefCell::new(Advisor::new(Geometry::BLOCK_BYTES_MIN)),
+            log: RefCell::default(),
             tracer: RefCell::default(),
         }
     }
@@ -85,6 +92,7 @@ impl Statistics {
             feds.first().map_or(Geometry::BLOCK_BYTES_MIN, |&(_, block_bytes)| block_bytes);
         if self.block_bytes.replace(block_bytes) != block_bytes {
             self.advisor.replace(Advisor::new(block_bytes));
+            self.log.take();
             self.model.take();
         }
         let fed_sizes = || feds.iter().map(|&(size_bytes, _)| size_bytes);
@@ -138,10 +146,26 @@ impl Statistics {
         self.counters.take();
         self.usage.take();
         self.advisor.borrow_mut().reset();
+        self.log.borrow_mut().reset();
     }
 
-    pub fn advice(&self) -> Advice {
-        self.advisor.borrow().curve()
+    pub fn forecast(&self, policy: Policy, volume_bytes: u64) -> Forecast {
+        let (sampled, log) = (self.advisor.borrow().curve(), self.log.borrow().clone());
+        Forecast { sampled, log, policy, volume_bytes }
+    }
+
+    /// Notes some runs that are being read ahead. With no `placement` they take no buffers.
+    pub fn count_ahead(&self, runs: &[ByteRange], placement: Option<Placement>) {
+        let advisor = &mut *self.advisor.borrow_mut();
+        for &run in runs {
+            self.count(|counters| counters.read_ahead_count += self.block_count(run));
+            // Each size decides for itself about a long stream.
+            if placement == Some(Placement::Ordinary) {
+                for block in self.blocks(run) {
+                    advisor.read_ahead(block);
+                }
+            }
+        }
     }
 
     pub fn set_tracer(&self, tracer: Option<Tracer>) {
@@ -185,9 +209,12 @@ impl Statistics {
             Some((cache, volume)) => self.run_model(cache, volume, mode, volume_bytes, done),
             None => done.went_around,
         };
+
         if matches!(done.op, Op::Read | Op::Write) {
             self.count_transfer(done);
         }
+        let (op, range, excluded) = (done.op, done.range, done.decision.is_excluded());
+        self.log.borrow_mut().push(Logged { op, range, excluded }, self.block_bytes());
         if let Some(tracer) = &*self.tracer.borrow() {
             tracer(Record {
                 time_nanoseconds: done.started.0.as_nanos() as u64,
@@ -246,11 +273,13 @@ impl Statistics {
                 done.count.hits.set(outcome.hits);
                 done.count.misses.set(self.block_count(done.range) - outcome.hits);
                 done.count.read_ahead.set(outcome.read_ahead_used);
+                for &block in volume.read_ahead() {
+                    self.advisor.borrow_mut().read_ahead(block);
+                }
                 outcome
             }
             Op::Trim | Op::Zero => {
-                let keys = Extent::new(1, bytes, self.block_bytes.get()).keys;
-                Outcome { write_purges: cache.purge_range(keys).into(), ..Outcome::default() }
+                Outcome { write_purges: volume.discard(cache, bytes).into(), ..Outcome::default() }
             }
             Op::Flush => {
                 volume.flush();
@@ -288,7 +317,8 @@ impl Statistics {
         let advisor = &mut *self.advisor.borrow_mut();
         let (blocks, write) = (self.blocks(done.range), done.op == Op::Write);
         if !write {
-            advisor.note_read(hits + misses, misses, done.count.read_ahead.get());
+            let is_steady = done.decision.run_bytes >= Tuning::default().steady_stream_bytes;
+            advisor.note_read(hits + misses, misses, done.count.read_ahead.get(), is_steady);
         }
         if done.decision.is_excluded() {
             for block in blocks {

@@ -1,6 +1,6 @@
 //! Fills and prefetches: the work that reads leave to the background.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 
 use futures_util::FutureExt;
@@ -22,6 +22,8 @@ const FILLING_BYTES_MAX: u64 = 16 << 20;
 const STORING_BYTES_MAX: u64 = 2 << 20;
 /// Blocks that take no buffers are let go once their reader has been away for this many lulls.
 const ABANDONED_LULLS: u32 = 2;
+/// They are let go sooner if their reader stays away while others are refused memory so many times.
+const ABANDONED_REFUSALS: u64 = 16;
 
 pub(super) struct Fills {
     volume: Weak<Volume>,
@@ -31,6 +33,8 @@ pub(super) struct Fills {
     storing: Semaphore,
     /// Bounds what has been read ahead and is not yet waiting for the FED.
     ahead: Semaphore,
+    /// How often that had too little left.
+    refusals: Cell<u64>,
 }
 
 /// The duty to end a fetch, which is done when this is dropped.
@@ -50,6 +54,7 @@ impl Fills {
             filling: Semaphore::new(FILLING_BYTES_MAX),
             storing: Semaphore::new(STORING_BYTES_MAX),
             ahead: Semaphore::new(2 * AHEAD_BYTES_MAX),
+            refusals: Cell::new(0),
         }
     }
 
@@ -76,6 +81,10 @@ impl Fills {
             let start = block * block_bytes;
             !self.is_absent(devices, ByteRange { start, end: start + block_bytes })
         };
+        let was_evicted = |block: u64| {
+            let start = block * block_bytes;
+            devices.home(start).is_some_and(|link| link.was_evicted(start))
+        };
         plan(&View {
             block_bytes,
             volume_bytes: volume.backing.whole().end,
@@ -83,6 +92,7 @@ impl Fills {
             tuning: volume.context.tuning,
             ahead_bytes: self.speed.borrow().ahead_bytes(),
             is_cached: &is_cached,
+            was_evicted: &was_evicted,
         })
     }
 
@@ -120,9 +130,9 @@ impl Fills {
         // Reading what a trim has left would wait for the trim to be passed on.
         let meets_trim =
             devices.discards(range).iter().any(|discard| discard.kind == DiscardKind::Trim);
-        let memory = self.ahead.try_acquire(range.bytes() - asked.bytes()).filter(|_| !meets_trim);
+        let memory = self.reserve(range.bytes() - asked.bytes()).filter(|_| !meets_trim);
         let (range, ahead) = if memory.is_some() { (range, ahead) } else { (asked, Vec::new()) };
-        self.count_ahead(&ahead);
+        self.volume().statistics.count_ahead(&ahead, Some(placement));
         let fetch = self.staging.begin(range, Some(placement), wanted, &ahead);
         Staged { volume: self.volume(), fetch, memory }
     }
@@ -141,28 +151,31 @@ impl Fills {
         for prefetch in self.with_view(&devices, plan) {
             let runs = self.absent_runs(&devices, prefetch.range);
             let Some(range) = runs.iter().copied().reduce(ByteRange::span) else { continue };
-            let (Some(running), Some(memory)) =
-                (self.enter(), self.ahead.try_acquire(range.bytes()))
-            else {
-                return;
+            let (Some(running), Some(memory)) = (self.enter(), self.reserve(range.bytes())) else {
+                return volume.admission.planner().retreat(prefetch.range);
             };
-            self.count_ahead(&runs);
+            volume.admission.planner().note_prefetched(range.bytes() / volume.backing.lock_bytes());
+            volume.statistics.count_ahead(&runs, prefetch.placement);
             let fetch = self.staging.begin(range, prefetch.placement, &[], &runs);
             let staged = Staged { volume: volume.clone(), fetch, memory: Some(memory) };
             volume.context.runtime.spawn(staged.prefetch(devices.clone(), running));
         }
     }
 
+    /// Memory for reading ahead. A refusal wakes the prefetches that wait for their readers.
+    fn reserve(&self, bytes: u64) -> Option<Permit> {
+        let memory = self.ahead.try_acquire(bytes);
+        if memory.is_none() {
+            self.refusals.update(|count| count + 1);
+            self.staging.emptied.notify();
+        }
+        memory
+    }
+
     /// Counts as a request in progress, so that whoever pauses requests waits for it. It fails if
     /// somebody is doing that already.
     fn enter(&self) -> Option<RangeGuard> {
         self.volume().requests.lock(NO_BLOCKS, Access::Shared).now_or_never()
-    }
-
-    fn count_ahead(&self, runs: &[ByteRange]) {
-        let statistics = &self.volume().statistics;
-        let blocks: u64 = runs.iter().map(|&run| statistics.block_count(run)).sum();
-        statistics.count(|counters| counters.read_ahead_count += blocks);
     }
 }
 
@@ -207,13 +220,19 @@ impl Staged {
             return self.store(&data, &mode, true).await;
         }
         drop((devices, running));
-        let (runtime, fetch) = (&volume.context.runtime, &self.fetch);
-        let patience = ABANDONED_LULLS * volume.context.tuning.lull;
-        let position = || volume.admission.planner().reader_before(fetch.range);
-        loop {
-            let before = position();
-            let is_read = volume.fills.staging.emptied.until(|| fetch.staged_bytes() == 0);
-            if runtime.timeout(patience, is_read).await.is_some() || position() == before {
+        self.wait_for_reader().await;
+    }
+
+    /// Returns when the blocks have been read, or their reader seems to have gone.
+    async fn wait_for_reader(&self) {
+        let (Volume { fills, admission, context, .. }, fetch) = (&*self.volume, &self.fetch);
+        let patience = ABANDONED_LULLS * context.tuning.lull;
+        let position = || admission.planner().reader_before(fetch.range);
+        while fetch.staged_bytes() > 0 {
+            let (before, refusals_max) = (position(), fills.refusals.get() + ABANDONED_REFUSALS);
+            let is_over = || fetch.staged_bytes() == 0 || fills.refusals.get() >= refusals_max;
+            context.runtime.timeout(patience, fills.staging.emptied.until(is_over)).await;
+            if position() == before {
                 return;
             }
         }

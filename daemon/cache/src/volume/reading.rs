@@ -275,7 +275,11 @@ impl Reading<'_> {
     }
 
     fn note_wanted(self, block: ByteRange) {
-        let number = block.start / self.volume.backing.lock_bytes();
-        self.volume.admission.planner().note_wanted(number, self.range);
+        let block_bytes = self.volume.backing.lock_bytes();
+        self.volume.admission.planner().note_wanted(
+            block.start / block_bytes,
+            self.range,
+            block_bytes,
+        );
     }
 }

@@ -16,6 +16,7 @@ use crate::catalog::LinkRecord;
 use crate::copy_state::CopyState;
 use crate::dual::Dual;
 use crate::fed::Fed;
+use crate::predict::Forecast;
 use crate::statistics::Tracer;
 use crate::watchdog::unwatched;
 
@@ -202,9 +203,13 @@ impl Volume {
         self.warmer().pins()
     }
 
-    /// The live miss-ratio curve.
+    /// The live miss-ratio curve. Requests wait while it is worked out, which [`Volume::forecast`] avoids.
     pub fn advice(&self) -> Advice {
-        self.statistics.advice()
+        self.forecast().advice()
+    }
+
+    pub fn forecast(&self) -> Forecast {
+        self.statistics.forecast(self.admission.mode().policy.clone(), self.backing.whole().end)
     }
 
     /// The tracer is called on the data path as each request ends, and must not block.

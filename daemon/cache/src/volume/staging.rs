@@ -52,7 +52,7 @@ pub(super) struct Staging {
     pieces: RefCell<BTreeMap<u64, Piece>>,
     /// Of the pieces that are going to take buffers.
     incoming_bytes: Cell<u64>,
-    /// Notified when a fetch has nothing staged any more.
+    /// Notified when a fetch has nothing staged any more, or its memory is wanted.
     pub emptied: Event,
 }
 

@@ -3,7 +3,7 @@
 use std::os::fd::OwnedFd;
 
 use vdm_cache::{CreateOptions, JournalOptions, LinkOptions, ReplaceOptions, Volume};
-use vdm_io::{Device, Peer};
+use vdm_io::{Device, Peer, unblock};
 use vdm_protocol::attributes::ChildType;
 use vdm_protocol::control::{ByteRange, DaemonInfo, DiskSize, FedLoad, Loss, Reply, Request};
 use vdm_protocol::name::VolumeName;
@@ -83,7 +83,9 @@ pub async fn run(
             query(volumes, &name, |volume| Reply::Progress(volume.progress())).await
         }
         Request::GetAdvice { name } => {
-            query(volumes, &name, |volume| Reply::Advice(volume.advice())).await
+            let forecast =
+                volumes.on_volume(&name, async |_, served| Ok(served.volume.forecast())).await?;
+            Ok(Reply::Advice(unblock(move || forecast.advice()).await))
         }
 
         Request::Create { name, bed, cached, read_only } => {

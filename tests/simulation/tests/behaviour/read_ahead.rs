@@ -56,6 +56,43 @@ fn the_window_learns_the_length_of_records_unless_it_is_off() {
 }
 
 #[test]
+fn the_window_learns_records_that_are_read_backward() {
+    let rig = rig(4);
+    let starts = random_blocks(&rig, 150, 1 << 19);
+    let reads = starts.into_iter().flat_map(|start| (start..start + 24).rev().map(block));
+    let [bed] = rig.traffic(["bed"], || rig.disk().read_all(reads));
+    assert!(bed.reads < 150 * 3 / 2, "{bed:?}");
+}
+
+#[test]
+fn the_window_reaches_over_a_cached_block() {
+    let rig = rig(4);
+    let [bed] = rig.traffic(["bed"], || {
+        for start in random_blocks(&rig, 300, 1 << 19) {
+            rig.disk().write(block(start + 2), 1);
+            rig.disk().read_all((start..start + 8).map(block));
+            assert_eq!(rig.disk().read(block(start + 2)), Ok(1));
+        }
+    });
+    assert!(bed.reads < 300 * 3 / 2, "{bed:?}");
+}
+
+#[test]
+fn advice_counts_what_reading_ahead_would_spare_a_volume_that_caches_nothing() {
+    let [real, none] = [RunType::Real, RunType::None].map(|runtype| {
+        let rig = rig(4);
+        rig.disk().modify(|policy| policy.runtype = runtype);
+        rig.disk().read_all(records(&rig).into_iter());
+        (rig.disk().attributes().counters, rig.disk().volume().advice())
+    });
+    let measured = real.0.read_wait_count as f64 / real.0.read_count as f64;
+    for advice in [real.1, none.1] {
+        let advised = advice.read_wait_ratio_at(4 * MIB).unwrap();
+        assert!(measured < 0.2 && (advised - measured).abs() < 0.01, "{advised} {measured}");
+    }
+}
+
+#[test]
 fn a_dense_region_that_fits_the_free_room_is_fetched_in_large_pieces() {
     let rig = rig(128);
     let reads = random_blocks(&rig, 2000, 4096).into_iter().map(block);
@@ -80,6 +117,20 @@ fn a_stream_is_fetched_ahead_of_its_reader_whether_or_not_it_is_cached() {
         rig.idle(60_000);
         assert!(!rig.machine.sim.has_timers(), "what nobody came for is let go");
     }
+}
+
+#[test]
+fn streams_that_have_ended_give_up_their_memory_to_the_next() {
+    let rig = rig(64);
+    rig.disk().read_all(stream(0, 80));
+    let waits = || rig.disk().attributes().counters.read_wait_count;
+    let before = waits();
+    for start_mib in (1..=12).map(|file| file * 100) {
+        for range in stream(start_mib, 16) {
+            rig.disk().read(range).unwrap();
+        }
+    }
+    assert!(waits() - before < 12 * 16 * 16 / 10, "{} reads waited", waits() - before);
 }
 
 /// Leaves a prefetch in flight for some seconds, and returns a block that it covers.
