@@ -179,6 +179,7 @@ impl Planner {
             let region = blocks(missing.align_out(REGION_BYTES));
             wanted = wanted.start.min(region.start)..wanted.end.max(region.end);
         }
+        self.window.note_fetched(wanted.end - wanted.start);
         self.window
             .note_traffic(wanted.end - wanted.start - (miss.missing.end - miss.missing.start));
         let end = (wanted.end * block_bytes).min(volume_bytes);

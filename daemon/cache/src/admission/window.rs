@@ -189,9 +189,7 @@ impl Window {
         }
         let context = self.context(miss);
         let [after, before] = [true, false].map(|forward| self.walk(miss, &context, forward));
-        let blocks = miss.missing.start - before..miss.missing.end + after;
-        self.note_fetched(blocks.end - blocks.start);
-        blocks
+        miss.missing.start - before..miss.missing.end + after
     }
 
     fn context(&self, miss: &Miss) -> Context {

@@ -3,6 +3,12 @@
 use super::{COUNT, DIRTY, Pool, Replacer, Rules, SEARCH_CREDIT_PER_CALL, State, Victim};
 use crate::bitset::BitSet;
 
+/// While more than this fraction of the cache was read ahead and is unused, those buffers go first.
+/// It is more than one stream may have fetched ahead of its reader.
+const UNUSED_FRACTION: u32 = 7;
+/// The most buffers that a search passes over for that reason: the unused ones may not be allowed.
+const REPRIEVES_MAX: u32 = 256;
+
 impl Replacer {
     pub(super) fn search_adaptive(
         &mut self,
@@ -77,6 +83,8 @@ impl Replacer {
         // The lowest clean buffer stays out of the queue until a lower one turns up.
         let mut lowest_clean: Option<u32> = None;
         let mut lowest_dirty: Option<u32> = None;
+        let is_littered = self.unused.len() > self.capacity() / UNUSED_FRACTION;
+        let mut reprieves = if is_littered { REPRIEVES_MAX } else { 0 };
         while let Some(buffer) = self.next_candidate() {
             if !allowed(buffer) {
                 self.spared.insert(buffer);
@@ -85,6 +93,11 @@ impl Replacer {
             let (count, in_main) = (self.count(buffer), self.pool(buffer) == Pool::Main);
             if count > 0 && !in_main {
                 self.keep(buffer, rules);
+                continue;
+            }
+            if reprieves > 0 && self.pool(buffer) == Pool::Probation && !self.is_unused(buffer) {
+                reprieves -= 1;
+                self.push_back(buffer, Pool::Probation);
                 continue;
             }
             let is_lower = |than: Option<u32>| than.is_none_or(|other| count < self.count(other));

@@ -131,3 +131,18 @@ fn searches_stay_short_when_nearly_all_is_dirty_or_not_allowed() {
         assert!(examined.get() < 2000 * per_call, "{} examined", examined.get());
     }
 }
+
+#[test]
+fn what_was_read_ahead_in_vain_goes_before_what_was_used() {
+    let (mut replacer, rules) = (Replacer::new(100), Rules::default());
+    for buffer in 0..100 {
+        replacer.insert(buffer, buffer.into(), Arrival { unused: true, ..rules.into() });
+        if buffer % 2 == 0 {
+            replacer.hit(buffer, false, rules);
+        }
+    }
+    for buffer in (1..60).step_by(2) {
+        assert_eq!(replacer.evict(rules, u64::from, |_| true), Victim::Clean(buffer));
+        replacer.insert(buffer, (100 + buffer).into(), rules);
+    }
+}
