@@ -145,12 +145,16 @@ impl Relink {
         let relinked = self.copy_and_switch(volume, before_switch).await;
         volume.moving.changed.take();
         if let (Err(_), Some(link)) = (&relinked, self.added_link()) {
-            // After a failed save the catalog on disk may name the link, so it must not be removed yet.
-            link.set_status(if volume.up().is_ok() {
-                LinkStatus::Offline
+            let is_added = |other: &Link| other.fed.id() == link.fed.id();
+            if let Ok(devices) = volume.up() {
+                // If only the sync after the switch failed, requests are using the link.
+                if !devices.layout.homes.iter().flat_map(|home| &home.link).any(is_added) {
+                    link.set_status(LinkStatus::Offline);
+                }
             } else {
-                LinkStatus::Sealed
-            });
+                // After a failed save the catalog on disk may name the link, so it must not be removed yet.
+                link.set_status(LinkStatus::Sealed);
+            }
         }
         let cleared = drop_strays(volume).await;
         volume.backing.edit_devices(|devices| devices.next = None);
