@@ -65,8 +65,10 @@ impl SimDisk {
     /// Decay, which leaves the change stamp as it was.
     pub fn flip_bit(&self, offset: ByteOffset) {
         let (sector, bit) = (ByteRange::at(offset, 1).align_out(512), 1 << self.sim.below(8));
-        let Contents { current, durable, .. } = &mut *self.contents.borrow_mut();
-        for medium in [current, durable] {
+        let Contents { current, durable, unsynced, .. } = &mut *self.contents.borrow_mut();
+        // Reads get an unsynced change, which would otherwise undo the decay at some later cut.
+        let is_covered = unsynced.iter().any(|change| change.range.overlaps(sector));
+        for medium in [durable].into_iter().chain((!is_covered).then_some(current)) {
             let mut meant = [0; 512];
             medium.read(sector, &mut meant);
             let mut shown = meant;
