@@ -31,6 +31,8 @@ use crate::units::Uid;
 
 /// How often a request is tried on a BED that fails it each time that it is opened.
 const BED_TRIES_MAX: u32 = 5;
+/// Far more than a volume has FEDs to lose. A request that went on would never give up the thread.
+const FED_TRIES_MAX: u32 = 1000;
 
 /// Why part of a request was not done.
 #[derive(Debug)]
@@ -204,7 +206,7 @@ impl Backing {
         changes_data: bool,
         mut attempt: impl AsyncFnMut(&Devices) -> Result<T, IoError>,
     ) -> Result<T, DeviceError> {
-        let (mut bed_tries, mut patient_until) = (0, None);
+        let (mut bed_tries, mut fed_tries, mut patient_until) = (0, 0, None);
         loop {
             let devices = self.serving(changes_data)?;
             match attempt(&devices).await {
@@ -231,7 +233,16 @@ impl Backing {
                     }
                 }
                 Err(IoError::Device(error)) => return Err(error),
-                Err(IoError::Fed) => Box::pin(self.fail_over()).await,
+                Err(IoError::Fed) if fed_tries == FED_TRIES_MAX => {
+                    let name = self.name();
+                    return Err(DeviceError::Io(format!(
+                        "a FED of {name} keeps refusing requests; run `admvdisk recover {name}`"
+                    )));
+                }
+                Err(IoError::Fed) => {
+                    fed_tries += 1;
+                    Box::pin(self.fail_over()).await;
+                }
             }
         }
     }

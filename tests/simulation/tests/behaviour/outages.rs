@@ -327,3 +327,23 @@ fn a_link_that_waits_for_a_stalled_bed_holds_up_no_operation_on_another_volume()
     });
     assert!(took < SECOND, "{took:?}");
 }
+
+#[test]
+fn a_fed_serves_although_the_bed_stalled_at_the_end_of_its_link() {
+    let rig = Rig::new();
+    rig.disk().read_all(scattered(0..200));
+    rig.machine.add_disk("fed2", DiskModel::plain(FED_BYTES));
+    let (engine, bed, runtime) = (rig.engine(), rig.device("bed"), rig.machine.sim.runtime());
+    rig.machine.sim.runtime().spawn(async move {
+        while engine.catalog().volumes[0].links.len() < 2 {
+            runtime.sleep(Duration::from_micros(1)).await;
+        }
+        bed.faults.set(Faults { hangs: true, ..Faults::default() });
+    });
+    assert!(rig.disk().link(fed("fed2")).is_err());
+    rig.mend("bed");
+    rig.idle(120_000);
+    for range in scattered(0..200) {
+        rig.disk().write_flushed(range, 1);
+    }
+}
