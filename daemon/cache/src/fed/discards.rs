@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use vdm_io::ByteRange;
+use vdm_io::{ByteRange, SECTOR_BYTES};
 use zerocopy::FromZeros;
 
 use crate::bitset::BitSet;
@@ -141,8 +141,9 @@ impl Discards {
 
     /// Recovery: takes in a row read from the device. Returns false if it cannot be right.
     pub fn restore(&mut self, row: u32, link: LinkIndex, discard: Discard) -> bool {
-        let fits =
-            (row as usize) < self.rows.len() && self.rows_in(link, discard.range).next().is_none();
+        let fits = (row as usize) < self.rows.len()
+            && (discard.range.start | discard.range.end).is_multiple_of(SECTOR_BYTES)
+            && self.rows_in(link, discard.range).next().is_none();
         if fits {
             self.insert(row, link, discard);
         }
@@ -201,6 +202,20 @@ mod tests {
         }
         assert!(refusals > 0 && discards.set(LINK, ALL, None, 0).is_ok());
         assert_eq!((discards.digest(), discards.shared_used), (0, 0));
+    }
+
+    #[test]
+    fn a_stored_range_must_be_of_whole_sectors() {
+        let mut discards = Discards::new(&Geometry::new(2 << 20, 4096).unwrap());
+        let mut restore = |start, end| {
+            discards.restore(
+                0,
+                LINK,
+                Discard { range: ByteRange { start, end }, kind: DiscardKind::Zero },
+            )
+        };
+        assert!(!restore(512, 1025) && !restore(511, 1024));
+        assert!(restore(512, 1024));
     }
 
     #[test]
