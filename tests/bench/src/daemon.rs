@@ -80,6 +80,7 @@ impl Daemon {
 
         let address = Address::UnixSecond(socket);
         Load::FILLS.sweep(&address, bench.span_bytes())?;
+        daemon.process.until_idle()?;
         Ok((daemon, address))
     }
 
@@ -151,9 +152,11 @@ impl Daemon {
         Ok(stats[field].as_u64().ok_or_else(|| format!("vdmstat gave no {field}"))?)
     }
 
-    /// Brings the volume's first `bytes` into the cache.
+    /// Brings the volume's first `bytes` into the cache. Then it waits for the daemon to finish
+    /// preparing a new FED, which would take a core or the disk from whoever has the next turn.
     pub fn fill(&self, bytes: u64) -> Result<()> {
-        Load::FILLS.sweep(&self.address, bytes).map(drop)
+        Load::FILLS.sweep(&self.address, bytes)?;
+        self.process.until_idle()
     }
 
     /// Runs `work`, and fails if more than one in a thousand of its reads missed the cache.

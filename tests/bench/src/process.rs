@@ -107,6 +107,21 @@ impl Process {
         Ok(Duration::from_nanos(nanoseconds))
     }
 
+    /// Waits until it has all but stopped using the processor.
+    pub fn until_idle(&self) -> Result<()> {
+        const WINDOW: Duration = Duration::from_millis(300);
+        let deadline = Instant::now() + Duration::from_secs(300);
+        while Instant::now() < deadline {
+            check_interrupt()?;
+            let before = self.cpu_time()?;
+            sleep(WINDOW);
+            if self.cpu_time()?.abs_diff(before) < WINDOW / 200 {
+                return Ok(());
+            }
+        }
+        Err("the daemon is still busy five minutes after its last request".into())
+    }
+
     pub fn resident_bytes(&self) -> Result<u64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
         let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));

@@ -37,6 +37,7 @@ fn speed_row(
 ) -> Result<Row> {
     let daemon = Daemon::start(bench, bed, Some(&Fed::roomy(bench, fed)))?;
     daemon.hold_dirty_data()?;
+    daemon.process.until_idle()?;
     let drain = || {
         dirty(bench, &daemon, 1)?;
         let began = Instant::now();
