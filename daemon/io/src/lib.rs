@@ -4,6 +4,7 @@
 //! threads and in the simulation. All `unsafe` code of the project is here or in `vdm-shm`.
 
 mod buf;
+mod checksum;
 mod device;
 mod devices;
 mod fault;
@@ -22,6 +23,7 @@ pub mod sync;
 pub mod ublk;
 
 pub use buf::{BUFFER_ALIGN_BYTES, IoBuf, SharedBuf};
+pub use checksum::crc32c;
 pub use device::{
     ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoFuture,
     SECTOR_BYTES, ZeroMode, write_zeroes,

@@ -31,6 +31,10 @@ impl Stream {
 
     #[inline]
     fn is_continued_by(&self, range: ByteRange) -> bool {
+        // Nearly every stream is far away, and the processor cannot guess on which side.
+        if range.start.abs_diff(self.next) > 2 * SLACK_BYTES_MAX + range.bytes() {
+            return false;
+        }
         let slack_bytes = (self.bytes / 4).min(SLACK_BYTES_MAX);
         if range.start > self.next {
             self.skipped_bytes + (range.start - self.next) <= slack_bytes

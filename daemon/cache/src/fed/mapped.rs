@@ -16,8 +16,10 @@ impl Link {
         let keys = offsets.map(|offset| self.key_at(offset));
         let table = self.fed.table.borrow();
         table.anticipate(keys.clone());
-        // Looking the rows up together lets those cache misses overlap too.
-        self.anticipate_slots(keys.filter_map(|key| Some(table.find(key)?.1.slot)));
+        if self.fed.mapped {
+            // Looking the rows up together lets those cache misses overlap too.
+            self.anticipate_slots(keys.filter_map(|key| table.anticipate_hit(key)));
+        }
     }
 
     /// Starts fetching the first of these slots into the processor's cache.

@@ -112,6 +112,14 @@ impl Table {
         self.index.anticipate(keys);
     }
 
+    /// The block's slot. It starts fetching what a hit on the block will change.
+    #[inline]
+    pub fn anticipate_hit(&self, key: Key) -> Option<Slot> {
+        let (buffer, entry) = self.find(key)?;
+        self.replacer.anticipate(buffer.0);
+        Some(entry.slot)
+    }
+
     /// The buffer of this very version, if it is still the current one.
     pub fn current(&self, version: &Entry) -> Option<(BufferId, Entry)> {
         self.find(version.key).filter(|(_, now)| Entry { dirty: version.dirty, ..*now } == *version)
@@ -155,7 +163,7 @@ impl Table {
             None => {
                 let buffer = self.allocate(entry.key.link(), arrival.rules)?;
                 self.index.insert(entry.key, buffer, &self.rows);
-                self.replacer.insert(buffer.0, entry.key.0, arrival);
+                self.replacer.insert_as(buffer.0, entry.key.0, arrival);
                 buffer
             }
         };

@@ -61,7 +61,7 @@ pub struct Entry {
 }
 
 pub fn data_checksum(slot_contents: &[u8]) -> u32 {
-    crc_fast::crc32_iscsi(slot_contents)
+    vdm_io::crc32c(slot_contents)
 }
 
 impl RawEntry {

@@ -347,8 +347,12 @@ mod tests {
     fn a_stream_that_bypasses_counts_as_misses_and_evicts_nothing() {
         let mut advisor = Advisor::new(4096);
         for round in 1..=10 {
-            (0..1000).for_each(|block| advisor.access(block));
-            (0..1000).for_each(|block| advisor.bypass(round * 1000 + block, false));
+            for block in 0..1000 {
+                advisor.access(block);
+            }
+            for block in 0..1000 {
+                advisor.bypass(round * 1000 + block, false);
+            }
         }
         let miss_ratio = advisor.curve().miss_ratio_at(1024 * 4096).unwrap();
         assert!((miss_ratio - 0.55).abs() < 0.01, "{miss_ratio}");
@@ -359,7 +363,9 @@ mod tests {
         let smallest_buffers = |used_buffers: u64| {
             let mut advisor = Advisor::new(4096);
             advisor.set_fed_bytes(1 << 30);
-            (0..100_000u64).for_each(|access| advisor.access(access % used_buffers));
+            for access in 0..100_000u64 {
+                advisor.access(access % used_buffers);
+            }
             advisor.curve().points[0].cache_bytes / 4096
         };
         assert_eq!([300, 50_000].map(smallest_buffers), [256, 12_288]);
@@ -369,7 +375,9 @@ mod tests {
     fn a_huge_volume_takes_little_memory_and_few_accesses_are_sampled() {
         let mut rng = fastrand::Rng::with_seed(2);
         let mut advisor = Advisor::new(4096);
-        (0..1_000_000).for_each(|_| advisor.access(rng.u64(..1 << 36)));
+        for _ in 0..1_000_000 {
+            advisor.access(rng.u64(..1 << 36));
+        }
         let work_per_access: f64 = advisor.miniatures.iter().map(|each| 1.0 / each.scale()).sum();
         assert!(work_per_access < 0.25, "{work_per_access}");
         assert!(advisor.memory_bytes() < 3 << 20);

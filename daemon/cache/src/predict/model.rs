@@ -109,7 +109,7 @@ impl Model {
         self.keys[buffer as usize] = key;
         self.links[buffer as usize] = std::mem::replace(&mut self.chain_heads[chain], buffer + 1);
         self.len += 1;
-        self.replacer.insert(buffer, key, arrival);
+        self.replacer.insert_as(buffer, key, arrival);
         evicted
     }
 
@@ -216,8 +216,12 @@ mod tests {
         for round in 0..6 {
             let hits = (0..500).filter(|&key| model.access(key, false, rules).hit).count();
             assert!(round == 0 || hits > 490, "{hits} hits in round {round}");
-            (0..500).for_each(|key| _ = model.access(key, false, rules));
-            scan.by_ref().take(5000).for_each(|key| _ = model.access(key, false, rules));
+            for key in 0..500 {
+                model.access(key, false, rules);
+            }
+            for key in scan.by_ref().take(5000) {
+                model.access(key, false, rules);
+            }
         }
     }
 }

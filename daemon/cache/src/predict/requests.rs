@@ -123,13 +123,17 @@ impl RequestModel {
         is_hit
     }
 
-    pub fn write(
+    pub fn write(&mut self, extent: &Extent, bypassed: bool, rules: Rules) -> Outcome {
+        self.write_as(extent, bypassed, rules.into())
+    }
+
+    pub(super) fn write_as(
         &mut self,
         extent: &Extent,
         bypassed: bool,
-        arrival: impl Into<Arrival>,
+        arrival: Arrival,
     ) -> Outcome {
-        let arrival @ Arrival { rules, .. } = arrival.into();
+        let rules = arrival.rules;
         let hits = extent.keys.clone().filter(|&key| self.blocks.touch(key, true, rules)).count();
         let mut outcome = Outcome { hits: hits as u64, ..Outcome::default() };
         if bypassed {

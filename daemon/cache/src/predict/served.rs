@@ -76,7 +76,7 @@ impl VolumeModel {
         let arrival = placement.map(|placement| Arrival { placement, ..rules.into() });
         let mut outcome = if write {
             self.staged.extract_if(extent.keys.clone(), |_| true).count();
-            cache.write(&extent, arrival.is_none(), arrival.unwrap_or(rules.into()))
+            cache.write_as(&extent, arrival.is_none(), arrival.unwrap_or(rules.into()))
         } else {
             let run_bytes = long_stream.is_none().then_some(run_bytes);
             self.read(cache, transfer, arrival, run_bytes)

@@ -168,8 +168,13 @@ impl Replacer {
     }
 
     /// A miss on `key` took this free buffer. It starts clean.
-    pub fn insert(&mut self, buffer: u32, key: u64, arrival: impl Into<Arrival>) {
-        let Arrival { rules, placement, unused, .. } = arrival.into();
+    pub fn insert(&mut self, buffer: u32, key: u64, rules: Rules) {
+        self.insert_as(buffer, key, rules.into());
+    }
+
+    /// [`Replacer::insert`] for a block that may be part of a stream, or read ahead.
+    pub fn insert_as(&mut self, buffer: u32, key: u64, arrival: Arrival) {
+        let Arrival { rules, placement, unused, .. } = arrival;
         if unused {
             self.unused.insert(buffer);
         } else if self.is_unused(buffer) {
@@ -231,6 +236,12 @@ impl Replacer {
         let gain = if write { rules.write_retention } else { rules.read_retention };
         let count = u32::from(*state & COUNT).saturating_add(gain).min(count_max).min(COUNT.into());
         *state = *state & !COUNT | count as State;
+    }
+
+    /// Starts fetching what a hit on the buffer changes into the processor's cache.
+    #[inline]
+    pub(crate) fn anticipate(&self, buffer: u32) {
+        vdm_io::prefetch(&self.states[buffer as usize]);
     }
 
     #[inline]

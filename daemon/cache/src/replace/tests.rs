@@ -8,7 +8,9 @@ fn classic(search_percentage: u32) -> Rules {
 
 fn full(capacity: u32) -> Replacer {
     let mut replacer = Replacer::new(capacity);
-    (0..capacity).for_each(|buffer| replacer.restore(buffer));
+    for buffer in 0..capacity {
+        replacer.restore(buffer);
+    }
     replacer
 }
 
@@ -82,7 +84,9 @@ fn classic_takes_the_lowest_count_in_the_part_that_it_searches() {
     for (search_percentage, expected) in [(0, 0), (30, 2), (100, 9)] {
         let (mut replacer, rules) = (full(10), classic(search_percentage));
         for buffer in 0..10 {
-            (buffer..10).for_each(|_| replacer.hit(buffer, false, rules));
+            for _ in buffer..10 {
+                replacer.hit(buffer, false, rules);
+            }
         }
         assert_eq!(evict_any(&mut replacer, rules), Victim::Clean(expected));
     }
@@ -93,7 +97,9 @@ fn retention_favours_the_kind_of_request_that_it_names() {
     for replacement in [Replacement::Adaptive, Replacement::Classic] {
         let rules = Rules { replacement, write_retention: 3, ..classic(100) };
         let mut replacer = full(10);
-        (0..10).for_each(|buffer| replacer.hit(buffer, buffer < 5, rules));
+        for buffer in 0..10 {
+            replacer.hit(buffer, buffer < 5, rules);
+        }
         for _ in 0..5 {
             assert!(matches!(evict_any(&mut replacer, rules), Victim::Clean(5..)));
         }
@@ -103,7 +109,9 @@ fn retention_favours_the_kind_of_request_that_it_names() {
 #[test]
 fn a_flush_stall_ends_with_the_buffer_that_was_written_back() {
     let mut replacer = full(100);
-    (0..100).for_each(|buffer| replacer.set_dirty(buffer, true));
+    for buffer in 0..100 {
+        replacer.set_dirty(buffer, true);
+    }
     assert_eq!(evict_any(&mut replacer, Rules::default()), Victim::Dirty(0));
     assert_eq!(replacer.take_dirty_skips(), 10);
     replacer.set_dirty(0, false);
@@ -115,7 +123,9 @@ fn searches_stay_short_when_nearly_all_is_dirty_or_not_allowed() {
     const CAPACITY: u32 = 50_000;
     for (dirty, allowed_one_in) in [(true, 1), (false, 100), (false, u32::MAX)] {
         let mut replacer = full(CAPACITY);
-        (0..CAPACITY).for_each(|buffer| replacer.set_dirty(buffer, dirty && buffer % 100 != 0));
+        for buffer in 0..CAPACITY {
+            replacer.set_dirty(buffer, dirty && buffer % 100 != 0);
+        }
         let examined = Cell::new(0);
         let allowed = |buffer| {
             examined.set(examined.get() + 1);
@@ -136,7 +146,7 @@ fn searches_stay_short_when_nearly_all_is_dirty_or_not_allowed() {
 fn what_was_read_ahead_in_vain_goes_before_what_was_used() {
     let (mut replacer, rules) = (Replacer::new(100), Rules::default());
     for buffer in 0..100 {
-        replacer.insert(buffer, buffer.into(), Arrival { unused: true, ..rules.into() });
+        replacer.insert_as(buffer, buffer.into(), Arrival { unused: true, ..rules.into() });
         if buffer % 2 == 0 {
             replacer.hit(buffer, false, rules);
         }

@@ -16,6 +16,11 @@ use crate::{ByteOffset, prefetch};
 /// Other threads' `mmap` calls wait while one such step is being faulted in.
 const PREFAULT_STEP_BYTES: usize = 2 << 20;
 
+/// A block goes to a slot that has not been touched for long. An ordinary store would first have to
+/// fetch the old contents.
+#[cfg(target_arch = "x86_64")]
+const UNCACHED_STORE_BYTES_MIN: usize = 4096;
+
 /// Makes the file system's own records durable before a page can be stored to. Only DAX takes it.
 const SYNCHRONOUS: c_int = libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC;
 
@@ -80,7 +85,7 @@ impl Mapping {
         assert!(self.protection & libc::PROT_WRITE != 0);
         self.access(offset, data.len(), |mapped| {
             #[cfg(target_arch = "x86_64")]
-            if self.is_synchronous() {
+            if self.is_synchronous() || data.len() >= UNCACHED_STORE_BYTES_MIN {
                 // SAFETY: `access` checked the bounds, and the mapping is writable.
                 return unsafe { store_around_cache(mapped, data) };
             }
