@@ -62,14 +62,21 @@ impl Fed {
     /// meanwhile shows as an entry that is no longer current.
     pub(super) async fn fetch(&self, entries: &[Entry]) -> Result<Vec<Fetched>, DeviceError> {
         self.check()?;
-        let fetched = match entries {
-            [_] => self.fetch_run(entries).await,
-            _ => self.fetch_in_slot_order(entries).await,
-        };
+        let mut fetched = Vec::with_capacity(entries.len());
+        for (entry, slot) in entries.iter().zip(self.read_checked(entries).await) {
+            fetched.push(match slot {
+                Some(slot) => self.accept(entry, slot),
+                None => Box::pin(self.fetch_again(entry)).await,
+            });
+        }
         self.check().map(|()| fetched)
     }
 
-    async fn fetch_in_slot_order(&self, entries: &[Entry]) -> Vec<Fetched> {
+    /// Each entry's slot, if the first whole half has it sound.
+    pub(super) async fn read_checked(&self, entries: &[Entry]) -> Vec<Option<SharedBuf>> {
+        if let [_] = entries {
+            return self.read_run(entries).await;
+        }
         let mut places: Vec<usize> = (0..entries.len()).collect();
         places.sort_unstable_by_key(|&place| entries[place].slot);
         let sorted: Vec<Entry> = places.iter().map(|&place| entries[place]).collect();
@@ -79,29 +86,25 @@ impl Fed {
             to - from <= self.geometry.bytes(1) + gap_bytes_max
                 && from / READ_BYTES_MAX == to / READ_BYTES_MAX
         };
-        let runs = join_all(sorted.chunk_by(are_together).map(|run| self.fetch_run(run))).await;
-        let mut fetched: Vec<_> = entries.iter().map(|_| Fetched::Gone).collect();
-        for (place, one) in places.into_iter().zip(runs.into_iter().flatten()) {
-            fetched[place] = one;
+        let runs = join_all(sorted.chunk_by(are_together).map(|run| self.read_run(run))).await;
+        let mut slots = vec![None; entries.len()];
+        for (place, slot) in places.into_iter().zip(runs.into_iter().flatten()) {
+            slots[place] = slot;
         }
-        fetched
+        slots
     }
 
     /// One read from the first entry's slot to the last one's.
-    async fn fetch_run(&self, run: &[Entry]) -> Vec<Fetched> {
+    async fn read_run(&self, run: &[Entry]) -> Vec<Option<SharedBuf>> {
         let (half, first, last) = (self.halves.first_whole(), run[0].slot, run[run.len() - 1].slot);
         let data = self.read_slots(&half, first, last.0 - first.0 + 1).await;
-        let mut fetched = Vec::with_capacity(run.len());
         let block_bytes = self.geometry.block_bytes as usize;
-        for entry in run {
+        let checked = |entry: &Entry| {
             let start = (entry.slot.0 - first.0) as usize * block_bytes;
             let slot = data.as_ref().map(|data| data.slice(start..start + block_bytes));
-            fetched.push(match slot.filter(|slot| data_checksum(slot) == entry.checksum) {
-                Some(slot) => self.accept(entry, slot),
-                None => Box::pin(self.fetch_again(entry)).await,
-            });
-        }
-        fetched
+            slot.filter(|slot| data_checksum(slot) == entry.checksum)
+        };
+        run.iter().map(checked).collect()
     }
 
     fn accept(&self, entry: &Entry, slot: SharedBuf) -> Fetched {

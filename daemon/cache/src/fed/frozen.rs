@@ -3,7 +3,6 @@
 
 use std::cell::{Cell, RefCell};
 
-use futures_util::future::join_all;
 use vdm_io::{DeviceError, SharedBuf};
 
 use super::{EVERYTHING, Fetched, Link};
@@ -104,36 +103,34 @@ impl FrozenLink {
         &self,
         places: &[u32],
     ) -> Result<Vec<Option<SharedBuf>>, DeviceError> {
-        self.link.fed.check()?;
+        let fed = &self.link.fed;
+        fed.check()?;
         let entries: Vec<_> = places.iter().map(|&place| self.entries[place as usize]).collect();
-        let runs = entries.chunk_by(|first, second| first.slot.0 + 1 == second.slot.0);
-        let blocks = join_all(runs.map(|run| self.read_run(run))).await;
-        self.release(places.iter().copied());
-        if self.link.fed.mapped {
-            self.link.fed.context.runtime.yield_now().await;
-        }
-        self.link.fed.check().map(|()| blocks.into_iter().flatten().collect())
-    }
-
-    async fn read_run(&self, run: &[Entry]) -> Vec<Option<SharedBuf>> {
-        let (fed, block_bytes) = (&self.link.fed, self.link.block_bytes() as usize);
-        let all = fed.read_slots(&fed.halves.first_whole(), run[0].slot, run.len() as u32).await;
-        let mut blocks = Vec::with_capacity(run.len());
-        for (start, entry) in (0..).step_by(block_bytes).zip(run) {
-            let is_sound = |slot: &SharedBuf| data_checksum(slot) == entry.checksum;
-            let mut slot = all.as_ref().map(|all| all.slice(start..start + block_bytes));
-            slot = slot.filter(is_sound);
+        let mut blocks = Vec::with_capacity(entries.len());
+        for (entry, mut slot) in entries.iter().zip(fed.read_checked(&entries).await) {
             if slot.is_none() {
-                // That mends a half, or reports the damage, if the version is still current.
-                let _ = self.link.fetch(std::slice::from_ref(entry)).await;
-                for half in fed.halves.whole() {
-                    slot = slot.or(fed.read_slots(&half, entry.slot, 1).await.filter(is_sound));
-                }
+                slot = self.read_again(entry).await;
             }
             blocks.push(slot.map(|slot| slot.slice(entry.valid.within(self.link.block_of(entry)))));
         }
-        self.link.state().counters.reads += run.len() as u64;
-        blocks
+        self.link.state().counters.reads += entries.len() as u64;
+        self.release(places.iter().copied());
+        if fed.mapped {
+            fed.context.runtime.yield_now().await;
+        }
+        fed.check().map(|()| blocks)
+    }
+
+    async fn read_again(&self, entry: &Entry) -> Option<SharedBuf> {
+        // That mends a half, or reports the damage, if the version is still current.
+        let _ = self.link.fetch(std::slice::from_ref(entry)).await;
+        for half in self.link.fed.halves.whole() {
+            let slot = self.link.fed.read_slots(&half, entry.slot, 1).await;
+            if slot.as_ref().is_some_and(|slot| data_checksum(slot) == entry.checksum) {
+                return slot;
+            }
+        }
+        None
     }
 
     fn release(&self, places: impl Iterator<Item = u32>) {

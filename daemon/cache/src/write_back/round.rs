@@ -33,19 +33,19 @@ pub enum Pace {
 struct Stride {
     /// The longest merged write.
     run_bytes: u64,
-    /// Buffers read from the FED at once.
+    /// Buffers that one run reads from the FED at once.
     gather_buffers: usize,
-    /// What a buffer counts towards [`GATHERING_MAX`].
-    buffer_weight: usize,
+    /// Buffers that all runs together read from the FED at once.
+    gathering_buffers: usize,
 }
 
-const LONG: Stride = Stride { run_bytes: 512 << 10, gather_buffers: 128, buffer_weight: 1 };
+const LONG: Stride =
+    Stride { run_bytes: 512 << 10, gather_buffers: 128, gathering_buffers: GATHERING_MAX };
 /// A hit waits for at most one step, in the reactor or in the FED's queue.
-const SHORT: Stride =
-    Stride { run_bytes: 64 << 10, gather_buffers: 8, buffer_weight: GATHERING_MAX / 8 };
+const SHORT: Stride = Stride { run_bytes: 64 << 10, gather_buffers: 8, gathering_buffers: 8 };
 /// A miss between two writes costs a disk two seeks, which take longer than a write of this size.
 const AMONG_MISSES: Stride = Stride { run_bytes: 2 << 20, ..SHORT };
-/// Bounds what all runs together read from the FED at once. Scattered slots need a deep queue.
+/// Scattered slots need a deep queue.
 const GATHERING_MAX: usize = 512;
 /// What is read from the FED beyond the window, so that the BED never waits for it.
 const AHEAD_BYTES_MIN: u64 = 1 << 20;
@@ -253,7 +253,7 @@ impl WriteBack {
         // Until such a write ends, the clean buffers that it replaces are older than the BED.
         let with_clean = !self.guard.is_writing_around(span);
         // One run at a time where reading takes our own thread, so that the first is soon on its way.
-        let share = (stride.buffer_weight * offsets.len()) as u64;
+        let share = (GATHERING_MAX / stride.gathering_buffers * offsets.len()) as u64;
         let gathering = round
             .gathering
             .acquire(if home(span.start).fed.mapped { u64::MAX } else { share })
