@@ -281,6 +281,29 @@ fn a_fed_copied_just_before_a_kill_is_refused() {
 }
 
 #[test]
+fn a_dual_copy_from_just_before_a_kill_is_filled_again_from_the_other() {
+    let site = Site::new();
+    site.sparse("bed", 4 * MIB);
+    let mut daemon = Daemon::start(&site, "");
+    daemon.admin("create disk --bed bed --no-cache");
+    daemon.admin("dual disk --to copy");
+    let mut client = daemon.connect("disk");
+    client.write_fua(8192, &[1; 4096]).unwrap();
+    let old = site.read("bed");
+    client.write_fua(8192, &[2; 4096]).unwrap();
+    let checksum = crc_fast::crc64_nvme(&[2; 4096]);
+    wait_until("the write is noted", || {
+        site.read("daemon.state/steps").chunks(8).any(|number| number == checksum.to_le_bytes())
+    });
+    daemon.kill();
+    fs::write(site.path("bed"), old).unwrap();
+    daemon.start_again();
+    // The copies may have been stamped before the kill, and then the old one is refused.
+    daemon.admin("recover disk --force");
+    assert_eq!(daemon.connect("disk").read(8192, 4096).unwrap(), [2; 4096]);
+}
+
+#[test]
 fn a_state_file_rolled_back_to_before_the_first_link_is_shown_up_by_the_command_line() {
     let site = Site::new();
     site.sparse("bed", 8 * MIB);

@@ -118,6 +118,9 @@ pub struct DualRecord {
     /// What whole copies hold at some places that were written lately.
     #[serde(default)]
     pub probes: Vec<Probe>,
+    /// The last synced write before a crash. Only [`Catalog::take_up_writes`] sets it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_write: Option<Probe>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,6 +136,13 @@ pub struct StepNote {
     pub link: Uid,
     pub generation: u64,
     pub step: u64,
+}
+
+/// Both copies of a dual-logged volume have synced a write that ends with these bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WriteNote {
+    pub volume: Uid,
+    pub probe: Probe,
 }
 
 /// Tells one set of links from another, in whatever order they come.
@@ -252,6 +262,17 @@ impl Catalog {
                 if note.link == link.id && note.generation == link.generation {
                     link.step = link.step.max(note.step);
                 }
+            }
+        }
+    }
+
+    /// Like [`Catalog::take_up_steps`], but a volume's last note must be of its last synced write.
+    /// An earlier one would speak for an earlier copy, so none may be given after a power cut.
+    pub fn take_up_writes(&mut self, notes: &[WriteNote]) {
+        for note in notes {
+            let volume = self.volumes.iter_mut().find(|volume| volume.id == note.volume);
+            if let Some(dual) = volume.and_then(|volume| volume.dual.as_mut()) {
+                dual.last_write = Some(note.probe);
             }
         }
     }

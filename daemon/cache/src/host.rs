@@ -6,7 +6,7 @@ use std::time::Duration;
 use vdm_io::{Device, IoFuture};
 use vdm_protocol::policy::RunType;
 
-use crate::catalog::{Catalog, StepNote};
+use crate::catalog::{Catalog, StepNote, WriteNote};
 use crate::swap::SwapSettings;
 
 pub trait Host {
@@ -23,6 +23,9 @@ pub trait Host {
 
     /// Keeps a note for [`Catalog::take_up_steps`] at the next start, if that needs no waiting.
     fn note_step(&self, _note: StepNote) {}
+
+    /// The same for [`Catalog::take_up_writes`].
+    fn note_write(&self, _note: WriteNote) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

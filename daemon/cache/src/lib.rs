@@ -38,7 +38,7 @@ mod write_back;
 
 pub use catalog::{
     Catalog, CopyRecord, DualRecord, FedRecord, JournalRecord, LinkRecord, OwedMirror, StampRecord,
-    StepNote, VolumeRecord,
+    StepNote, VolumeRecord, WriteNote,
 };
 pub use engine::{CreateOptions, Engine, JournalOptions, LinkOptions, ReplaceOptions};
 pub use error::{CacheError, Loss};

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
-use vdm_cache::{Catalog, Engine, Host, Role, Settings, StepNote, Tuning};
+use vdm_cache::{Catalog, Engine, Host, Role, Settings, StepNote, Tuning, WriteNote};
 use vdm_io::sim::{DiskModel, Sim, SimDisk};
 use vdm_io::{
     Aligned, ByteOffset, ByteRange, Device, DeviceError, DeviceInfo, Extent, Fingerprint, IoBuf,
@@ -22,6 +22,7 @@ pub struct Machine {
     pub catalog: RefCell<Catalog>,
     /// They outlast a kill, and not a power cut.
     steps: RefCell<Vec<StepNote>>,
+    writes: RefCell<Vec<WriteNote>>,
     /// How likely saving the catalog is to fail. It may have been saved all the same.
     pub save_error: Cell<f64>,
     /// How likely the power is to be cut within a few I/Os of each save.
@@ -55,6 +56,7 @@ impl Machine {
             missing: RefCell::default(),
             catalog: RefCell::default(),
             steps: RefCell::default(),
+            writes: RefCell::default(),
             save_error: Cell::new(0.0),
             cut_after_save: Cell::new(0.0),
             moving: Cell::new(false),
@@ -77,6 +79,7 @@ impl Machine {
     pub async fn boot(self: &Rc<Self>) -> Rc<Engine> {
         let engine = Engine::new(self.sim.runtime(), self.clone(), self.settings.borrow().clone());
         self.catalog.borrow_mut().take_up_steps(&self.steps.take());
+        self.catalog.borrow_mut().take_up_writes(&self.writes.take());
         let catalog = self.catalog.borrow().clone();
         engine.adopt(catalog).await;
         engine
@@ -89,6 +92,7 @@ impl Machine {
         }
         self.catalog.replace(catalog);
         self.steps.take();
+        self.writes.take();
     }
 
     /// Ends the process. What it wrote stays in the devices' volatile caches.
@@ -104,7 +108,10 @@ impl Machine {
     pub fn cut_power(&self) {
         self.kill();
         self.steps.take();
-        self.disks.borrow().values().for_each(|disk| disk.cut_power());
+        self.writes.take();
+        for disk in self.disks.borrow().values() {
+            disk.cut_power();
+        }
     }
 
     /// The disks that are open.
@@ -148,6 +155,10 @@ impl Host for Machine {
 
     fn note_step(&self, note: StepNote) {
         self.steps.borrow_mut().push(note);
+    }
+
+    fn note_write(&self, note: WriteNote) {
+        self.writes.borrow_mut().push(note);
     }
 
     fn save(&self, mut catalog: Catalog) -> IoFuture<'_, ()> {

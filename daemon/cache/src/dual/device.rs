@@ -33,26 +33,29 @@ impl Device for Dual {
     }
 
     fn write(&self, offset: ByteOffset, data: SharedBuf) -> IoFuture<'_, ()> {
-        Box::pin(self.change(ByteRange::at(offset, data.len() as u64), async move |device| {
-            device.write(offset, data.clone()).await
-        }))
+        Box::pin(async move {
+            let write = async |device: &dyn Device| device.write(offset, data.clone()).await;
+            self.change(ByteRange::at(offset, data.len() as u64), Some(&data), write).await
+        })
     }
 
     fn zero(&self, range: ByteRange, mode: ZeroMode) -> IoFuture<'_, ()> {
         if mode.fast_only {
             return Box::pin(async { Err(DeviceError::Unsupported) });
         }
-        Box::pin(self.change(range, async move |device| device.zero(range, mode).await))
+        Box::pin(self.change(range, None, async move |device| device.zero(range, mode).await))
     }
 
     fn sync(&self) -> IoFuture<'_, ()> {
         Box::pin(async {
             // Levelling syncs too, and a client's flush must not succeed beside one that failed.
             let _syncing = self.syncing.acquire(1).await;
+            let last_write = self.evidence.last_write.get();
             let synced = self.on_both(async |device| device.sync().await).await;
             match &synced {
+                Ok(()) => self.note_synced(last_write),
                 // One that has stalled may yet succeed.
-                Ok(()) | Err(DeviceError::Busy(_)) => (),
+                Err(DeviceError::Busy(_)) => (),
                 Err(error) => _ = self.broken.replace(Some(error.clone())),
             }
             synced

@@ -8,12 +8,13 @@ use vdm_io::sync::{Access, Semaphore};
 use vdm_io::{ByteRange, Device, DeviceError};
 
 use super::Dual;
-use crate::catalog::{DualRecord, StampRecord};
+use crate::catalog::{DualRecord, StampRecord, WriteNote};
 use crate::copy_state::CopyState;
 use crate::format::Probe;
 use crate::guard::{WRITTEN_BEHIND, take_probe};
 
 const PROBES_MAX: usize = 8;
+const TAIL_BYTES: usize = 4096;
 
 pub struct Evidence {
     stamps: Cell<[Option<StampRecord>; 2]>,
@@ -26,6 +27,8 @@ pub struct Evidence {
     needed: Cell<u64>,
     saved: Cell<u64>,
     checking: Semaphore,
+    /// The end of the latest write that has been done.
+    pub(super) last_write: Cell<Option<Probe>>,
 }
 
 pub(super) async fn stamp_of(device: &dyn Device) -> Result<Option<StampRecord>, DeviceError> {
@@ -51,6 +54,7 @@ impl Evidence {
             needed: Cell::new(0),
             saved: Cell::new(0),
             checking: Semaphore::new(1),
+            last_write: Cell::new(None),
         }
     }
 
@@ -67,6 +71,14 @@ impl Evidence {
             self.needed.set(self.writes.get());
         }
         self.saved.get() < self.needed.get()
+    }
+
+    /// Write-back may begin a write with blocks that have not changed, so its end is what tells.
+    pub fn after_write(&self, range: ByteRange, data: Option<&[u8]>) {
+        let bytes = range.bytes().min(TAIL_BYTES as u64) as usize;
+        let data = data.unwrap_or(&[0; TAIL_BYTES]);
+        let tail = ByteRange { start: range.end - bytes as u64, ..range };
+        self.last_write.set(Some(Probe::new(tail, &data[data.len() - bytes..])));
     }
 
     /// Returns what to pass to [`Evidence::note_saved`].
@@ -86,6 +98,13 @@ impl Dual {
     pub(super) fn whole_copies(&self) -> impl Iterator<Item = (usize, &dyn Device)> {
         let whole = (0..2).filter(|&index| self.copies[index].state.get() == CopyState::Whole);
         whole.filter_map(|index| Some((index, self.copies[index].device.as_deref()?)))
+    }
+
+    /// A save is too slow to follow each sync, so the host is told of the write before it.
+    pub(super) fn note_synced(&self, last_write: Option<Probe>) {
+        if let Some(probe) = last_write {
+            self.context.host.note_write(WriteNote { volume: self.volume, probe });
+        }
     }
 
     /// Goes on without a copy that the kernel says another process has written, unless it is the last.

@@ -108,6 +108,7 @@ impl Dual {
             region_bytes,
             writes: RangeLock::default(),
             pending: RefCell::new(pending),
+
             marked: RefCell::new(marked),
             recent: RefCell::default(),
             broken: RefCell::default(),
@@ -214,6 +215,7 @@ impl Dual {
             }
             dual.unsettled = self.marked.borrow().union(added).copied().collect();
             dual.identities = self.copies.each_ref().map(|copy| copy.identity);
+            dual.last_write = None;
             described = self.evidence.describe(dual);
         };
         let saved =
@@ -313,9 +315,11 @@ impl Dual {
         self.broken.borrow().clone().map_or(Ok(()), Err)
     }
 
+    /// Does a write of `data`, or without any a zeroing.
     async fn change(
         &self,
         range: ByteRange,
+        data: Option<&[u8]>,
         operation: impl AsyncFn(&dyn Device) -> Result<(), DeviceError>,
     ) -> Result<(), DeviceError> {
         let _writing = self.writes.lock(range, Access::Shared).await;
@@ -326,7 +330,9 @@ impl Dual {
             self.save_with(&regions).await?;
             self.wake.notify();
         }
-        self.on_both(operation).await
+        self.on_both(operation).await?;
+        self.evidence.after_write(range, data);
+        Ok(())
     }
 
     fn regions(&self, range: ByteRange) -> std::ops::Range<u32> {

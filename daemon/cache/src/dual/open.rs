@@ -10,7 +10,7 @@ use super::evidence::{shows_change, stamp_of};
 use crate::catalog::{DualRecord, StampRecord, VolumeRecord};
 use crate::context::Context;
 use crate::error::CacheError;
-use crate::guard::{WRITTEN_BEHIND, differs, is_intact};
+use crate::guard::{WRITTEN_BEHIND, differs, is_intact, read_place};
 use crate::host::Role;
 
 /// An open copy, compared with what the catalog remembers.
@@ -20,6 +20,8 @@ struct Found {
     stamp: Option<StampRecord>,
     /// Whether its probes match, and whether its stamp does. More is better.
     likeness: (bool, bool),
+    /// `None` if that write is unknown, or its place cannot be read.
+    has_last_write: Option<bool>,
 }
 
 const UNCHANGED: (bool, bool) = (true, true);
@@ -85,6 +87,13 @@ impl Dual {
             close(found.into_iter().flatten()).await;
             return Err(error);
         }
+        if let Some(index) = copy_behind(&record, &found) {
+            let device = &record.copies[index].device;
+            tracing::warn!(
+                "the copy on {device} lacks the last write to {name}, and is filled again"
+            );
+            record.copies[index].whole = false;
+        }
         let dual = Self::new(context, volume, &record, found.map(|copy| Some(copy?.device)));
         if let Err(error) = dual.save().await {
             dual.close_all_but(None).await;
@@ -133,7 +142,13 @@ async fn open_copy(
             has_contents &= is_intact(&*device, probe).await;
         }
         let likeness = (has_contents, !shows_change(record.stamps[index], stamp));
-        Ok(Found { device: device.clone(), identity, stamp, likeness })
+        let has_last_write = match record.last_write {
+            Some(probe) => {
+                read_place(&*device, probe.range()).await.map(|data| probe.matches(&data))
+            }
+            None => None,
+        };
+        Ok(Found { device: device.clone(), identity, stamp, likeness, has_last_write })
     };
     match examine.await {
         Ok(found) => Ok(found),
@@ -160,6 +175,18 @@ fn strangers(record: &DualRecord, found: &[Option<Found>; 2], force: bool) -> Ve
     let refused =
         present().filter(|&(index, copy)| has_moved(index, copy) && !is_accepted(index, copy));
     refused.map(|(index, _)| index).collect()
+}
+
+/// The one of two whole copies that lacks the last synced write. It is an earlier copy, or it alone
+/// took a later write that was never synced. The other is right in both cases.
+fn copy_behind(record: &DualRecord, found: &[Option<Found>; 2]) -> Option<usize> {
+    let has_write =
+        |index: usize| found[index].as_ref().filter(|_| record.copies[index].whole)?.has_last_write;
+    match (has_write(0)?, has_write(1)?) {
+        (false, true) => Some(0),
+        (true, false) => Some(1),
+        _ => None,
+    }
 }
 
 /// Refuses copies that have changed, or makes `record` describe them as they are now.

@@ -57,6 +57,7 @@ impl Engine {
                 unsettled: Vec::new(),
                 stamps: [None; 2],
                 probes: Vec::new(),
+                last_write: None,
             };
             for ((identity, device), name) in dual.identities.iter_mut().zip(&devices).zip(names) {
                 *identity = device.fingerprint().await.map_err(CacheError::device(name))?.identity;

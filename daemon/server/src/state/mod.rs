@@ -13,7 +13,8 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use file::{FileId, PLAIN_VERSION, StateDir, VERSION};
 pub use file::{StateError, create_durably};
 use serde::{Deserialize, Serialize};
-use vdm_cache::{Catalog, StepNote, Uid};
+pub use steps::Note;
+use vdm_cache::{Catalog, Uid};
 use vdm_protocol::name::VolumeName;
 
 /// A data thread's number.
@@ -55,7 +56,7 @@ pub struct Store {
     /// Never held during I/O.
     parts: Mutex<Parts>,
     service_generation: u64,
-    steps: Option<Sender<StepNote>>,
+    steps: Option<Sender<Note>>,
 }
 
 impl Store {
@@ -73,7 +74,9 @@ impl Store {
                 volume.restored = true;
             }
         } else if let Some(contents) = &mut contents {
-            contents.catalog.take_up_steps(&steps::read(path)?);
+            let (steps, writes) = steps::read(path)?;
+            contents.catalog.take_up_steps(&steps);
+            contents.catalog.take_up_writes(&writes);
         }
         let kept = contents.as_ref().filter(|contents| contents.stopped_cleanly);
         // Small enough to survive JSON readers and Prometheus, which hold numbers as doubles.
@@ -95,7 +98,7 @@ impl Store {
         self.service_generation
     }
 
-    pub fn note_step(&self, note: StepNote) {
+    pub fn note(&self, note: Note) {
         if let Some(steps) = &self.steps {
             steps.send(note).expect("the thread outlives its sender");
         }

@@ -6,11 +6,11 @@ use std::rc::Rc;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, SystemTime};
 
-use vdm_cache::{Catalog, Engine, Host, Role, StepNote};
+use vdm_cache::{Catalog, Engine, Host, Role, StepNote, WriteNote};
 use vdm_io::sync::Semaphore;
 use vdm_io::{Device, DeviceError, DeviceSpec, IoFuture, Memory, OpenOptions, Reactor, unblock};
 
-use crate::state::{Store, ThreadIndex};
+use crate::state::{Note, Store, ThreadIndex};
 
 /// What the hosts of all threads have in common.
 #[derive(Clone)]
@@ -116,7 +116,11 @@ impl Host for ThreadHost {
     }
 
     fn note_step(&self, note: StepNote) {
-        self.shared.store.note_step(note);
+        self.shared.store.note(Note::Step(note));
+    }
+
+    fn note_write(&self, note: WriteNote) {
+        self.shared.store.note(Note::Write(note));
     }
 
     fn save(&self, catalog: Catalog) -> IoFuture<'_, ()> {

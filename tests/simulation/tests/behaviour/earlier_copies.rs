@@ -267,6 +267,38 @@ fn an_old_dual_copy_is_neither_served_nor_copied() {
 }
 
 #[test]
+fn a_dual_copy_from_a_moment_before_a_kill_is_brought_up_to_date() {
+    for (stale, is_cut_again) in [("bed", false), ("bed", true), ("copy", false), ("copy", true)] {
+        let rig = Rig::empty();
+        rig.create("disk", "bed", anonymous(4 << 20));
+        rig.machine.add_disk("copy", anonymous(4 << 20));
+        rig.admin(async |engine| engine.dual_start(&name("disk"), "copy".into(), false).await)
+            .unwrap();
+        let blocks = [block(900), block(5)];
+        for range in blocks {
+            rig.disk().write_flushed(range, 1);
+        }
+        let old = rig.device(stale).image();
+        for range in blocks {
+            rig.disk().write_flushed(range, 2);
+        }
+        rig.machine.kill();
+        rig.device(stale).put_back(&old);
+        rig.boot();
+        if is_cut_again {
+            assert_eq!(rig.disk().read(block(5)), Ok(2));
+            rig.machine.cut_power();
+            rig.boot();
+        }
+        rig.idle(20_000);
+        for range in blocks {
+            assert_eq!(rig.disk().read(range), Ok(2), "{stale}");
+            assert!(rig.holds("bed", range, 2) && rig.holds("copy", range, 2));
+        }
+    }
+}
+
+#[test]
 fn a_volume_goes_on_without_a_lost_fed_only_if_that_held_nothing_dirty() {
     for (write_through, crash, runs) in
         [(true, true, true), (true, false, true), (false, false, true), (false, true, false)]

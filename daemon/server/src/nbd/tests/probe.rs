@@ -43,7 +43,10 @@ impl Probe {
     }
 
     pub fn release(&self) {
-        self.state().held.take().into_iter().flatten().for_each(Waker::wake);
+        let held = self.state().held.take();
+        for waker in held.into_iter().flatten() {
+            waker.wake();
+        }
     }
 
     pub fn device(&self) -> Rc<dyn Device> {
