@@ -30,7 +30,9 @@ pub fn edited(original: &[u8], edits: &[Edit]) -> Vec<u8> {
         let span = |at, bytes: usize| place(at)..length.min(place(at) + bytes);
         match *edit {
             Edit::Overwrite { at, ref bytes } => {
-                data[place(at)..].iter_mut().zip(bytes).for_each(|(old, &new)| *old = new);
+                for (old, &new) in data[place(at)..].iter_mut().zip(bytes) {
+                    *old = new;
+                }
             }
             Edit::Add { at, amount } => {
                 data[place(at)] = data[place(at)].wrapping_add_signed(amount)

@@ -71,7 +71,9 @@ impl Directory for OneExport {
 libfuzzer_sys::fuzz_target!(|input: (bool, Vec<Message>, Vec<Edit>)| {
     let (read_only, messages, edits) = input;
     let mut bytes = ClientFlags::all().to_bytes().to_vec();
-    messages.iter().take(64).for_each(|message| bytes.extend(message.to_bytes()));
+    for message in messages.iter().take(64) {
+        bytes.extend(message.to_bytes());
+    }
     let bytes = edited(&bytes, &edits);
 
     let (reactor, server) = (reactor(), Server::new(Limits::default()));

@@ -9,13 +9,17 @@ fn kill_repeatedly(daemon: &mut Daemon, volumes: &[&str]) {
     for _ in 0..ROUNDS {
         let start = |(volume, ledger): &(&str, Ledger)| Load::start(daemon, volume, ledger, 4);
         let mut loads: Vec<_> = ledgers.iter().map(start).collect();
-        loads.iter_mut().for_each(|load| load.advance(fastrand::u64(50..500)));
+        for load in loads.iter_mut() {
+            load.advance(fastrand::u64(50..500));
+        }
         daemon.kill();
         for error in loads.into_iter().flat_map(Load::abandon) {
             assert!(matches!(error, NbdError::Disconnected(_)), "{error:?}");
         }
         daemon.start_again();
-        ledgers.iter().for_each(|(volume, ledger)| ledger.verify_after_crash(daemon, volume));
+        for (volume, ledger) in ledgers.iter() {
+            ledger.verify_after_crash(daemon, volume);
+        }
     }
     for (volume, ledger) in &ledgers {
         daemon.admin(&format!("extract {volume}"));

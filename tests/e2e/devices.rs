@@ -127,7 +127,9 @@ fn a_bed_server_that_stalls_for_a_minute_loses_nothing() {
 fn a_mirror_survives_the_loss_of_each_half_in_turn() {
     let site = Site::new();
     site.sparse("bed", 4 * MIB);
-    ["a", "b", "c", "d"].iter().for_each(|disk| std::fs::create_dir(site.path(disk)).unwrap());
+    for disk in ["a", "b", "c", "d"].iter() {
+        std::fs::create_dir(site.path(disk)).unwrap();
+    }
     let mut daemon = Daemon::start(&site, "--bed bed");
     daemon.admin("link disk --fed a/fed --mirror b/fed --size 4M");
     let data = daemon.make_dirty("disk", 256 * KIB);

@@ -166,7 +166,9 @@ fn a_volume_is_not_removed_under_any_client_nor_renamed_under_one_that_reconnect
     let site = Site::new();
     let (daemon, data) = crate::startup::with_dirty_data(&site);
     let mut clients = ["disk", "disk@resume"].map(|export| Some(daemon.connect(export)));
-    clients.iter_mut().flatten().for_each(|client| client.flush().unwrap());
+    for client in clients.iter_mut().flatten() {
+        client.flush().unwrap();
+    }
     daemon.admvdisk("rename disk other").fails_with("reconnects by name");
     clients[1] = None;
     wait_until("it is renamed", || daemon.admvdisk("rename disk other").code == Some(0));

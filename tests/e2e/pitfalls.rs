@@ -133,12 +133,16 @@ fn missing_busy_or_swapped_beds_await_recovery_while_other_volumes_run() {
         || [("a", "spare"), ("b", "a"), ("spare", "b")].map(|(from, to)| site.rename(from, to));
     let outage = |daemon: &mut Daemon, down: &[&str], mend: &mut dyn FnMut()| {
         daemon.start_again();
-        down.iter().for_each(|name| drop(why_down(daemon, name)));
+        for name in down.iter() {
+            why_down(daemon, name);
+        }
         daemon.assert_starts_with("c", &data[2]);
         let fed = &daemon.stat("c")["feds"][0];
         assert_eq!(fed["buffer_nodes_awaiting_recovery_count"], 16 * down.len());
         mend();
-        down.iter().for_each(|name| drop(daemon.admin(&format!("recover {name}"))));
+        for name in down.iter() {
+            daemon.admin(&format!("recover {name}"));
+        }
         daemon.assert_starts_with("a", &data[0]);
         daemon.assert_starts_with("b", &data[1]);
         daemon.kill();

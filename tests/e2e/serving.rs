@@ -131,7 +131,9 @@ fn sigterm_cuts_a_long_drain_short_and_loses_nothing() {
     // Scattered, so that each is a write of its own and the drain needs minutes.
     let offsets = || (0..4096).map(|index| index * 16 * KIB);
     let mut client = daemon.connect("disk");
-    offsets().for_each(|offset| client.write(offset, &[5; 4096]).unwrap());
+    for offset in offsets() {
+        client.write(offset, &[5; 4096]).unwrap();
+    }
     let mut flush = Process::spawn(quiet(&mut daemon.command("admvdisk", "flush disk")));
     wait_until("the drain shows", || {
         daemon.admvdisk("--json list disk").json()["progress"].is_object()
@@ -164,7 +166,9 @@ fn a_thousand_connections_that_stall_neither_starve_others_nor_pass_the_memory_b
     let (mut client, largest) = (daemon.connect("disk"), noise(1, MIB).repeat(32));
     client.write(8 * MIB, &largest).unwrap();
     assert!(client.read(8 * MIB, 32 * MIB).unwrap() == largest);
-    clients[100..].iter_mut().for_each(|client| drop(client.read(0, 512).unwrap()));
+    for client in clients[100..].iter_mut() {
+        client.read(0, 512).unwrap();
+    }
     let peak_bytes = daemon.memory_bytes("VmHWM");
     assert!(peak_bytes < 256 * MIB, "{peak_bytes}");
     daemon.stop();

@@ -33,7 +33,9 @@ fn groups_merge_under_load(io_engine: &str) {
     });
     let start = |(name, ledger)| Load::start(&daemon, name, ledger, 2);
     let mut loads: Vec<_> = names.into_iter().zip(&ledgers).map(start).collect();
-    loads.iter_mut().for_each(|load| load.advance(100));
+    for load in loads.iter_mut() {
+        load.advance(100);
+    }
     daemon.admin("link ram --fed a.fed");
     // Two links at once, each of which would move its group to the other's thread.
     std::thread::scope(|scope| {
@@ -46,11 +48,15 @@ fn groups_merge_under_load(io_engine: &str) {
         load.advance(100);
         load.finish();
     }
-    names.iter().zip(&ledgers).for_each(|(name, ledger)| ledger.verify(&daemon, name));
+    for (name, ledger) in names.iter().zip(&ledgers) {
+        ledger.verify(&daemon, name);
+    }
     daemon.remove("ram");
     daemon.stop();
     daemon.start_again();
-    names[..3].iter().zip(&ledgers).for_each(|(name, ledger)| ledger.verify(&daemon, name));
+    for (name, ledger) in names[..3].iter().zip(&ledgers) {
+        ledger.verify(&daemon, name);
+    }
 }
 
 #[test]

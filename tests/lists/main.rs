@@ -315,7 +315,9 @@ fn clients_that_stall_or_talk_nonsense_hold_up_nobody() {
     ));
     let write = Command::Write { blocks: vec![WriteBlock::changed(0)], suppress_local: false };
     let (mut deaf, mut halting) = (raw(&daemon), raw(&daemon));
-    (0..16).for_each(|tag| deaf.write_all(&reads.encode(tag, 0)).unwrap());
+    for tag in 0..16 {
+        deaf.write_all(&reads.encode(tag, 0)).unwrap();
+    }
     halting.write_all(&[write.encode(1, 0), vec![1; 100]].concat()).unwrap();
     let mut newer = reads.encode(1, 0);
     newer[4] = 9;
@@ -335,7 +337,9 @@ fn clients_that_stall_or_talk_nonsense_hold_up_nobody() {
     wait_until("its registrations are freed", || registrations() == 0);
 
     let mut deaf = raw(&daemon);
-    (0..16).for_each(|tag| deaf.write_all(&reads.encode(tag, 0)).unwrap());
+    for tag in 0..16 {
+        deaf.write_all(&reads.encode(tag, 0)).unwrap();
+    }
     wait_until("another has read", || registrations() == 256);
     daemon.stop();
 }

@@ -159,7 +159,10 @@ pub fn title(pool: &Pool) -> String {
 }
 
 fn describe(pool: &Pool, lines: &mut Vec<String>) {
-    let amount = |buffers| format!("{} ({buffers} buffers)", size::format(pool.bytes(buffers)));
+    let amount = |buffers| {
+        let plural = if buffers == 1 { "" } else { "s" };
+        format!("{} ({buffers} buffer{plural})", size::format(pool.bytes(buffers)))
+    };
     lines.push(format!("Pool: {}", title(pool)));
     lines.push(format!(
         "{} requests made {} accesses, {:.0}% of them reads, to {}.",

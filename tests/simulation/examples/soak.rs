@@ -37,7 +37,9 @@ fn search(cuts: u64, first_seed: u64) -> ExitCode {
             }
         }
         if total.power_cuts >= cuts {
-            total.seen.iter().for_each(|(event, count)| println!("{count:>10}  {event}"));
+            for (event, count) in total.seen.iter() {
+                println!("{count:>10}  {event}");
+            }
             println!(
                 "seeds {first_seed} to {seed}: {} power cuts in {} I/Os, no promise broken",
                 total.power_cuts, total.ios

@@ -2,52 +2,33 @@
 //!
 //! Each volume must then give the right data, or stay down with nothing overwritten (P10).
 
-use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use vdm_cache::{Catalog, Engine, VolumeRecord};
-use vdm_io::sim::Image;
+
 use vdm_io::{ByteRange, Device};
 use vdm_protocol::attributes::CacheState;
 
+use crate::archive::Copy;
 use crate::world::World;
 use crate::{Hazard, clients};
 
-enum Copy {
-    State(Catalog),
-    Disk(String, Image),
-}
-
-#[derive(Default)]
-pub struct Archive {
-    /// Those that the last moments before a crash may be all that is newer than.
-    recent: RefCell<Vec<Copy>>,
-    /// Every volume has started since these were made.
-    old: RefCell<Vec<Copy>>,
-    /// The count of troubles when `recent` was last emptied.
-    troubles: Cell<u64>,
-}
-
-impl Archive {
-    /// Every volume has just started.
-    pub fn note_boot(&self, world: &World) {
-        let recent = self.recent.take();
-        // A FED or half that dropped out, or whose unlinking was cut short, cannot know what came after.
-        let is_untroubled = self.troubles.replace(world.troubles.get()) == world.troubles.get();
-        let feds = &world.machine.catalog.borrow().feds;
-        let has_all = world.machine.missing.borrow().is_empty();
-        if is_untroubled
-            && has_all
-            && feds.iter().flat_map(|fed| &fed.halves).all(|half| half.whole)
-        {
-            self.old.borrow_mut().extend(recent);
-        }
+/// Every volume has just started.
+pub fn note_boot(world: &World) {
+    let (archive, troubles) = (&world.archive, world.troubles.get());
+    let recent = archive.recent.take();
+    // A FED or half that dropped out, or whose unlinking was cut short, cannot know what came after.
+    let is_untroubled = archive.troubles.replace(troubles) == troubles;
+    let feds = &world.machine.catalog.borrow().feds;
+    let has_all = world.machine.missing.borrow().is_empty();
+    if is_untroubled && has_all && feds.iter().flat_map(|fed| &fed.halves).all(|half| half.whole) {
+        archive.old.borrow_mut().extend(recent);
     }
+}
 
-    pub fn note_cut(&self, world: &World) {
-        if matches!(world.operation.get(), Some("unlink" | "extract" | "remove" | "replace")) {
-            self.recent.borrow_mut().retain(|copy| matches!(copy, Copy::Disk(..)));
-        }
+pub fn note_cut(world: &World) {
+    if matches!(world.operation.get(), Some("unlink" | "extract" | "remove" | "replace")) {
+        world.archive.recent.borrow_mut().retain(|copy| matches!(copy, Copy::Disk(..)));
     }
 }
 

@@ -121,7 +121,9 @@ pub async fn read(world: &World, subject: &Subject, volume: &Volume, range: Byte
         range.start / 512,
         range.end / 512
     );
-    data.inspect(|data| subject.ledger.borrow_mut().check_read(issued, range, data));
+    if let Some(data) = &data {
+        subject.ledger.borrow_mut().check_read(issued, range, data);
+    }
 }
 
 pub async fn flush(world: &World, subject: &Subject, volume: &Volume) {

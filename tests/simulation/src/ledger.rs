@@ -111,9 +111,9 @@ impl Ledger {
         let issued = self.tick();
         let tag = if data { self.salt << 32 | issued } else { 0 };
         let mut buf = IoBuf::recycled(if data { range.bytes() as usize } else { 0 });
-        sectors(range)
-            .zip(buf.chunks_mut(512))
-            .for_each(|(number, sector)| fill(sector, number, tag));
+        for (number, sector) in sectors(range).zip(buf.chunks_mut(512)) {
+            fill(sector, number, tag);
+        }
         for sector in &mut self.sectors[sectors(range)] {
             sector.since.push(Version {
                 issued,
@@ -128,9 +128,9 @@ impl Ledger {
 
     /// The change was refused outright, and had no effect.
     pub fn withdraw(&mut self, issued: u64, range: ByteRange) {
-        self.sectors[sectors(range)]
-            .iter_mut()
-            .for_each(|sector| sector.since.retain(|version| version.issued != issued));
+        for sector in self.sectors[sectors(range)].iter_mut() {
+            sector.since.retain(|version| version.issued != issued);
+        }
     }
 
     pub fn succeed(&mut self, issued: u64, range: ByteRange) {

@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod administrator;
+mod archive;
 mod archivist;
 mod clients;
 mod ledger;
@@ -15,6 +16,7 @@ mod liveness;
 mod losses;
 mod machine;
 mod moments;
+mod plan;
 mod saboteur;
 mod scenario;
 mod soak;
@@ -23,5 +25,6 @@ mod world;
 pub use administrator::OPERATIONS;
 pub use losses::run_losses;
 pub use machine::{Machine, small_tuning};
-pub use scenario::{Hazard, Plan, Report, run};
+pub use plan::{Hazard, Plan};
+pub use scenario::{Report, run};
 pub use soak::soak;

@@ -84,7 +84,9 @@ fn break_something(world: &World, engine: &Engine) {
         send_reads_to(world, engine, &name);
     }
     if faults.sync_error > 0.0 {
-        world.subjects.iter().for_each(|subject| subject.ledger.borrow_mut().forgetful = true);
+        for subject in world.subjects.iter() {
+            subject.ledger.borrow_mut().forgetful = true;
+        }
     }
 }
 
@@ -145,7 +147,9 @@ pub async fn accept_changed_beds(world: &World, engine: &Engine) {
 }
 
 pub fn mend(world: &World) {
-    world.machine.disks.borrow().values().for_each(|disk| disk.faults.set(Faults::default()));
+    for disk in world.machine.disks.borrow().values() {
+        disk.faults.set(Faults::default());
+    }
     world.machine.missing.borrow_mut().clear();
     world.machine.save_error.set(0.0);
 }

@@ -9,48 +9,9 @@ use vdm_io::ByteRange;
 use vdm_io::sim::Stopped;
 use vdm_protocol::attributes::CacheState;
 
+use crate::plan::{Hazard, Plan};
 use crate::world::World;
 use crate::{administrator, archivist, clients, live, saboteur};
-
-/// What goes wrong in a run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hazard {
-    /// Power cuts and kills. No request or operation may fail.
-    PowerCuts,
-    /// Those, and devices that fail, stall, fill up or go missing.
-    Errors,
-    /// FEDs that flip bits and misplace writes, with orderly restarts.
-    FedCorruption,
-    /// BEDs that do the same, with power cuts and kills.
-    BedCorruption,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Plan {
-    pub seed: u64,
-    pub hazard: Hazard,
-    pub boots: u32,
-    /// The I/O of the second boot at which to cut the power, instead of a random one.
-    pub second_cut: Option<u64>,
-    /// Volumes are given journals, and keep their FEDs.
-    pub journals: bool,
-}
-
-impl Plan {
-    pub fn new(seed: u64) -> Self {
-        let hazard = [
-            Hazard::PowerCuts,
-            Hazard::Errors,
-            Hazard::PowerCuts,
-            Hazard::Errors,
-            Hazard::FedCorruption,
-            Hazard::BedCorruption,
-        ][(seed % 6) as usize];
-        // Boots that are never cut short run several times as long.
-        let boots = if hazard == Hazard::FedCorruption { 4 } else { 24 };
-        Self { seed, hazard, boots, second_cut: None, journals: false }
-    }
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
@@ -65,10 +26,9 @@ impl Report {
     pub fn add(&mut self, other: Self) {
         self.power_cuts += other.power_cuts;
         self.ios += other.ios;
-        other
-            .seen
-            .into_iter()
-            .for_each(|(event, count)| *self.seen.entry(event).or_default() += count);
+        for (event, count) in other.seen {
+            *self.seen.entry(event).or_default() += count;
+        }
     }
 }
 
@@ -125,7 +85,7 @@ pub(crate) fn play(plan: Plan) -> Report {
         );
         if ended.is_err() {
             world.note(&format!("cut during {}", world.operation.get().unwrap_or("I/O")));
-            world.archive.note_cut(&world);
+            archivist::note_cut(&world);
         }
         was_killed = plan.second_cut.is_none() && world.chance(0.12);
         if was_killed {
@@ -135,7 +95,9 @@ pub(crate) fn play(plan: Plan) -> Report {
             power_cuts += u64::from(ended.is_err());
             machine.cut_power();
         }
-        world.subjects.iter().for_each(|subject| subject.ledger.borrow_mut().crash());
+        for subject in world.subjects.iter() {
+            subject.ledger.borrow_mut().crash();
+        }
         if plan.hazard != Hazard::BedCorruption {
             compare_dual_copies(&world);
         }
@@ -154,11 +116,9 @@ pub(crate) fn play(plan: Plan) -> Report {
     assert_eq!(sim.run(drain_and_compare(world.clone())), Ok(()));
     machine.kill();
     for (name, disk) in machine.disks.borrow().iter() {
-        disk.fault_log
-            .borrow()
-            .mishaps
-            .iter()
-            .for_each(|mishap| world.note_on(name, &format!("{mishap:?}")));
+        for mishap in disk.fault_log.borrow().mishaps.iter() {
+            world.note_on(name, &format!("{mishap:?}"));
+        }
     }
     if world.subjects.iter().any(|subject| subject.ledger.borrow().saw_damage) {
         world.note("damage to a BED was read");
@@ -223,7 +183,7 @@ async fn boot(world: &World) -> Rc<Engine> {
         }
     }
     if !world.troubled.get() {
-        world.archive.note_boot(world);
+        archivist::note_boot(world);
         saboteur::return_spare_copies(world, &engine).await;
     } else if world.hazard == Hazard::BedCorruption {
         saboteur::accept_changed_beds(world, &engine).await;
@@ -263,11 +223,9 @@ async fn session(world: Rc<World>) {
     let issued: Vec<_> =
         world.subjects.iter().map(|subject| subject.ledger.borrow_mut().tick()).collect();
     let durable = world.expect("the shutdown", engine.shutdown()).await.is_some();
-    world
-        .subjects
-        .iter()
-        .zip(issued)
-        .for_each(|(subject, issued)| subject.ledger.borrow_mut().end_flush(issued, durable));
+    for (subject, issued) in world.subjects.iter().zip(issued) {
+        subject.ledger.borrow_mut().end_flush(issued, durable);
+    }
     // The engine's own background work may take a moment to let go of a device.
     world.machine.sim.runtime().sleep(std::time::Duration::from_secs(60)).await;
     assert_eq!(world.machine.locked(), [""; 0], "devices are still open after the shutdown");

@@ -5,7 +5,8 @@ use std::num::NonZero;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
 
-use crate::scenario::{Plan, Report, play};
+use crate::plan::Plan;
+use crate::scenario::{Report, play};
 
 /// Yields what each seed from `first_seed` on came to, in order: its report, or the broken promise.
 /// The threads end soon after the iterator is dropped.

@@ -10,7 +10,7 @@ use vdm_io::sim::DiskModel;
 use vdm_io::sync::Semaphore;
 use vdm_io::{ByteRange, DeviceInfo};
 
-use crate::archivist::Archive;
+use crate::archive::Archive;
 use crate::ledger::Ledger;
 use crate::{Hazard, Machine, small_tuning};
 

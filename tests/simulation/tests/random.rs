@@ -6,7 +6,9 @@ use vdm_simulation::{Hazard, OPERATIONS, Plan, Report, run, soak};
 #[test]
 fn promises_hold_through_cuts_and_faults_in_every_topology_and_operation() {
     let mut total = Report::default();
-    (0..600).for_each(|seed| total.add(run(Plan::new(seed))));
+    for seed in 0..600 {
+        total.add(run(Plan::new(seed)));
+    }
 
     let cuts = OPERATIONS
         .iter()

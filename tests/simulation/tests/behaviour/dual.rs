@@ -29,7 +29,9 @@ fn uncached(model: DiskModel) -> Rig {
 /// Just booted, with every region but the first yet to be levelled. Only `copy` took a write of fives to [`LAST`].
 fn crashed_unsettled() -> Rig {
     let rig = uncached(slow(BED_BYTES));
-    (1..64).for_each(|region| rig.disk().write(block(region << 8), 1));
+    for region in 1..64 {
+        rig.disk().write(block(region << 8), 1);
+    }
     rig.device("copy").poke(block(LAST).offset(), &[5; 4096]);
     rig.crash();
     rig
@@ -129,7 +131,9 @@ fn a_failed_sync_in_the_background_of_a_dual_logged_volume_fails_the_next_flush(
         rig.break_device(copy, Faults { sync_error: 1.0, ..Faults::default() });
     }
     rig.idle(20_000);
-    ["bed", "copy"].into_iter().for_each(|copy| rig.mend(copy));
+    for copy in ["bed", "copy"] {
+        rig.mend(copy);
+    }
     assert!(rig.disk().flush().is_err());
 }
 

@@ -28,7 +28,9 @@ fn an_unlink_under_steady_writes_ends() {
 #[test]
 fn an_unlink_names_the_range_that_cannot_be_written_and_loses_nothing() {
     let rig = Rig::without_flusher();
-    scattered(0..20).for_each(|range| rig.disk().write_flushed(range, 1));
+    for range in scattered(0..20) {
+        rig.disk().write_flushed(range, 1);
+    }
     rig.break_device("bed", Faults { unwritable: Some(block(7)), ..Faults::default() });
     let error = rig.disk().unlink("fed", false).unwrap_err();
     assert!(matches!(error, CacheError::WriteBack { range, .. } if range == block(7)), "{error}");
@@ -71,7 +73,9 @@ fn a_fed_that_is_gone_keeps_the_volume_down_until_its_data_is_given_up() {
 #[test]
 fn discarding_says_exactly_what_was_lost() {
     let rig = Rig::without_flusher();
-    [1, 2, 9].into_iter().for_each(|number| rig.disk().write_flushed(block(number), 1));
+    for number in [1, 2, 9] {
+        rig.disk().write_flushed(block(number), 1);
+    }
     let lost =
         Loss { dirty_bytes: Some(3 * BLOCK), ranges: vec![block(1).span(block(2)), block(9)] };
     assert_eq!(rig.disk().unlink("fed", true), Ok(lost));

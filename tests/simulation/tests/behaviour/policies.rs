@@ -80,7 +80,9 @@ fn pass_through_drains_and_then_leaves_the_fed_alone() {
 fn with_no_flusher_buffers_go_home_only_when_their_space_is_needed() {
     let (rig, capacity) = (Rig::without_flusher(), Rig::new().disk().capacity());
     let [bed] = rig.traffic(["bed"], || {
-        scattered(0..capacity).for_each(|range| rig.disk().write(range, 1));
+        for range in scattered(0..capacity) {
+            rig.disk().write(range, 1);
+        }
         rig.idle(10_000);
     });
     assert_eq!((bed.writes, rig.disk().attributes().counters.flush_stall_count), (0, 0));
@@ -98,9 +100,13 @@ fn rereads_after_scan(write: bool, edit: impl FnOnce(&mut Policy)) -> u64 {
     });
     disk.modify(edit);
     disk.read_all(scattered(0..capacity));
-    hot().for_each(
-        |range| if write { disk.write(range, 1) } else { disk.read_all([range].into_iter()) },
-    );
+    for range in hot() {
+        if write {
+            disk.write(range, 1)
+        } else {
+            disk.read_all([range].into_iter())
+        };
+    }
     disk.read_all(scattered(capacity..2 * capacity));
     rig.idle(5000);
     rig.traffic(["bed"], || disk.read_all(hot()))[0].reads
@@ -130,7 +136,9 @@ fn adaptive_replacement_follows_a_working_set_that_moves_and_classic_does_not() 
         rig.disk()
             .modify(|policy| (policy.replacement, policy.search_percentage) = (replacement, 100));
         let rounds = |first: u64, blocks: u64| {
-            (0..8).for_each(|_| rig.disk().read_all(scattered(first..first + blocks)))
+            for _ in 0..8 {
+                rig.disk().read_all(scattered(first..first + blocks));
+            }
         };
         rounds(0, capacity);
         rig.traffic(["bed"], || rounds(1000, capacity / 2))[0].reads
@@ -225,7 +233,9 @@ fn low_and_high_percentages_divide_a_shared_fed() {
     other.link(fed("fed")).unwrap();
     disk.modify(|policy| policy.low_percentage = 30);
     disk.read_all(scattered(0..capacity));
-    (0..3).for_each(|_| other.read_all(scattered(0..2 * capacity).flat_map(|range| [range; 2])));
+    for _ in 0..3 {
+        other.read_all(scattered(0..2 * capacity).flat_map(|range| [range; 2]));
+    }
     assert!(disk.resident() >= capacity * 30 / 100 && other.resident() > capacity / 10);
     other.modify(|policy| policy.high_percentage = 5);
     assert_eq!(other.resident(), capacity * 5 / 100);
@@ -262,7 +272,9 @@ fn a_volume_that_thrashes_a_shared_fed_is_swapped_out_and_can_be_brought_back() 
 #[test]
 fn a_change_shows_as_changing_policy_and_persists() {
     let rig = Rig::without_flusher();
-    scattered(0..300).for_each(|range| rig.disk().write(range, 1));
+    for range in scattered(0..300) {
+        rig.disk().write(range, 1);
+    }
     let policy = Policy {
         write_through: true,
         flusher_type: Flusher::None,

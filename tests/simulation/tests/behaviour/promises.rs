@@ -14,7 +14,9 @@ use crate::rig::{BED_BYTES, BLOCK, FED_BYTES, Rig, block, fed, scattered, slow};
 fn after_a_crash_the_cache_is_warm_and_only_what_was_dirty_is_written_back() {
     let (rig, capacity) = (Rig::new(), Rig::new().disk().capacity());
     rig.disk().read_all(scattered(0..capacity));
-    scattered(0..capacity / 100).for_each(|range| rig.disk().write_flushed(range, 1));
+    for range in scattered(0..capacity / 100) {
+        rig.disk().write_flushed(range, 1);
+    }
     rig.crash();
     let [bed] = rig.traffic(["bed"], || {
         rig.disk().read_all(scattered(0..capacity));
@@ -28,14 +30,20 @@ fn after_a_crash_the_cache_is_warm_and_only_what_was_dirty_is_written_back() {
 fn a_flush_costs_one_fed_sync_and_touches_the_bed_only_after_a_write_around() {
     let rig = Rig::new();
     let [bed, fed] = rig.traffic(["bed", "fed"], || {
-        scattered(0..20).for_each(|range| rig.disk().write(range, 1));
+        for range in scattered(0..20) {
+            rig.disk().write(range, 1);
+        }
         let flushes = rig.disk().io(async |volume| join_all((0..10).map(|_| volume.sync())).await);
         assert!(flushes.iter().all(Result::is_ok));
     });
     assert_eq!((bed, fed.syncs), (Default::default(), 1));
     rig.disk().modify(|policy| policy.cache_writes = false);
     rig.disk().write(block(5000), 1);
-    let [bed] = rig.traffic(["bed"], || (0..2).for_each(|_| rig.disk().flush().unwrap()));
+    let [bed] = rig.traffic(["bed"], || {
+        for _ in 0..2 {
+            rig.disk().flush().unwrap();
+        }
+    });
     assert_eq!(bed.syncs, 1);
 }
 
@@ -44,7 +52,9 @@ fn a_sector_write_needs_the_bed_only_to_close_a_gap() {
     let (rig, sector) =
         (Rig::without_flusher(), |number: u64| ByteRange::at(ByteOffset(number * 512), 512));
     let [bed] = rig.traffic(["bed"], || {
-        [11, 12, 10].into_iter().for_each(|number| rig.disk().write(sector(number), 1))
+        for number in [11, 12, 10] {
+            rig.disk().write(sector(number), 1);
+        }
     });
     assert_eq!(bed, Default::default());
     assert_eq!(rig.traffic(["bed"], || rig.disk().write(sector(15), 2))[0].reads, 1);
@@ -112,7 +122,9 @@ fn a_256_tib_bed_is_cached_and_trimmed_in_a_few_bed_requests() {
     const STEP: u64 = (4 << 30) - 4096;
     let rig = Rig::on(DiskModel::plain(SIZE), DiskModel::plain(FED_BYTES));
     let (last, inside) = (block(SIZE / BLOCK - 1), block(1 << 28));
-    [last, inside].into_iter().for_each(|range| rig.disk().write_flushed(range, 9));
+    for range in [last, inside] {
+        rig.disk().write_flushed(range, 9);
+    }
     rig.crash();
     let [bed] = rig.traffic(["bed"], || {
         for range in (ByteRange { start: 0, end: 1024 * STEP }).split(STEP) {

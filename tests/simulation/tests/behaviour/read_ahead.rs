@@ -195,7 +195,11 @@ fn a_mapped_write_outlives_what_was_fetched_ahead_of_it() {
         }
     };
     // In a full cache, what is fetched ahead of a long stream waits for its reader in RAM.
-    let overwrite_cache = |first: u64| (0..4000).for_each(|n| write_now(first + 2 * n, 2));
+    let overwrite_cache = |first: u64| {
+        for n in 0..4000 {
+            write_now(first + 2 * n, 2);
+        }
+    };
     overwrite_cache(100_000);
     rig.disk().drain().unwrap();
     write_now(100_000, 2);

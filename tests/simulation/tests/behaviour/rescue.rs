@@ -10,7 +10,9 @@ use crate::rig::{BED_BYTES, BLOCK, FED_BYTES, Rig, block, fed, name, scattered, 
 
 fn with_dirty_data() -> Rig {
     let rig = Rig::without_flusher();
-    scattered(0..250).for_each(|range| rig.disk().write(range, 1));
+    for range in scattered(0..250) {
+        rig.disk().write(range, 1);
+    }
     rig.disk().write_flushed(block(0), 2);
     rig
 }

@@ -162,7 +162,9 @@ impl Rig {
 
     /// What each of the named devices is asked for during `work`.
     pub fn traffic<const N: usize>(&self, names: [&str; N], work: impl FnOnce()) -> [Traffic; N] {
-        names.iter().for_each(|name| _ = self.device(name).traffic.take());
+        for name in names.iter() {
+            self.device(name).traffic.take();
+        }
         work();
         names.map(|name| self.device(name).traffic.take())
     }

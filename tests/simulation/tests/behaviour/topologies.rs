@@ -25,7 +25,9 @@ fn mirror_on(rig: &Rig, first: &str, second: &str) -> Result<(), CacheError> {
 fn the_buffers_of_a_missing_bed_await_recovery_while_other_volumes_run() {
     let rig = Rig::without_flusher();
     let other = sharing(&rig);
-    scattered(0..10).for_each(|range| other.write_flushed(range, 2));
+    for range in scattered(0..10) {
+        other.write_flushed(range, 2);
+    }
     let capacity = rig.disk().capacity();
     rig.hide("bed2");
     rig.crash();
@@ -67,7 +69,9 @@ fn a_new_volume_never_shows_a_removed_ones_data_wherever_the_power_is_cut() {
     for cut in 1.. {
         let rig = Rig::without_flusher();
         let other = sharing(&rig);
-        scattered(0..5).for_each(|range| other.write_flushed(range, 2));
+        for range in scattered(0..5) {
+            other.write_flushed(range, 2);
+        }
         rig.machine.add_disk("bed3", slow(BED_BYTES));
         let engine = rig.engine();
         rig.machine.sim.cut_after(Some(cut));
@@ -148,7 +152,9 @@ fn link_refuses_what_it_would_destroy_and_what_cannot_work() {
 fn a_second_fed_adds_its_room_and_the_first_keeps_its_share_warm() {
     let rig = Rig::without_flusher();
     let spread = || (0..200).map(|index| block(index * 41));
-    spread().for_each(|range| rig.disk().write(range, 1));
+    for range in spread() {
+        rig.disk().write(range, 1);
+    }
     let capacity = rig.disk().capacity();
     rig.machine.add_disk("second", DiskModel::plain(FED_BYTES));
     rig.disk().link(fed("second")).unwrap();
@@ -202,7 +208,9 @@ fn a_volume_is_rebuilt_from_its_feds_when_the_state_directory_is_lost() {
     let rig = Rig::without_flusher();
     rig.machine.add_disk("second", DiskModel::plain(FED_BYTES));
     rig.disk().link(fed("second")).unwrap();
-    (0..50).for_each(|index| rig.disk().write_flushed(block(index * 41), 1));
+    for index in 0..50 {
+        rig.disk().write_flushed(block(index * 41), 1);
+    }
     rig.machine.catalog.take();
     rig.crash();
     let reclaim = |feds: &[&str]| {
@@ -254,7 +262,9 @@ fn when_both_halves_fail_together_either_is_enough_to_recover() {
         mirror_on(&rig, "fed", "mirror").unwrap();
         rig.disk().write_flushed(block(1), 1);
         rig.idle(10);
-        ["fed", "mirror"].into_iter().for_each(|half| rig.break_device(half, Faults::dead()));
+        for half in ["fed", "mirror"] {
+            rig.break_device(half, Faults::dead());
+        }
         assert!(rig.disk().try_write(block(2), 2).is_err());
         rig.mend(back);
         assert!(rig.disk().recover(false).is_err(), "the mirror stays degraded");

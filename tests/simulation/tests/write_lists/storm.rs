@@ -158,11 +158,15 @@ impl Storm {
                 _ => {
                     let reply =
                         client.run(Command::CastOut { class: self.below(3) as u16 }, 0, &[]).await;
-                    (0..reply.count).for_each(|_| self.note("cast out"));
+                    for _ in 0..reply.count {
+                        self.note("cast out");
+                    }
                 }
             }
             let valid = Vec::from_iter(pool.values().filter(|copy| client.is_valid(&copy.outcome)));
-            valid.iter().for_each(|copy| self.check(copy.block, &copy.sectors, self.tick()));
+            for copy in valid.iter() {
+                self.check(copy.block, &copy.sectors, self.tick());
+            }
             if let Some(copy) = valid.get(self.below(POOL_SLOTS) as usize)
                 && let Ok(found) = sectors(volume, copy.block).await
                 && client.is_valid(&copy.outcome)
@@ -267,13 +271,14 @@ fn play(seed: u64, events: BTreeMap<String, u64>) -> BTreeMap<String, u64> {
     });
     for _ in 0..8 {
         machine.cut_power();
-        DISKS.iter().for_each(|disk| machine.disk(disk).faults.set(Faults::default()));
+        for disk in DISKS.iter() {
+            machine.disk(disk).faults.set(Faults::default());
+        }
         let now = storm.tick();
         for attempts in &storm.attempts {
-            attempts
-                .borrow_mut()
-                .iter_mut()
-                .for_each(|attempt| attempt.ended = attempt.ended.min(now));
+            for attempt in attempts.borrow_mut().iter_mut() {
+                attempt.ended = attempt.ended.min(now);
+            }
         }
         machine.sim.cut_after(Some(1 + storm.below(900)));
         let ended = machine.sim.run(storm.clone().boot());
