@@ -19,9 +19,10 @@ pub(super) fn sample_ranges(size_bytes: u64) -> [ByteRange; SAMPLES] {
         .map(|start| ByteRange::at(ByteOffset(start), SAMPLE_BYTES).intersect(whole))
 }
 
-/// `None` if the range is empty or cannot be read.
+/// `None` if the range is empty or cannot be read. It may come from a damaged record.
 pub async fn read_place(bed: &dyn Device, range: ByteRange) -> Option<IoBuf> {
-    if range.is_empty() || range.end > bed.info().size_bytes {
+    let is_whole_sectors = (range.start | range.end).is_multiple_of(SECTOR_BYTES);
+    if range.is_empty() || !is_whole_sectors || range.end > bed.info().size_bytes {
         return None;
     }
     bed.read(range.offset(), IoBuf::recycled(range.bytes() as usize)).await.ok()
@@ -142,5 +143,22 @@ impl Sighting {
         self.size_bytes > size_bytes
             && !differs(then.identity, self.fingerprint.identity)
             && self.has_contents_of(size_bytes, then)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use vdm_io::sim::{DiskModel, Sim, SimDisk};
+
+    use super::*;
+
+    #[test]
+    fn a_remembered_size_that_is_not_whole_sectors_leads_to_no_such_read() {
+        let sim = Sim::new(1);
+        let bed = SimDisk::new(&sim, DiskModel::plain(1 << 20));
+        let look = async move { observe(&*bed, [(36_658, &Witness::default())]).await.unwrap() };
+        let sighting = sim.run(look).unwrap();
+        assert!(sighting.at(ByteRange { start: 32_562, end: 36_658 }).is_none());
+        assert!(sighting.at(ByteRange { start: 0, end: 4096 }).is_some());
     }
 }
