@@ -162,6 +162,9 @@ impl Host for Machine {
     }
 
     fn save(&self, mut catalog: Catalog) -> IoFuture<'_, ()> {
+        for fed in &catalog.feds {
+            assert!(fed.halves.iter().any(|half| half.whole), "no half is whole: {fed:?}");
+        }
         if self.moving.get() {
             for group in self.catalog.borrow().clone().into_groups() {
                 if catalog.volumes.iter().all(|volume| volume.id != group.volumes[0].id) {

@@ -73,6 +73,12 @@ fn flushed_writes_survive_a_power_cut_at_each_io_from_the_start_of_recovery() {
     }
 }
 
+/// The catalog fails to save that a new half is whole, and then the other half stalls.
+#[test]
+fn a_mirror_that_loses_its_source_after_a_failed_save_still_starts() {
+    run(Plan::new(35_197));
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..6 {

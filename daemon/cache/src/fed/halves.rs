@@ -139,11 +139,12 @@ impl Fed {
         if !overstated {
             return Ok(());
         }
-        let demote = |record: &mut FedRecord| {
+        // The half that is left may have become whole just before a save that failed.
+        let correct = |record: &mut FedRecord| {
             for half in &mut record.halves {
-                half.whole &= is_whole(&half.device);
+                half.whole = is_whole(&half.device);
             }
         };
-        registry.update(|catalog| catalog.edit_fed(self.id(), demote)).await
+        registry.update(|catalog| catalog.edit_fed(self.id(), correct)).await
     }
 }

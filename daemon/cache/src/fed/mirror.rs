@@ -109,7 +109,9 @@ impl Fed {
                 "{device} is the only whole half of its mirror; run `admvdisk recover` first"
             )));
         };
-        let forget = |record: &mut FedRecord| record.halves.retain(|half| half.device != device);
+        let forget = |record: &mut FedRecord| {
+            record.halves = vec![CopyRecord { device: kept.name.clone(), whole: true }];
+        };
         let saved = self.context.registry.update(|catalog| catalog.edit_fed(self.id, forget)).await;
         saved.inspect_err(|error| self.fail(error.clone())).map_err(CacheError::Save)?;
         if kept.state.replace(CopyState::Whole) != CopyState::Whole {
