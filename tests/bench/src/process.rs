@@ -109,13 +109,14 @@ impl Process {
 
     /// Waits until it has all but stopped using the processor.
     pub fn until_idle(&self) -> Result<()> {
-        const WINDOW: Duration = Duration::from_millis(300);
+        // Longer than the pauses of background work that waits for a slow disk.
+        const WINDOW: Duration = Duration::from_secs(2);
         let deadline = Instant::now() + Duration::from_secs(300);
         while Instant::now() < deadline {
             check_interrupt()?;
             let before = self.cpu_time()?;
             sleep(WINDOW);
-            if self.cpu_time()?.abs_diff(before) < WINDOW / 200 {
+            if self.cpu_time()?.abs_diff(before) < WINDOW / 1000 {
                 return Ok(());
             }
         }
