@@ -80,6 +80,11 @@ fn a_mirror_that_loses_its_source_after_a_failed_save_still_starts() {
 }
 
 #[test]
+fn a_volume_resumes_after_its_dual_copy_stalls_while_it_is_opened() {
+    run(Plan::new(57_333));
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     for seed in 0..6 {
         assert_eq!(run(Plan::new(seed)), run(Plan::new(seed)));

@@ -133,10 +133,12 @@ async fn open_copy(
     let device = device.map_err(CacheError::device(name))?;
     let examine = async {
         if device.info().size_bytes < volume.size_bytes {
-            return Err("it has shrunk".to_owned());
+            return Err(CacheError::Refused(format!(
+                "{name}: it has shrunk; put it back and run `admvdisk recover`"
+            )));
         }
-        let identity = device.fingerprint().await.map_err(|error| error.to_string())?.identity;
-        let stamp = stamp_of(&*device).await.map_err(|error| error.to_string())?;
+        let identity = device.fingerprint().await.map_err(CacheError::device(name))?.identity;
+        let stamp = stamp_of(&*device).await.map_err(CacheError::device(name))?;
         let mut has_contents = true;
         for &probe in &record.probes {
             has_contents &= is_intact(&*device, probe).await;
@@ -150,15 +152,11 @@ async fn open_copy(
         };
         Ok(Found { device: device.clone(), identity, stamp, likeness, has_last_write })
     };
-    match examine.await {
-        Ok(found) => Ok(found),
-        Err(why) => {
-            let _ = device.close().await;
-            Err(CacheError::Refused(format!(
-                "{name}: {why}; put it back and run `admvdisk recover`"
-            )))
-        }
+    let found = examine.await;
+    if found.is_err() {
+        let _ = device.close().await;
     }
+    found
 }
 
 /// The copies that are other devices than before, and must be neither read nor written. `force`
