@@ -108,7 +108,6 @@ impl Dual {
             region_bytes,
             writes: RangeLock::default(),
             pending: RefCell::new(pending),
-
             marked: RefCell::new(marked),
             recent: RefCell::default(),
             broken: RefCell::default(),
